@@ -1,0 +1,22 @@
+"""Shot-frugal optimizers for PennyLane."""
+
+from pennylane_icans import baselines, noise
+from pennylane_icans.errors import ShotBudgetExhausted
+from pennylane_icans.gradients.api import estimate_gradient
+from pennylane_icans.optimizers.auto import AutoCANSOptimizer
+from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
+from pennylane_icans.optimizers.minimize import minimize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AutoCANSOptimizer",
+    "CANSOptimizer",
+    "GCANSOptimizer",
+    "ICANSOptimizer",
+    "ShotBudgetExhausted",
+    "baselines",
+    "estimate_gradient",
+    "minimize",
+    "noise",
+]

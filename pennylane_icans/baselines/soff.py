@@ -1,0 +1,111 @@
+"""Sequential optimization by function fitting (Nakanishi, Fujii and Todo, 2019)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pennylane_icans.baselines.fixed import FixedShotOptimizer
+from pennylane_icans.errors import whole_number
+from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.gradients.fingerprint import fingerprint
+from pennylane_icans.gradients.layout import Layout
+from pennylane_icans.optimizers.step import Step
+
+
+class _Sweep(NamedTuple):
+    k: int
+    #: The parameter to fit next.
+    index: int
+    #: The fitted minimum of the previous step, and the problem that it was fitted on.
+    value: float
+    problem: str
+
+
+class SOFFOptimizer(FixedShotOptimizer):
+    """SOFF: each step fits a sinusoid along one parameter and jumps to its minimum.
+
+    A step measures the cost a quarter period to either side. The third point is the minimum
+    that the previous step fitted; it is measured anew every ``reset_interval`` steps, and
+    whenever the cost or the parameters have been changed.
+
+    Args:
+        shots: the shots of each circuit and measurement group
+        reset_interval: 1 measures all three points at every step
+
+    The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
+    """
+
+    _SETTINGS = ("shots", "reset_interval")
+    stepsize = None
+
+    def __init__(
+        self,
+        *,
+        shots: int = 100,
+        reset_interval: int = 32,
+        shot_budget: int | None = None,
+        sampling: str = "auto",
+        seed: Any = None,
+    ) -> None:
+        super().__init__(shots, shot_budget, sampling, seed)
+        self.reset_interval = whole_number("reset_interval", reset_interval, 1)
+        self._analysed: tuple[Layout, list[float], str] | None = None
+
+    def _initial_state(self, size: int) -> _Sweep:
+        return _Sweep(0, 0, 0.0, "")
+
+    def _advance(self, step: Step, state: _Sweep) -> tuple[np.ndarray, Any, GradientEstimate]:
+        x = step.arguments.x
+        here = step.trace(x)
+        if self._analysed is None or self._analysed[0] is not here.layout:
+            digest = "".join(fingerprint(here, x).values())
+            self._analysed = here.layout, _frequencies(here.layout), digest
+        _, frequencies, problem = self._analysed
+        order = ((state.index + n) % x.size for n in range(x.size))
+        i = next((i for i in order if frequencies[i]), 0)
+        omega = frequencies[i] or 1.0
+
+        offset = np.zeros(x.size)
+        offset[i] = math.pi / 2 / omega
+        unchanged = problem == state.problem and self._progress and (self._progress.x == x).all()
+        reuse = unchanged and state.k % self.reset_interval and not step.wants_value
+        traces = [step.trace(x + offset), step.trace(x - offset), *([] if reuse else [here])]
+        (up, down, *centre), shots = step.values(traces, self.shots)
+
+        # f(x + t) = mean + cosine * cos(omega t) + sine * sin(omega t)
+        mean, sine = (up + down) / 2, (up - down) / 2
+        cosine = (centre[0] if centre else state.value) - mean
+        offset[i] = math.atan2(-sine, -cosine) / omega if frequencies[i] else 0.0
+        gradient, allocation = np.full(x.size, np.nan), np.zeros(x.size, dtype=np.int64)
+        gradient[i], allocation[i] = sine * omega, shots
+        state = _Sweep(state.k + 1, (i + 1) % x.size, mean - math.hypot(sine, cosine), problem)
+        return x + offset, state, step.record(gradient, allocation, centre[0] if centre else None)
+
+
+def _frequencies(layout: Layout) -> list[float]:
+    """The frequency of the cost in each parameter; zero for one that is not used."""
+    if layout.linear is None or layout.outer.has_terms or not layout.angles_are_affine:
+        raise _refusal("The cost", "is not linear in its measurements and angles")
+    frequencies = [0.0] * layout.size
+    for block in layout.blocks:
+        seen = set()
+        for gate, copy, i, slope in zip(block.gate, block.copy, block.parameter.tolist(), block.slope):
+            spectrum = block.stencil.rules[gate % block.gate_shape[1]].frequencies
+            if len(spectrum) != 1:
+                raise _refusal(f"Parameter {i}", f"feeds a gate with the frequencies {spectrum}")
+            omega = abs(float(slope)) * spectrum[0]
+            if (copy, i) in seen or not math.isclose(omega, frequencies[i] or omega):
+                raise _refusal(f"Parameter {i}", "feeds several gates")
+            seen.add((copy, i))
+            frequencies[i] = omega
+    return frequencies
+
+
+def _refusal(subject: str, cause: str) -> ValueError:
+    return ValueError(
+        f"{subject} {cause}, so the dependence is not the one sinusoid that SOFF fits. "
+        "Use a gradient-based optimizer, such as ICANSOptimizer."
+    )

@@ -1,0 +1,1 @@
+compare=Comparison=None

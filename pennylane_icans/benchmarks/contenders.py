@@ -1,0 +1,57 @@
+"""The optimizers of a sweep, by name: the public classes with their settings."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+from pennylane_icans import baselines
+from pennylane_icans.optimizers.auto import AutoCANSOptimizer
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
+
+PAPER = ("iCANS1", "iCANS2", "SOFF-1000", "SOFF-100", "Adam-100", "Adam-10", "SPSA-1000", "SPSA-100")
+_COUPLED: dict[str, tuple[Any, dict[str, Any]]] = {
+    "iCANS1": (ICANSOptimizer, {"variant": 1}),
+    "iCANS2": (ICANSOptimizer, {"variant": 2}),
+    "CANS": (CANSOptimizer, {}),
+    "gCANS": (GCANSOptimizer, {}),
+    "Rosalin": (ICANSOptimizer, {"term_sampling": "weighted_random_sampling"}),
+}
+_FIXED: dict[str, Any] = {
+    "Adam": baselines.AdamOptimizer,
+    "GD": baselines.GradientDescentOptimizer,
+    "SOFF": baselines.SOFFOptimizer,
+    "SPSA": baselines.SPSAOptimizer,
+}
+NAMES = f"AutoCANS, {', '.join(_COUPLED)}, and {', '.join(f'{n}-N' for n in _FIXED)} with N shots"
+
+
+class Contender(NamedTuple):
+    """A recipe for fresh optimizers."""
+
+    label: str
+    cls: Any
+    settings: dict[str, Any]
+
+    @classmethod
+    def like(cls, label: str, optimizer: ShotOptimizer) -> Contender:
+        """The recipe of an existing optimizer."""
+        return cls(label, type(optimizer), {**optimizer._settings(), "sampling": optimizer._sampler.sampling})
+
+    @classmethod
+    def named(cls, name: str, stepsize: float | None = None) -> Contender:
+        """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
+        if name == "AutoCANS":
+            return cls.like(name, AutoCANSOptimizer())
+        if name in _COUPLED:
+            kind, settings = _COUPLED[name]
+            return cls.like(name, kind(stepsize, **settings))
+        match = re.fullmatch(r"(\w+)-(\d+)", name)
+        if not match or match[1] not in _FIXED:
+            raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")
+        return cls.like(name, _FIXED[match[1]](shots=int(match[2])))
+
+    def build(self, seed: Any) -> ShotOptimizer:
+        """A new optimizer."""
+        return self.cls(**self.settings, seed=seed)

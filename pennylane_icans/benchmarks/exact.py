@@ -1,0 +1,56 @@
+"""Exact values, for scoring a run from outside. No optimizer ever sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.layout import Block
+from pennylane_icans.gradients.trace import TracedOnce, trace
+from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Shifts
+from pennylane_icans.sampling.sampler import engine_for
+
+
+def _probabilities(block: Block, angles: np.ndarray, shifts: Shifts) -> np.ndarray:
+    shape = len(angles), len(shifts.slot) + 1, len(block.circuit.readout.settings)
+    batch = Batch(block.circuit, block.device, angles, shifts, np.ones(shape, dtype=int))
+    engine = engine_for(batch)
+    if engine is None:
+        raise ValueError(
+            f"The exact cost on {block.device.name} is not available for scoring the runs. "
+            "Pass score=, a function of the parameters."
+        )
+    return engine.probabilities(batch)
+
+
+def exact_value(cost: Callable[..., Any], *args: Any) -> float:
+    """The cost without shot noise."""
+    arguments = Arguments(args)
+    layout, angles = trace(cost, arguments, {}, arguments.x)
+    m = layout.prior_features.copy()
+    for block, rows in zip(layout.blocks, angles):
+        readout = block.circuit.readout
+        if readout.settings:
+            means = _probabilities(block, rows, UNSHIFTED)[:, 0] @ readout.classes.values.T
+            block.store(m, means + readout.offsets)
+    return layout.outer.value(m)
+
+
+def lowest_value(cost: TracedOnce, starts: Iterable[np.ndarray]) -> float:
+    """The best minimum that L-BFGS finds with exact gradients, for a cost of one circuit."""
+    from scipy.optimize import minimize
+
+    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        layout, (angles,) = cost.at(x)
+        (block,), (scores,) = layout.blocks, layout.scores
+        assert scores is not None
+        means = _probabilities(block, angles, block.stencil.shifts) @ scores[0]
+        slopes = block.stencil.by_gate(means[:, :-1] * block.stencil.coefficient)
+        return means[0, -1] + layout.prior_value, block.to_parameters(slopes, block.slope, x.size)
+
+    options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
+    fits = (minimize(value_and_gradient, x.ravel(), jac=True, method="L-BFGS-B", options=options) for x in starts)
+    return float(min(fit.fun for fit in fits))

@@ -1,0 +1,46 @@
+"""The standard sweeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from pennylane_icans.benchmarks.contenders import PAPER, Contender
+from pennylane_icans.benchmarks.run import Job
+from pennylane_icans.benchmarks.tasks import Task, model
+
+
+class Grid(NamedTuple):
+    """Tasks, each ``name`` or ``name:noise``, times optimizers times seeds."""
+
+    tasks: tuple[str, ...]
+    optimizers: tuple[str, ...]
+    seeds: int
+    shots: int
+
+
+_THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
+_TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)
+_SCALING = Grid(tuple(f"ising-{n}" for n in (4, 6, 8, 10, 12)), PAPER, 10, 10**7)
+_RIVALS = ("AutoCANS", "iCANS1", "iCANS2", "gCANS", "Rosalin", "Adam-100", "SPSA-100", "SOFF-100")
+PRESETS = {
+    "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), 20, 10**6),),
+    "paper": (_TABLES, _SCALING),
+    "tables": (_TABLES,),
+    "scaling": (_SCALING,),
+    "suite": (Grid((*_THREE_QUBITS, "ising-6", "h2", "lih", "qaoa"), _RIVALS, 50, 10**6),),
+}
+
+
+def jobs(grids: Iterable[Grid], aer: bool = False) -> list[Job]:
+    """The runs of some grids. SOFF is left out where it does not apply."""
+    result = []
+    for grid in grids:
+        for spec in grid.tasks:
+            name, _, noise = spec.partition(":")
+            task = Task(name, "melbourne-aer" if aer and noise == "melbourne" else noise or "none")
+            for optimizer in grid.optimizers:
+                contender = Contender.named(optimizer, model(name).stepsize)
+                if model(name).sinusoidal or not optimizer.startswith("SOFF"):
+                    result += [Job(task, contender, seed, grid.shots) for seed in range(grid.seeds)]
+    return result

@@ -1,0 +1,69 @@
+"""``estimate_gradient``: one pass of trace, plan, sample and estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.errors import shot_count
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.estimate import GradientEstimate, measure
+from pennylane_icans.gradients.plan import Demand, is_pooled, plan
+from pennylane_icans.gradients.trace import trace
+from pennylane_icans.limits import check_step_shots
+from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.sampling.sampler import Sampler
+
+
+def estimate_gradient(
+    cost: Callable[..., Any],
+    *args: Any,
+    shots: Any = 100,
+    term_sampling: str | None = None,
+    sampling: str = "auto",
+    seed: Any = None,
+    kwargs: dict[str, Any] | None = None,
+) -> GradientEstimate:
+    """Estimate the gradient of a cost, and its variance, from finite shots.
+
+    Args:
+        cost: a QNode, or a function that autograd can differentiate and that calls QNodes
+        *args: the arguments of ``cost``
+        shots: the shots of each shifted circuit and measurement group: one number, or one for
+            each trainable scalar
+        term_sampling: ``"weighted_random_sampling"`` shares those shots among the groups
+        sampling: ``"device"`` has the device draw every shot; ``"auto"`` may draw them from the
+            probabilities that a simulator computes
+        seed: seeds the draws that are made here. The device seeds its own.
+        kwargs: the keyword arguments of ``cost``
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def cost(x):
+        ...     qml.RX(x[0], 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> estimate = icans.estimate_gradient(cost, np.array([np.pi / 2]), shots=50)
+        >>> estimate.gradient, estimate.shots_used
+        (array([-1.]), 100)
+    """
+    sampler, ledger = Sampler(sampling, seed), Ledger()
+    arguments = Arguments(args)
+    demand = Demand(_allocation(shots, arguments.x.size), pooled=is_pooled(term_sampling))
+    traced = trace(cost, arguments, kwargs or {}, arguments.x)
+    planned = plan(traced.layout, demand)
+    check_step_shots(planned.total)
+    return measure(traced, planned, sampler, ledger).estimate(planned.demand, ledger)
+
+
+def _allocation(shots: Any, size: int) -> np.ndarray:
+    given = np.ravel(np.array(shots, dtype=object)).tolist()
+    if np.ndim(shots) and len(given) != size:
+        raise ValueError(
+            f"shots has {len(given)} entries, and there are {size} trainable parameters. "
+            "Pass one number, or one for each parameter."
+        )
+    numbers = [shot_count("shots", value) for value in given]
+    check_step_shots(max(numbers))
+    return np.array(np.broadcast_to(numbers, size), dtype=np.int64)

@@ -1,0 +1,120 @@
+"""The Lipschitz constant L and a safe step size, derived from a trace without spending a shot."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_icans.gradients.layout import Layout
+
+_PROBES = 8
+#: A cost is taken to have no bound if it curves this much more at the edge than further in.
+_MOST_GROWTH = 1e3
+
+
+class Geometry(NamedTuple):
+    """How much more a cost can curve than if each parameter were the angle of one rotation.
+
+    Attributes:
+        coherent: the factor if all the gates of a parameter act together
+        typical: the factor if they act independently
+    """
+
+    coherent: float = 1.0
+    typical: float = 1.0
+
+    def stepsize(self, lipschitz: float) -> float:
+        """``min(0.1, 1/L)``, lowered for a parameter that is scaled or feeds several gates."""
+        return min(0.1 / self.typical, 1 / (lipschitz * self.coherent))
+
+
+def derive_lipschitz(layout: Layout) -> float:
+    """The paper's L, for angles of single rotations. Infinite if no bound was found."""
+    if layout.linear is None:
+        return _nonlinear(layout)
+    lipschitz = sum(float(spread.sum()) for spread in layout.spreads)
+    if layout.outer.has_terms:
+        probes = _probes(layout) if layout.needs_features else [layout.prior_features]
+        lipschitz += _of_terms(layout, probes)
+    return lipschitz
+
+
+def derive_geometry(layout: Layout) -> Geometry:
+    """By Bernstein's inequality, curvature grows with the square of the highest frequency."""
+    coherent, typical = np.zeros(layout.size), np.zeros(layout.size)
+    total = sum(spread.sum() for spread in layout.spreads) or 1.0
+    for block, spread in zip(layout.blocks, layout.spreads):
+        share = spread.sum(axis=1) / total
+        bandwidth = np.tile(block.stencil.bandwidth, len(share))
+        frequency = np.abs(block.slope) * bandwidth[block.gate]
+        pairs, pair = np.unique(block.copy * layout.size + block.parameter, return_inverse=True)
+        copy, parameter = np.divmod(pairs, layout.size)
+        coherent += np.bincount(parameter, share[copy] * np.bincount(pair, frequency) ** 2, layout.size)
+        typical += np.bincount(block.parameter, share[block.copy] * frequency**2, layout.size)
+    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in (coherent, typical)))
+
+
+def _probes(layout: Layout) -> list[np.ndarray]:
+    """Features at the edge of their range, in pairs on opposite sides where that is possible."""
+    rng, probes = np.random.default_rng(0), []
+    for _ in range(_PROBES // 2):
+        m, opposite = layout.prior_features.copy(), layout.prior_features.copy()
+        for block in layout.blocks:
+            readout, copies = block.circuit.readout, len(block.features)
+            draws = np.array([readout.random_features(copies, rng) for _ in range(8)])
+            farthest = np.abs(draws - draws[0]).sum(axis=2).argmax(axis=0)
+            block.store(m, draws[0])
+            block.store(opposite, draws[farthest, np.arange(copies)])
+        probes += [m, opposite]
+    return probes
+
+
+def _nonlinear(layout: Layout) -> float:
+    """``|F'| |m''| + |F''| |m'|^2``, at its largest over the probes."""
+    centre, probes = layout.prior_features, _probes(layout)
+    inner = [centre + fraction * (m - centre) for m in probes[:4] for fraction in (0.1, 0.5)]
+    at_inner = max(_curvature_at(layout, m, probes) for m in inner)
+    at_edge = max(_curvature_at(layout, m, probes) for m in probes)
+    if not at_edge <= _MOST_GROWTH * at_inner or at_inner == math.inf:
+        return math.inf
+    terms = _of_terms(layout, probes[:2]) if layout.outer.has_terms else 0.0
+    return max(at_inner, at_edge) + terms
+
+
+def _curvature_at(layout: Layout, m: np.ndarray, probes: list[np.ndarray]) -> float:
+    weights, _ = layout.outer.gradient(m)
+    moves = (np.array(probes) - layout.prior_features).T
+    bends = layout.outer.sensitivity(m, moves, terms=False)
+    bound = _spread(layout, weights) + max(_spread(layout, bend) for bend in bends.T)
+    return bound if math.isfinite(bound) and np.isfinite(bends).all() else math.inf
+
+
+def _spread(layout: Layout, weights: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return sum(float(b.circuit.readout.spread(b.weights(weights)).sum()) for b in layout.blocks)
+
+
+def _of_terms(layout: Layout, probes: list[np.ndarray]) -> float:
+    """Curvature through classical terms: their own, and what they share with the circuits."""
+    bound = 0.0
+    for m in probes:
+        own = classical_norm(layout, m)
+        if layout.linear is not None and layout.needs_features:
+            mixed = layout.outer.sensitivity(m, np.zeros((len(m), layout.size)))
+            own += max(_spread(layout, column) for column in mixed.T)
+        bound = max(bound, own if math.isfinite(own) else math.inf)
+    return bound
+
+
+def classical_norm(layout: Layout, m: np.ndarray) -> float:
+    """The norm of the Hessian in the parameters at fixed features, by power iteration."""
+    product, norm = layout.outer.classical_curvature(m), 0.0
+    vector = np.cos(np.arange(layout.size) * 2.4)
+    for _ in range(8):
+        vector = product(vector / np.linalg.norm(vector))
+        previous, norm = norm, float(np.linalg.norm(vector))
+        if not norm > 1.001 * previous:
+            break
+    return norm

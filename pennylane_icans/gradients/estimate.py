@@ -1,0 +1,171 @@
+"""From counts to the gradient and its variance, by the chain rule and the delta method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.gradients.layout import Layout, Trace
+from pennylane_icans.gradients.moments import Sample
+from pennylane_icans.gradients.plan import Demand, Plan, batches, pool_weights
+from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.sampling.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class GradientEstimate:
+    """A gradient from finite shots. The arrays are flat over the trainable scalars.
+
+    Attributes:
+        gradient: the estimated partial derivatives
+        variance: the paper's S; the variance of ``gradient[i]`` is ``variance[i] / shots[i]``
+        shots: the paper's s, the shots of each shifted circuit and measurement group
+        shots_used: all the shots that ran
+        circuits: the circuits that they were spread over
+        device_calls: the jobs that were sent to a device
+        value: the estimated cost, if unshifted circuits ran; otherwise None
+    """
+
+    gradient: np.ndarray
+    variance: np.ndarray
+    shots: np.ndarray
+    shots_used: int
+    circuits: int
+    device_calls: int
+    value: float | None
+
+
+def measure(trace: Trace, planned: Plan, sampler: Sampler, ledger: Ledger) -> Measured:
+    """Run a plan."""
+    layout = trace.layout
+    running = [(i, b) for i, b in enumerate(batches(trace, planned, sampler.generator)) if b]
+    tallies = sampler.run([batch for _, batch in running], ledger)
+    samples = {}
+    for (index, batch), tally in zip(running, tallies):
+        rows = batch.shots.shape[1]
+        chances = pool_weights(layout, index, rows) if planned.demand.pooled else None
+        samples[index] = Sample(layout.blocks[index], tally, batch.shots, chances)
+    return Measured(layout, samples, sampler)
+
+
+class Measured:
+    """The samples of one step, and all that can be estimated from them."""
+
+    def __init__(self, layout: Layout, samples: dict[int, Sample], sampler: Sampler) -> None:
+        self.layout, self.samples, self._sampler = layout, samples, sampler
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """The input of the outer function, from the unshifted circuits.
+
+        A function that is no polynomial, a logarithm say, gets probabilities that are not zero.
+        """
+        m = np.zeros(self.layout.outer.n_features)
+        for index, block in enumerate(self.layout.blocks):
+            if index in self.samples:
+                block.store(m, self.samples[index].features(self.layout.outer.degree == math.inf))
+            else:
+                block.store(m, block.circuit.readout.offsets)
+        return m
+
+    @cached_property
+    def _feature_noise(self) -> np.ndarray:
+        noise = np.zeros(self.layout.outer.n_features)
+        for sample in self.samples.values():
+            rng = self._sampler.generator(sample.block.device)
+            sample.block.store(noise, sample.feature_noise(rng))
+        return noise
+
+    def _debiased(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:
+        """Remove the bias that the noise of the features gives a quadratic function of them."""
+        if self.layout.outer.degree != 2:
+            return centre
+        noise = self._feature_noise
+        return 2 * centre - (function(self.features + noise) + function(self.features - noise)) / 2
+
+    def value(self) -> float:
+        """The cost. The plan must have given the unshifted circuits shots."""
+        outer = self.layout.outer
+        return self._debiased(outer.value, outer.value(self.features))
+
+    @cached_property
+    def _outer_gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        layout = self.layout
+        if layout.linear is not None and not layout.needs_features:
+            return layout.linear
+        weights, direct = layout.outer.gradient(self.features)
+        if layout.outer.has_terms:
+            direct = self._debiased(lambda m: layout.outer.gradient(m)[1], direct)
+        return weights, direct
+
+    @cached_property
+    def row_moments(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each block, the mean score of each row and its variance by setting."""
+        moments = {}
+        for index, sample in self.samples.items():
+            scores = self.layout.scores[index]
+            if scores is None:
+                scores = sample.classes.scores(sample.block.weights(self._outer_gradient[0]))
+            moments[index] = sample.moments(scores[:, None, :])
+        return moments
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """(features, parameters): the derivative of every feature."""
+        slopes = np.zeros((self.layout.outer.n_features, self.layout.size))
+        for sample in self.samples.values():
+            block = sample.block
+            if len(block.gate):
+                of_gate = sample.feature_slopes().reshape(-1, block.features.shape[1])
+                place = block.features[block.copy], block.parameter[:, None]
+                np.add.at(slopes, place, block.slope[:, None] * of_gate[block.gate])
+        return slopes
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """(features, parameters): how each partial derivative depends on the features."""
+        return self.layout.outer.sensitivity(self.features, self.slopes)
+
+    def gradient(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the variance of each of its entries."""
+        size = self.layout.size
+        gradient, variance = self._outer_gradient[1], np.zeros(size)
+        for index, (mean, noise) in self.row_moments.items():
+            block = self.layout.blocks[index]
+            stencil = block.stencil
+            slope = stencil.by_gate(mean[:, :-1] * stencil.coefficient)
+            spread = stencil.by_gate(noise[:, :-1].sum(axis=2) * stencil.coefficient**2)
+            gradient = gradient + block.to_parameters(slope, block.slope, size)
+            variance += block.to_parameters(spread, block.slope**2, size)
+        if self.layout.needs_features:
+            variance += _feature_variance(list(self.samples.values()), self.sensitivity)
+        if not np.isfinite(gradient + variance).all():
+            raise ValueError(
+                "The derivative of the cost is not finite at the sampled values of its "
+                "measurements; the shots stay counted. Keep logarithms, roots and divisors away "
+                "from zero, for example with np.log(p + 1e-3), or raise min_shots."
+            )
+        return gradient, variance
+
+    def estimate(self, demand: Demand, ledger: Ledger) -> GradientEstimate:
+        """The record of a step that asked for ``demand`` and spent what ``ledger`` holds."""
+        gradient, variance = self.gradient()
+        value = self.value() if demand.unshifted or self.layout.needs_features else None
+        spent = ledger.shots, ledger.circuits, ledger.calls
+        return GradientEstimate(gradient, variance * demand.shots, demand.shots, *spent, value)
+
+
+def _feature_variance(samples: Sequence[Sample], sensitivity: np.ndarray) -> np.ndarray:
+    """The variance that the unshifted circuits pass on to each partial derivative."""
+    variance = np.zeros(sensitivity.shape[1])
+    for sample in samples:
+        weights = sensitivity[sample.block.features].transpose(0, 2, 1)
+        scores = sample.classes.scores(weights.reshape(-1, weights.shape[2]))
+        _, noise = sample.moments(scores.reshape(*weights.shape[:2], -1), slice(-1, None))
+        variance += noise.sum(axis=(0, 2))
+    return variance

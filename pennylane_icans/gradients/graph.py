@@ -1,0 +1,219 @@
+"""The computation graph of one call of a cost, recorded with autograd's boxes.
+
+There are two levels. *Parameter* boxes follow the trainable scalars into gate angles and
+classical terms. *Measured* boxes stand for results that do not exist yet: they hold NaN, and
+what is done with them is replayed once there are samples. So the cost runs once a step.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.core import VJPNode, add_outgrads, backward_pass, primitive_vjps
+from autograd.numpy.numpy_boxes import ArrayBox
+from autograd.tracer import Node, getval, notrace_primitives
+
+_SELECTIONS = frozenset({"__getitem__", "reshape", "ravel", "transpose", "squeeze", "swapaxes"})
+_LINEAR = _SELECTIONS | {
+    *("add", "subtract", "negative", "sum", "mean", "cumsum", "diff", "trace", "real", "conj"),
+    *("conjugate", "expand_dims", "moveaxis", "roll", "flipud", "fliplr", "tile", "repeat"),
+    *("diag", "diagonal", "broadcast_to", "concatenate_args", "array_from_args", "_astype"),
+    *("_array_from_scalar_or_array", "atleast_1d", "atleast_2d"),
+}
+_PRODUCTS = frozenset({"multiply", "dot", "tensordot", "matmul", "einsum", "inner", "outer", "kron"})
+
+
+class GraphNode(Node):
+    """One recorded operation.
+
+    Attributes:
+        index: for a leaf, the place of each entry in the flat vector of inputs
+        degree: its degree as a polynomial in those inputs; infinite if it is not one
+    """
+
+    __slots__ = ("argnums", "args", "degree", "fun", "index", "kwargs", "parents", "value")
+
+    def __init__(
+        self, value: Any, fun: Any, args: tuple, kwargs: dict, argnums: tuple, parents: tuple
+    ) -> None:
+        if fun not in primitive_vjps and fun not in notrace_primitives[VJPNode]:
+            raise ValueError(
+                f"The cost passes a trained or measured value to {fun.__name__}, which autograd "
+                "cannot differentiate. Write that part with other qml.numpy functions."
+            )
+        self.value, self.fun, self.args, self.kwargs = value, fun, args, kwargs
+        self.argnums, self.parents = argnums, parents
+        self.index: Any = None
+        self.degree: float = 1
+        if fun.__name__ in _SELECTIONS and argnums == (0,) and parents[0].index is not None:
+            self.index = fun.fun(parents[0].index, *map(getval, args[1:]), **kwargs)
+        else:
+            self.degree = _degree(self)
+
+    def initialize_root(self, index: Any) -> None:
+        self.index, self.degree, self.parents = index, 1, ()
+
+    def sources(self) -> tuple[GraphNode, ...]:
+        """The parents, or nothing for a leaf."""
+        return self.parents if self.index is None else ()
+
+
+class ParameterNode(GraphNode):
+    """A value that depends on the trainable parameters alone."""
+
+    __slots__ = ()
+
+
+class MeasuredNode(GraphNode):
+    """A value that depends on a measurement. Comparisons are recorded too, to be replayed."""
+
+    __slots__ = ()
+
+
+notrace_primitives[ParameterNode] = notrace_primitives[VJPNode]
+notrace_primitives[MeasuredNode] = {
+    *(anp.ndim, anp.shape, anp.size, anp.isscalar, anp.iscomplexobj, anp.result_type),
+    *(anp.zeros_like, anp.ones_like),
+}
+
+
+def _degree(node: GraphNode) -> float:
+    name, degrees = node.fun.__name__, [parent.degree for parent in node.parents]
+    if name in _LINEAR or (name == "where" and 0 not in node.argnums):
+        return max(degrees)
+    if name in _PRODUCTS:
+        return sum(degrees)
+    if node.argnums != (0,):
+        return math.inf
+    if name in ("divide", "true_divide"):
+        return degrees[0]
+    if name == "prod":
+        return degrees[0] * np.size(getval(node.args[0])) / np.size(getval(node.value))
+    exponent = node.args[1] if name == "power" else 2 if name in ("square", "var") else None
+    if exponent is None or isinstance(exponent, ArrayBox) or np.ndim(exponent):
+        return math.inf
+    base = node.parents[0]
+    if exponent == 2 and name != "var" and base.index is None and _is_length(base):
+        base = base.parents[0]
+    return base.degree * float(exponent) if exponent >= 1 and exponent % 1 == 0 else math.inf
+
+
+def _is_length(node: GraphNode) -> bool:
+    """Whether this is an absolute value or a Euclidean norm, whose square is quadratic."""
+    names = ("abs", "absolute", "fabs", "norm")
+    return node.fun.__name__ in names and len(node.args) == 1 and "ord" not in node.kwargs
+
+
+_levels = itertools.count(1)
+
+
+def new_level() -> float:
+    """A trace level above every earlier one of ours, and below all of autograd's own.
+
+    A box that the cost kept from an earlier step is thereby a constant in this one.
+    """
+    return -1 + next(_levels) * 2.0**-48
+
+
+def linearize(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], Any], Any]:
+    """Autograd's ``make_vjp``, without the trace counter that all threads share."""
+    level = next(_levels)
+    end = function(ArrayBox(at, level, VJPNode.new_root()))
+    if not isinstance(end, ArrayBox) or end._trace != level:
+        return lambda _: np.zeros(np.shape(getval(at))), end
+    return lambda cotangent: backward_pass(cotangent, end._node), end._value
+
+
+def ancestry(ends: Iterable[GraphNode]) -> list[GraphNode]:
+    """The nodes that ``ends`` depend on, themselves included, parents before children."""
+    order: list[GraphNode] = []
+    seen: set[GraphNode] = set()
+    stack = [(end, False) for end in ends]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((parent, False) for parent in node.sources())
+    return order
+
+
+def plain(value: Any) -> Any:
+    """A value without boxes, and without PennyLane's tensor type."""
+    value = getval(value)
+    return np.asarray(value) if isinstance(value, np.ndarray) else value
+
+
+def replay(
+    order: list[GraphNode], inputs: Any, other: Callable[[Any], Any] = plain
+) -> dict[GraphNode, Any]:
+    """Run the recorded operations at new ``inputs``; ``other`` maps their remaining arguments."""
+    values: dict[GraphNode, Any] = {}
+    for node in order:
+        if node.index is not None:
+            values[node] = inputs[node.index]
+            continue
+        traced = dict(zip(node.argnums, node.parents))
+        args = [values[traced[i]] if i in traced else other(a) for i, a in enumerate(node.args)]
+        values[node] = node.fun(*args, **node.kwargs)
+    return values
+
+
+class Sparse(NamedTuple):
+    """The non-zero entries of a Jacobian."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def jacobian(end: GraphNode, x: np.ndarray) -> Sparse:
+    """The derivatives of the flattened entries of a parameter node with respect to ``x``."""
+    if end.index is not None:
+        columns = np.ravel(end.index)
+        return Sparse(np.arange(columns.size), columns, np.ones(columns.size))
+    order = ancestry([end])
+    used = np.unique(np.concatenate([n.index for n in order if n.index is not None], axis=None))
+    size = np.size(getval(end.value))
+    if size > 4 * len(used):  # many data rows, few parameters: go by columns
+        pull, value = linearize(lambda at: replay(order, at)[end], x)
+        push, _ = linearize(pull, np.zeros(np.shape(value)))
+        dense = np.array([np.ravel(push(np.eye(1, x.size, i)[0])) for i in used]).T
+    else:
+        dense = _by_rows(order, used, size)
+    dense = np.real(dense)
+    if not np.isfinite(dense).all():
+        raise ValueError(
+            f"The derivative of {end.fun.__name__}(...) in the cost is not finite at these "
+            "parameters. Start from a point where the cost is differentiable."
+        )
+    rows, columns = np.nonzero(dense)
+    return Sparse(rows, used[columns], dense[rows, columns])
+
+
+def _by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np.ndarray:
+    vjps = {
+        node: primitive_vjps[node.fun](
+            node.argnums, plain(node.value), tuple(map(plain, node.args)), node.kwargs
+        )
+        for node in order
+        if node.index is None
+    }
+    end, dense = order[-1], np.zeros((size, len(used)))
+    for row in range(size):
+        cotangents = {end: (np.eye(1, size, row).reshape(np.shape(getval(end.value))), False)}
+        for node in reversed(order):
+            cotangent = cotangents[node][0]
+            if node.index is not None:
+                np.add.at(dense[row], np.searchsorted(used, node.index), np.real(cotangent))
+                continue
+            for parent, part in zip(node.parents, vjps[node](cotangent)):
+                cotangents[parent] = add_outgrads(cotangents.get(parent), part)
+    return dense

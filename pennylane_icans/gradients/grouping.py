@@ -1,0 +1,167 @@
+"""Gather the quantities that a tape measures into as few settings as can serve them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.ops import MeasurementValue
+from pennylane.pauli import PauliWord
+
+from pennylane_icans.gradients.gates import freeze
+from pennylane_icans.gradients.observables import Squared, eigenvalues
+from pennylane_icans.limits import MAX_PROBS_WIRES, check_limit
+from pennylane_icans.sampling.readout import Readout, Setting
+
+_PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
+#: Graph colouring finds few groups, but takes time and memory as the square of the words.
+_MOST_WORDS_TO_COLOUR = 1000
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One entry of a ``Setting``, on wires and not yet on positions."""
+
+    kind: str
+    head: tuple[Any, ...]
+    wires: tuple[Any, ...]
+
+
+@dataclass
+class _Group:
+    basis: dict[Any, str] = field(default_factory=dict)
+    parts: list[_Part] = field(default_factory=list)
+
+    def accepts(self, word: PauliWord) -> bool:
+        return all(self.basis.get(wire, letter) == letter for wire, letter in word.items())
+
+    def add(self, word: PauliWord, parts: list[_Part]) -> None:
+        self.basis.update(word)
+        self.parts.extend(parts)
+
+
+class ReadoutBuilder:
+    """Collects features, then groups them into qubit-wise commuting settings."""
+
+    def __init__(self) -> None:
+        self._offsets: list[float] = []
+        self._by_word: dict[PauliWord, list[_Part]] = {}
+        self._preferred: list[list[PauliWord]] = []
+        self._own_basis: dict[Hashable, tuple[Any, list[_Part]]] = {}
+        self._mid_circuit: list[_Part] = []
+
+    def prefer(self, groups: Iterable[Iterable[PauliWord]]) -> None:
+        """Keep these words together, as far as they commute qubit-wise."""
+        self._preferred.extend(list(group) for group in groups)
+
+    def expectation(self, terms: Iterable[tuple[float, Any]]) -> None:
+        """Add one feature: the expectation value of a sum of terms."""
+        feature = len(self._offsets)
+        self._offsets.append(0.0)
+        for coefficient, operator in terms:
+            if not coefficient:
+                continue
+            base, power = (operator.base, 2) if isinstance(operator, Squared) else (operator, 1)
+            if isinstance(base, MeasurementValue):
+                values = np.array(list(base.branches.values()), dtype=float) ** power
+                head = feature, coefficient * values
+                self._mid_circuit.append(_Part("diagonals", head, tuple(base.measurements)))
+            elif not isinstance(base, PauliWord):
+                _check_width(len(base.wires))
+                self._place(base, "diagonals", (feature, coefficient * eigenvalues(base) ** power))
+            elif base:
+                part = _Part("parities", (feature, coefficient), tuple(base))
+                self._by_word.setdefault(base, []).append(part)
+            else:
+                self._offsets[feature] += coefficient
+
+    def distribution(self, source: Any, width: int) -> None:
+        """Add the probabilities of an operator's outcomes, of wires or of mid-circuit results."""
+        _check_width(width)
+        head = (len(self._offsets),)
+        self._offsets.extend([0.0] * 2**width)
+        if isinstance(source, list):
+            measured = tuple(value.measurements[0] for value in source)
+            self._mid_circuit.append(_Part("marginals", head, measured))
+        elif isinstance(source, tuple):
+            self._add_in_z(_Part("marginals", head, source))
+        else:
+            self._place(source, "marginals", head)
+
+    def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
+        part = _Part(kind, head, tuple(op.wires))
+        if op.diagonalizing_gates():
+            self._own_basis.setdefault(freeze(op), (op, []))[1].append(part)
+        else:
+            self._add_in_z(part)
+
+    def _add_in_z(self, part: _Part) -> None:
+        self._by_word.setdefault(PauliWord(dict.fromkeys(part.wires, "Z")), []).append(part)
+
+    def build(self) -> Readout:
+        """The readout of everything that was added."""
+        settings = [_pauli_setting(group) for group in self._groups()]
+        for op, parts in self._own_basis.values():
+            settings.append(_setting(ProbabilityMP(obs=op), list(op.wires), parts))
+        if self._mid_circuit:
+            measured = list(dict.fromkeys(m for part in self._mid_circuit for m in part.wires))
+            values = [MeasurementValue([m]) for m in measured]
+            settings.append(_setting(qml.probs(op=values), measured, self._mid_circuit))
+        return Readout(tuple(settings), np.array(self._offsets))
+
+    def _groups(self) -> list[_Group]:
+        left = dict(self._by_word)
+        groups: list[_Group] = []
+        for preferred in self._preferred:
+            words = [word for word in dict.fromkeys(preferred) if word in left]
+            groups.extend(_first_fit([], words, left))
+        if not groups and 1 < len(left) <= _MOST_WORDS_TO_COLOUR:
+            for colour in _colours(tuple(left)):
+                groups.extend(_first_fit([], colour, left))
+        return _first_fit(groups, sorted(left, key=len, reverse=True), left)
+
+
+def _first_fit(
+    groups: list[_Group], words: Sequence[PauliWord], left: dict[PauliWord, list[_Part]]
+) -> list[_Group]:
+    for word in words:
+        group = next((group for group in groups if group.accepts(word)), None)
+        if group is None:
+            groups.append(group := _Group())
+        group.add(word, left.pop(word))
+    return groups
+
+
+@lru_cache(maxsize=64)
+def _colours(words: tuple[PauliWord, ...]) -> list[list[PauliWord]]:
+    partition = qml.pauli.compute_partition_indices([word.operation() for word in words])
+    return [[words[index] for index in indices] for indices in partition]
+
+
+def _pauli_setting(group: _Group) -> Setting:
+    if any(part.kind != "parities" for part in group.parts):
+        _check_width(len(group.basis))
+    if set(group.basis.values()) == {"Z"}:
+        measurement = qml.probs(wires=list(group.basis))
+    else:
+        factors = [_PAULIS[letter](wires=[wire]) for wire, letter in group.basis.items()]
+        measurement = qml.probs(op=qml.prod(*factors))
+    return _setting(measurement, list(group.basis), group.parts)
+
+
+def _setting(measurement: Any, wires: list[Any], parts: list[_Part]) -> Setting:
+    setting = Setting(measurement, len(wires))
+    position = {wire: index for index, wire in enumerate(wires)}
+    for part in parts:
+        getattr(setting, part.kind).append((*part.head, tuple(position[w] for w in part.wires)))
+    return setting
+
+
+def _check_width(width: int) -> None:
+    what = "wires measured together with qml.probs or an observable that is not a Pauli word"
+    check_limit(width, MAX_PROBS_WIRES, what, "Measure fewer wires, or only Pauli words.")

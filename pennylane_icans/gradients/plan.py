@@ -1,0 +1,117 @@
+"""Decide how many shots each circuit of a step gets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_icans.errors import one_of
+from pennylane_icans.gradients.layout import Block, Layout, Trace
+from pennylane_icans.sampling.circuit import UNSHIFTED, Batch
+
+
+class Demand(NamedTuple):
+    """What a rule asks to have measured.
+
+    Attributes:
+        shots: for each parameter, the shots of each of its shifted circuits in each setting
+        unshifted: the same for the unshifted circuit; 0 unless its value is wanted
+        pooled: share a circuit's shots among its settings, at random and by weight (Rosalin)
+        shares: factors on the shots of each setting, for all blocks in turn
+    """
+
+    shots: np.ndarray
+    unshifted: int = 0
+    pooled: bool = False
+    shares: np.ndarray | None = None
+
+
+class Plan(NamedTuple):
+    """For each block, (copies, rows, settings) shots; if pooled, (copies, rows)."""
+
+    demand: Demand
+    shots: list[np.ndarray]
+    total: int
+
+
+def is_pooled(term_sampling: str | None) -> bool:
+    """Read the ``term_sampling`` option."""
+    return one_of("term_sampling", term_sampling, (None, "weighted_random_sampling")) is not None
+
+
+def plan(layout: Layout, demand: Demand) -> Plan:
+    """Shift rules times measurement settings times the allocation."""
+    unshifted = demand.unshifted or (int(demand.shots.max()) if layout.needs_features else 0)
+    shots, first = [], 0
+    for block, spread, read in zip(layout.blocks, layout.spreads, layout.read_spreads):
+        rows = _row_shots(block, demand.shots, unshifted)
+        if demand.pooled:
+            rows[:, :-1] *= spread.any(axis=1, keepdims=True)
+            rows[:, -1] *= read.any(axis=1)
+            shots.append(rows)
+            continue
+        each = rows[:, :, None] * (spread > 0)[:, None, :]
+        each[:, -1] = unshifted * (read > 0)
+        if demand.shares is not None:
+            shares = demand.shares[first : first + spread.shape[1]]
+            each = np.maximum(np.rint(each * shares).astype(np.int64), 2 * (each > 0))
+            first += spread.shape[1]
+        shots.append(each)
+    return Plan(demand, shots, sum(int(part.sum()) for part in shots))
+
+
+def _row_shots(block: Block, shots: np.ndarray, unshifted: int) -> np.ndarray:
+    """A gate that several parameters feed is shifted once, at the largest of their shots."""
+    copies, gates = block.gate_shape
+    of_gate = np.zeros(copies * gates, dtype=np.int64)
+    np.maximum.at(of_gate, block.gate, shots[block.parameter])
+    rows = np.empty((copies, len(block.stencil.gate) + 1), dtype=np.int64)
+    rows[:, :-1] = of_gate.reshape(copies, gates)[:, block.stencil.gate]
+    rows[:, -1] = unshifted
+    return rows
+
+
+def shrink(layout: Layout, demand: Demand, least: int, room: int) -> Plan:
+    """The largest scaled-down plan within ``room`` shots, or the smallest one if none fits."""
+
+    def scaled(factor: float) -> Plan:
+        shots = np.maximum((demand.shots * factor).astype(np.int64), least)
+        unshifted = demand.unshifted and max(int(demand.unshifted * factor), least)
+        shares = demand.shares if factor else None
+        return plan(layout, Demand(shots, unshifted, demand.pooled, shares))
+
+    best, low, high = scaled(0.0), 0.0, 1.0
+    while best.total <= room and (high - low) * max(demand.shots.max(), demand.unshifted) > 1e-3:
+        candidate = scaled(middle := (low + high) / 2)
+        if candidate.total <= room:
+            best, low = candidate, middle
+        else:
+            high = middle
+    return best
+
+
+def pool_weights(layout: Layout, index: int, rows: int) -> np.ndarray:
+    """(copies, rows, settings): the chance that a pooled shot goes to each setting."""
+    spread = np.repeat(layout.spreads[index][:, None, :], rows, axis=1)
+    spread[:, -1] = layout.read_spreads[index]
+    total = spread.sum(axis=2, keepdims=True)
+    return np.divide(spread, total, out=np.zeros_like(spread), where=total > 0)
+
+
+def batches(
+    trace: Trace, planned: Plan, generator: Callable[[object], np.random.Generator]
+) -> list[Batch | None]:
+    """What to run for each block; None for a block that measures nothing."""
+    result: list[Batch | None] = []
+    for index, (block, shots) in enumerate(zip(trace.layout.blocks, planned.shots)):
+        if not block.circuit.readout.settings:
+            result.append(None)
+            continue
+        if planned.demand.pooled:
+            chances = pool_weights(trace.layout, index, shots.shape[1])
+            shots = generator(block.device).multinomial(shots, chances)
+        shifts = block.stencil.shifts if len(block.stencil.gate) else UNSHIFTED
+        result.append(Batch(block.circuit, block.device, trace.angles[index], shifts, shots))
+    return result

@@ -1,0 +1,27 @@
+"""The stated limits. Each lies above real use, and a request past one is refused at once."""
+
+from __future__ import annotations
+
+MAX_PARAMETERS = 100_000
+MAX_STEP_SHOTS = 10**10
+MAX_STATE_VECTOR_QUBITS = 28
+MAX_DENSITY_MATRIX_QUBITS = 14
+MAX_PROBS_WIRES = 22
+
+
+def check_limit(amount: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse ``amount`` of ``what`` if it is above ``limit``."""
+    if amount > limit:
+        raise ValueError(f"{amount:,.0f} {what} is above the limit of {limit:,}. {remedy}")
+
+
+def check_step_shots(shots: float) -> None:
+    """Refuse a step of more than ``MAX_STEP_SHOTS`` shots."""
+    check_limit(shots, MAX_STEP_SHOTS, "shots in one step", "Ask for fewer shots a circuit.")
+
+
+def check_qubits(qubits: int, mixed: bool) -> None:
+    """Refuse to simulate a state of more than about 4 GB."""
+    limit = MAX_DENSITY_MATRIX_QUBITS if mixed else MAX_STATE_VECTOR_QUBITS
+    what = f"simulated qubits in a {'density matrix' if mixed else 'state vector'}"
+    check_limit(qubits, limit, what, "Use fewer qubits, or a device that does not hold the state.")

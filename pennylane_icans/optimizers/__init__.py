@@ -1,0 +1,1 @@
+"""The optimizer classes, their pure rules, and ``minimize``."""

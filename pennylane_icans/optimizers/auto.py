@@ -1,0 +1,1 @@
+from pennylane_icans.optimizers.cans import ICANSOptimizer as AutoCANSOptimizer

@@ -1,0 +1,221 @@
+"""What all optimizers share: PennyLane's ``step`` contract, the budget, the ledger and state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_icans import formats
+from pennylane_icans.errors import shot_count, whole_number
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.optimizers import codec
+from pennylane_icans.optimizers.step import Step
+from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.sampling.sampler import Sampler
+
+_HEADER = formats.header("optimizer", 1)
+
+
+class Progress(NamedTuple):
+    """All that a finished step leaves behind. It is committed in one assignment."""
+
+    steps: int
+    shapes: tuple[tuple[int, ...], ...]
+    x: np.ndarray
+    state: Any
+    last_step: GradientEstimate
+
+
+class ShotOptimizer(qml.GradientDescentOptimizer):
+    """The interface of every optimizer in this package.
+
+    Attributes:
+        shot_budget: a hard limit on :attr:`total_shots_used`, or None
+        shots_used: the shots that ran in the latest step, whether it finished or failed
+    """
+
+    #: The constructor arguments that define the rule. Each is an attribute, and is saved.
+    _SETTINGS: ClassVar[tuple[str, ...]]
+
+    def __init__(self, shot_budget: int | None, sampling: str, seed: Any) -> None:
+        self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
+        self._sampler = Sampler(sampling, seed)
+        self._first_generator = codec.encode_generator(self._sampler.rng)
+        self._limit: int | None = None
+        self._may_shrink = True
+        self.reset()
+
+    def _initial_state(self, size: int) -> Any:
+        """The rule's state before its first step, as a named tuple of numbers and arrays."""
+        raise NotImplementedError
+
+    def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
+        """Measure, and return the new parameters, state and record. It must not change ``self``."""
+        raise NotImplementedError
+
+    def _allocation(self, state: Any) -> np.ndarray:
+        """The shots of the step that follows ``state``."""
+        raise NotImplementedError
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._SETTINGS}
+
+    def reset(self) -> None:
+        """Return to the state of a new optimizer: no averages, no shots used, the first seed."""
+        self._progress: Progress | None = None
+        self._total = Ledger()
+        self._sampler.rng = codec.decode_generator(self._first_generator)
+        self.shots_used = 0
+
+    @property
+    def total_shots_used(self) -> int:
+        """The shots that have run in all steps, failed ones included."""
+        return self._total.shots
+
+    @property
+    def last_step(self) -> GradientEstimate | None:
+        """What the latest finished step measured."""
+        return self._progress and self._progress.last_step
+
+    @property
+    def next_shots(self) -> np.ndarray | None:
+        """The shots that each parameter gets next, budget permitting. None before the first step."""
+        return self._progress and self._allocation(self._progress.state).copy()
+
+    def step(self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any) -> Any:
+        """Update the trainable arguments once.
+
+        Args:
+            objective_fn: a QNode, or a function that autograd can differentiate and that calls
+                QNodes. It must return a scalar.
+            *args: its arguments. Those with ``requires_grad=True`` are trained, and so is a sole
+                NumPy array or number.
+            grad_fn: not supported, since the gradient must come with its variance
+            **kwargs: its keyword arguments, which are not trained
+
+        Returns:
+            The new argument if there is one, otherwise a list of all the arguments.
+
+        Raises:
+            ShotBudgetExhausted: if not even the smallest step fits in the budget
+        """
+        return self._step(objective_fn, args, kwargs, grad_fn, wants_value=False)
+
+    def step_and_cost(
+        self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
+    ) -> tuple[Any, float]:
+        """Like :meth:`step`, and also estimate the cost before the update. Those shots count."""
+        output = self._step(objective_fn, args, kwargs, grad_fn, wants_value=True)
+        assert self.last_step is not None and self.last_step.value is not None
+        return output, np.float64(self.last_step.value)
+
+    def _step(
+        self, cost: Callable[..., Any], args: tuple, kwargs: dict, grad_fn: Any, wants_value: bool
+    ) -> Any:
+        if grad_fn is not None:
+            raise ValueError(
+                f"grad_fn={grad_fn!r} cannot be used: {type(self).__name__} chooses and counts the "
+                "shots of every circuit itself. Leave grad_fn out."
+            )
+        arguments, before = Arguments(args), self._progress
+        if before and before.shapes != arguments.shapes:
+            raise ValueError(
+                f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
+                f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
+            )
+        limits = [limit for limit in (self.shot_budget, self._limit) if limit is not None]
+        room = int(min(limits)) - self._total.shots if limits else None
+        step = Step(cost, arguments, kwargs, wants_value, self._sampler, room, self._may_shrink)
+        try:
+            state = before.state if before else self._initial_state(arguments.x.size)
+            x, state, record = self._advance(step, state)
+            if not np.isfinite(x).all():
+                raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
+        finally:
+            spent, total = step.ledger, self._total
+            self._total = Ledger(
+                total.shots + spent.shots, total.circuits + spent.circuits, total.calls + spent.calls
+            )
+            self.shots_used = spent.shots or self.shots_used
+        self.shots_used = spent.shots
+        steps = before.steps + 1 if before else 1
+        self._progress = Progress(steps, arguments.shapes, x, state, record)
+        return arguments.output(x)
+
+    @contextmanager
+    def _limited(self, total: int, may_shrink: bool = True) -> Iterator[None]:
+        """Hold ``total_shots_used`` to a second budget, which belongs to a driver."""
+        self._limit, self._may_shrink = total, may_shrink
+        try:
+            yield
+        finally:
+            self._limit, self._may_shrink = None, True
+
+    def state_dict(self) -> dict[str, Any]:
+        """The settings, averages, shot counts and random generator, as plain JSON values."""
+        progress = self._progress
+        return {
+            **_HEADER,
+            "optimizer": type(self).__name__,
+            "settings": self._settings(),
+            "shot_budget": self.shot_budget,
+            "shots_used": self.shots_used,
+            "total": codec.encode(self._total),
+            "generator": codec.encode_generator(self._sampler.rng),
+            "progress": progress
+            and {**codec.encode(progress), "shapes": [list(shape) for shape in progress.shapes]},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue from a :meth:`state_dict` of the same class, with the settings that it holds.
+
+        This optimizer keeps its ``sampling``, and its ``shot_budget`` if it has one. A state that
+        is refused leaves it unchanged.
+        """
+        try:
+            loaded = self._loaded(state)
+        except ValueError as error:
+            raise ValueError(f"The optimizer state cannot be loaded: {error}.") from error
+        loaded._limit, loaded._may_shrink = self._limit, self._may_shrink
+        loaded._first_generator = self._first_generator
+        vars(self).update(vars(loaded))
+
+    def _loaded(self, stored: Any) -> ShotOptimizer:
+        formats.check_header(stored, _HEADER)
+        if stored.get("optimizer") != type(self).__name__:
+            raise ValueError(f"it belongs to {stored.get('optimizer')}, not {type(self).__name__}")
+        try:
+            budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
+            options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
+            settings = {name: stored["settings"][name] for name in self._SETTINGS}
+            loaded = type(self)(**settings, **options)  # type: ignore[arg-type]
+            loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
+            loaded._total = codec.decode(stored["total"], Ledger(), "total")
+            loaded._sampler.rng = codec.decode_generator(stored["generator"])
+            if stored["progress"] is not None:
+                loaded._progress = loaded._decode_progress(stored["progress"])
+        except (KeyError, TypeError, AttributeError, OverflowError) as error:
+            raise ValueError(f"it is damaged: {error!r}") from error
+        return loaded
+
+    def _decode_progress(self, stored: dict[str, Any]) -> Progress:
+        shapes = tuple(tuple(codec.decode(n, 0, "shapes") for n in s) for s in stored["shapes"])
+        size = len(stored["x"])
+        if size != sum(np.prod(shape, dtype=int) for shape in shapes) or not size:
+            raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
+        unknown, shots = np.full(size, np.nan), np.zeros(size, dtype=np.int64)
+        record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
+        template = Progress(0, 0, np.zeros(size), self._initial_state(size), record)  # type: ignore[arg-type]
+        return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)
+
+
+def shot_range(min_shots: Any, max_shots: Any) -> tuple[int, int | None]:
+    """Check the least and the most shots of a circuit."""
+    least = shot_count("min_shots", min_shots)
+    most = None if max_shots is None else whole_number("max_shots", max_shots, least, " (min_shots)")
+    return least, most

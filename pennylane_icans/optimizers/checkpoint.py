@@ -1,0 +1,179 @@
+"""The checkpoint of ``minimize``: a state file that is replaced, and a history that grows.
+
+The state file says how many history lines belong to it. A line is appended before the state is
+replaced, so a crash between the two leaves one line too many, which is dropped.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans import formats
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.fingerprint import fingerprint
+from pennylane_icans.gradients.trace import trace
+from pennylane_icans.optimizers import codec
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.result import StepRecord
+
+_HEADER = formats.header("checkpoint", 1)
+
+
+class Checkpoint:
+    """Saves and restores one run.
+
+    Attributes:
+        earlier_shots: what the optimizer had spent before the run began
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        cost: Callable[..., Any],
+        arguments: Arguments,
+        kwargs: dict[str, Any],
+        optimizer: ShotOptimizer,
+    ) -> None:
+        self.path = Path(path).expanduser()
+        self.earlier_shots = optimizer.total_shots_used
+        self._history_path = self.path.with_name(self.path.name + ".history")
+        self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
+        self._optimizer = optimizer
+        self._problem: dict[str, Any] = {}
+        #: How many records are saved, and their checksum.
+        self._saved = 0, 0
+
+    def open(self) -> list[StepRecord]:
+        """Load the optimizer and return the history so far, or start the files of a new run."""
+        if self.path.exists():
+            return self._resume()
+        x = self._arguments.x
+        digests = self._fingerprints(x)
+        # What differs from call to call, such as a minibatch drawn inside, is not compared.
+        steady = {k: v for k, v in digests[0].items() if all(d[k] == v for d in digests)}
+        shapes = [list(shape) for shape in self._arguments.shapes]
+        self._problem = {"shapes": shapes, "start": x.tolist(), "digests": steady}
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            formats.write_atomically(self._history_path, "")
+            self.save([])
+        except OSError as error:
+            raise ValueError(
+                f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
+            ) from error
+        return []
+
+    def save(self, history: list[StepRecord]) -> None:
+        """Save the optimizer, and those records that are new."""
+        count, checksum = self._saved
+        for record in history[count:]:
+            flat = np.concatenate(self._trained(record.params), axis=None, dtype=float)
+            fields = codec.encode(replace(record, params=flat))
+            formats.append_line(self._history_path, formats.dumps(fields))
+            self._saved = count, checksum = count + 1, _checksum(fields, checksum)
+        body = {
+            "problem": self._problem,
+            "earlier_shots": self.earlier_shots,
+            "history": {"steps": count, "checksum": checksum},
+            "optimizer": self._optimizer.state_dict(),
+        }
+        text = formats.dumps({**_HEADER, "checksum": _checksum(body), **body})
+        formats.write_atomically(self.path, text + "\n")
+
+    def _trained(self, output: Any) -> list[Any]:
+        args = [output] if len(self._arguments.args) == 1 else output
+        return [np.asarray(args[position]) for position in self._arguments.trainable]
+
+    def _fingerprints(self, x: np.ndarray) -> list[dict[str, str]]:
+        traces = (trace(self._cost, self._arguments, self._kwargs, x) for _ in range(4))
+        return [fingerprint(traced, x) for traced in traces]
+
+    def _refusal(self, cause: Any) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} cannot be resumed: {cause}. It was left as it is. "
+            "Pass another path to start a new run."
+        )
+
+    def _resume(self) -> list[StepRecord]:
+        try:
+            stored = self._read_state()
+            self._check_settings(stored)
+            lines = self._read_history(stored["history"])
+            history = [self._record(line) for line in lines]
+        except (ValueError, OSError) as error:
+            raise self._refusal(error) from error
+        start = np.array(stored["problem"]["start"])
+        digests = self._fingerprints(start)
+        for name, digest in stored["problem"]["digests"].items():
+            if all(current[name] != digest for current in digests):
+                raise self._refusal(f"it is of a different problem, with other {name}")
+        last = self._trained(history[-1].params) if history else [start]
+        known = start, np.concatenate(last, axis=None)
+        if not any(np.array_equal(x, self._arguments.x) for x in known):
+            message = f"Resuming {self.path}, which began at other parameters than those given."
+            warnings.warn(message, stacklevel=4)
+        self._optimizer.load_state_dict(stored["optimizer"])
+        self._problem, self.earlier_shots = stored["problem"], stored["earlier_shots"]
+        self._saved = len(lines), stored["history"]["checksum"]
+        text = "".join(formats.dumps(line) + "\n" for line in lines)
+        formats.write_atomically(self._history_path, text)
+        return history
+
+    def _read_state(self) -> dict[str, Any]:
+        try:
+            stored = json.loads(formats.read_text(self.path))
+        except ValueError as error:
+            raise ValueError(f"it is damaged, or not JSON ({error})") from error
+        formats.check_header(stored, _HEADER)
+        body = {k: v for k, v in stored.items() if k not in (*_HEADER, "checksum")}
+        if stored.get("checksum") != _checksum(body):
+            raise ValueError("it is damaged: its content does not match its checksum")
+        return body
+
+    def _check_settings(self, stored: dict[str, Any]) -> None:
+        shapes = [tuple(shape) for shape in stored["problem"]["shapes"]]
+        if shapes != list(self._arguments.shapes):
+            raise ValueError(
+                f"it is of a different problem, whose parameters have the shapes {shapes} and not "
+                f"{list(self._arguments.shapes)}"
+            )
+        saved = self._optimizer._loaded(stored["optimizer"])._settings()
+        for name, value in self._optimizer._settings().items():
+            if saved[name] != value:
+                raise ValueError(f"it was made with {name}={saved[name]!r}, not {name}={value!r}")
+
+    def _read_history(self, expected: dict[str, int]) -> list[Any]:
+        if not expected["steps"]:
+            return []
+        if not self._history_path.exists():
+            raise ValueError(f"its history {self._history_path} is missing; keep the two together")
+        checksum = 0
+        try:
+            text = [line for line in formats.read_text(self._history_path).split("\n") if line.strip()]
+            lines = [json.loads(line) for line in text[: expected["steps"]]]
+        except ValueError:
+            lines = []
+        for line in lines:
+            checksum = _checksum(line, checksum)
+        if (len(lines), checksum) != (expected["steps"], expected["checksum"]):
+            raise ValueError(f"its history {self._history_path} is damaged")
+        return lines
+
+    def _record(self, line: dict[str, Any]) -> StepRecord:
+        params = self._arguments.output(np.array(line["params"], dtype=float))
+        return StepRecord(**{**line, "params": params, "shots": np.array(line["shots"])})
+
+
+def _checksum(value: Any, previous: int = 0) -> int:
+    """Of the content and not the text, so that an editor may lay the file out anew."""
+    canonical = json.loads(json.dumps(value), parse_int=float)
+    return zlib.crc32(json.dumps(canonical, sort_keys=True).encode(), previous)

@@ -1,0 +1,101 @@
+"""The records that pass between planning and sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pennylane_icans import compat
+from pennylane_icans.sampling.readout import Classes, Readout
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The structure of a circuit, without the values of its angles.
+
+    ``slots[k] = (i, j)`` says that angle ``k`` is parameter ``j`` of ``operations[i]``. The
+    values that the operations hold in those places mean nothing.
+    """
+
+    operations: tuple[Any, ...]
+    slots: tuple[tuple[int, int], ...]
+    readout: Readout
+    mcm_method: str | None
+    #: For each device, what the samplers have worked out about running this circuit on it.
+    engines: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
+
+    @cached_property
+    def wires(self) -> list[Any]:
+        """The wires that the circuit acts on or measures, in order of first use."""
+        users = (*self.operations, *(setting.measurement for setting in self.readout.settings))
+        return list(dict.fromkeys(wire for user in users for wire in user.wires))
+
+    def bind(self, angles: dict[int, Any], operations: Sequence[Any] | None = None) -> list[Any]:
+        """The operations, with the given slots set to the given angles."""
+        bound = list(self.operations if operations is None else operations)
+        data: dict[int, list[Any]] = {}
+        for slot, angle in angles.items():
+            index, position = self.slots[slot]
+            data.setdefault(index, list(bound[index].data))[position] = angle
+        for index, values in data.items():
+            bound[index] = compat.with_data(bound[index], values)
+        return bound
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """Variants of a circuit, one a row, followed by a last row that is not shifted.
+
+    Row ``r`` sets angle ``slot[r]`` to ``scale[r] * angle + shift[r]``. Rows are sorted by slot.
+    """
+
+    slot: np.ndarray
+    scale: np.ndarray
+    shift: np.ndarray
+
+    def shifted(self, angles: np.ndarray) -> np.ndarray:
+        """The new angle of each shifted row."""
+        return self.scale * angles[..., self.slot] + self.shift
+
+    def expand(self, angles: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """All the angles of the given rows; ``angles`` holds the unshifted angles of each."""
+        angles = np.array(np.broadcast_to(angles, (len(rows), angles.shape[-1])))
+        moved = np.flatnonzero(rows < len(self.slot))
+        row = rows[moved]
+        place = moved, self.slot[row]
+        angles[place] = self.scale[row] * angles[place] + self.shift[row]
+        return angles
+
+
+UNSHIFTED = Shifts(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
+class Batch(NamedTuple):
+    """Copies of one circuit to run: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings)."""
+
+    circuit: Circuit
+    device: Any
+    angles: np.ndarray
+    shifts: Shifts
+    shots: np.ndarray
+
+
+class Tally(NamedTuple):
+    """The outcome of a batch: ``counts`` is (copies, rows, classes)."""
+
+    counts: np.ndarray
+    classes: Classes
+
+
+@dataclass
+class Ledger:
+    """What has really run. A call is one job sent to a device."""
+
+    shots: int = 0
+    circuits: int = 0
+    calls: int = 0

@@ -1,0 +1,123 @@
+"""Choose a sampler for each batch, and draw shots from simulated probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from pennylane.devices import DefaultMixed, DefaultQubit
+from pennylane.operation import Channel
+
+from pennylane_icans import compat
+from pennylane_icans.errors import one_of
+from pennylane_icans.limits import check_qubits
+from pennylane_icans.sampling.broadcast import Broadcast
+from pennylane_icans.sampling.circuit import Batch, Circuit, Ledger, Shifts, Tally
+from pennylane_icans.sampling.device import check_runnable, sample_on_devices
+
+
+class Engine(Protocol):
+    """Has a simulator compute outcome probabilities, from which shots are then drawn."""
+
+    def probabilities(self, batch: Batch) -> np.ndarray:
+        """(copies, rows, classes). Rows without shots may hold any valid distribution."""
+
+
+class Sampler:
+    """Runs batches, and owns the random generator of everything that is drawn for them.
+
+    Args:
+        sampling: ``"auto"`` or ``"device"``
+        seed: anything that ``numpy.random.default_rng`` takes. With None, the generator is
+            seeded from the first device that it meets, so a seeded device makes a run repeatable.
+    """
+
+    def __init__(self, sampling: str, seed: Any) -> None:
+        self.sampling = one_of("sampling", sampling, ("auto", "device"))
+        try:
+            self.rng = None if seed is None else _own_generator(seed)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"seed={seed!r} cannot seed a generator. Use a non-negative integer or None."
+            ) from error
+
+    def generator(self, device: Any) -> np.random.Generator:
+        """The generator, seeded from ``device`` if it has no seed yet."""
+        if self.rng is None:
+            source = compat.device_generator(device)
+            self.rng = np.random.default_rng(source and source.integers(2**63))
+        return self.rng
+
+    def run(self, batches: Sequence[Batch], ledger: Ledger) -> list[Tally]:
+        """Spend the shots of every batch. ``ledger`` stays right if a device fails partway."""
+        engines = [engine_for(batch, self.sampling) for batch in batches]
+        tallies: dict[int, Tally] = {}
+        if None in engines:
+            indices = [i for i, engine in enumerate(engines) if engine is None]
+            tallies.update(zip(indices, sample_on_devices([batches[i] for i in indices], ledger)))
+        drawn_on = set()
+        for i, (batch, engine) in enumerate(zip(batches, engines)):
+            if engine is not None:
+                tallies[i] = self._draw(batch, engine.probabilities(batch), ledger)
+                ledger.calls += id(batch.device) not in drawn_on
+                drawn_on.add(id(batch.device))
+        return [tallies[i] for i in range(len(batches))]
+
+    def _draw(self, batch: Batch, probabilities: np.ndarray, ledger: Ledger) -> Tally:
+        classes = batch.circuit.readout.classes
+        multinomial = self.generator(batch.device).multinomial
+        counts = np.empty(probabilities.shape)
+        for setting, span in enumerate(classes.spans):
+            counts[..., span] = multinomial(batch.shots[..., setting], probabilities[..., span])
+        shots = int(batch.shots.sum())
+        ledger.shots += shots
+        ledger.circuits += int(np.count_nonzero(batch.shots))
+        if batch.device.tracker.active:
+            batch.device.tracker.update(shots=shots)
+            batch.device.tracker.record()
+        return Tally(counts, classes)
+
+
+def _own_generator(seed: Any) -> np.random.Generator:
+    """A PCG64 generator that nobody else draws from, so that its state can be saved."""
+    if isinstance(seed, np.random.Generator | np.random.BitGenerator):
+        seed = np.random.default_rng(seed).integers(2**63)
+    return np.random.Generator(np.random.PCG64(seed))
+
+
+def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
+    """The fastest engine that can express the batch, or None if the device must sample it."""
+    known = batch.circuit.engines.get(batch.device)
+    if known is None:
+        _check_size(batch.circuit, batch.device)
+        known = batch.circuit.engines[batch.device] = {}
+    key = sampling, batch.shifts
+    if key not in known:
+        with compat.private_queue():
+            engine = None
+            if sampling == "auto" and not batch.circuit.readout.is_wide:
+                engine = _fast_engine(batch.circuit, batch.device, batch.shifts, batch.angles[0])
+            if engine is None:
+                check_runnable(batch)
+        known[key] = engine
+    return known[key]
+
+
+def _fast_engine(circuit: Circuit, device: Any, shifts: Shifts, angles: Any) -> Engine | None:
+    # Subclasses are left to the device sampler: they may do anything with their shots.
+    stock = type(compat.untransformed(device))
+    if "compile_sweep" in vars(type(device)) and (sweep := device.compile_sweep(circuit, shifts)):
+        return sweep
+    if stock in (DefaultQubit, DefaultMixed) or "compile_sweep" in vars(stock):
+        return Broadcast.compile(circuit, device, shifts, angles)
+    return None
+
+
+def _check_size(circuit: Circuit, device: Any) -> None:
+    if isinstance(device, DefaultQubit | DefaultMixed):
+        noisy = any(isinstance(op, Channel) for op in circuit.operations)
+        noisy = noisy or getattr(device, "noise", None) is not None
+        check_qubits(len(circuit.wires), noisy or isinstance(device, DefaultMixed))
+    elif device.name == "lightning.qubit":
+        check_qubits(len(device.wires or circuit.wires), False)

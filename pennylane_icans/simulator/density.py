@@ -1,0 +1,163 @@
+"""Pack a noisy circuit into the flat arrays that the density-matrix kernels read.
+
+A state is the real vector of its Pauli expectation values, and a gate with its noise is a real
+transfer matrix. States run forward and the effects of the outcome classes run backward, so
+each shifted circuit costs only its own gate between the two.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.sampling.circuit import Circuit, Shifts
+from pennylane_icans.simulator import density_kernels as kernels
+from pennylane_icans.simulator.indexing import class_labels, offsets
+from pennylane_icans.simulator.lowering import Primitive, Unsupported
+
+_MOST_BYTES = 1 << 30
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+#: The Pauli components of the projectors on 0 and 1.
+_PROJECTORS = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
+
+
+@dataclass
+class _Transfer:
+    """``sum(cos(frequencies[j] * angle + phases[j]) * matrices[j])``."""
+
+    wires: tuple[Any, ...]
+    matrices: np.ndarray
+    frequencies: list[float]
+    phases: list[float]
+    slot: int
+
+
+class DensityProgram:
+    """One noisy circuit, ready for the kernels."""
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        wires: list[Any],
+        body: list[Primitive],
+        bases: list[list[Primitive]],
+        shifts: Shifts,
+        shared: np.ndarray,
+    ) -> None:
+        classes = circuit.readout.classes
+        gates = _fuse([_transfer(primitive) for primitive in body])
+        kept = len(set(shifts.slot[shared].tolist())) + 3 * len(classes.prior) + 2
+        if 8 * 4 ** len(wires) * kept > _MOST_BYTES:
+            raise Unsupported
+        self._start = reduce(np.kron, [2 * _PROJECTORS[0]] * len(wires))
+        self._spans = np.append(classes.starts, len(classes.prior))
+        self._code = _pack(gates, wires)
+
+        effects = []
+        for labels, span, basis in zip(class_labels(circuit.readout, wires), classes.spans, bases):
+            effect = _effects(labels == np.arange(span.start, span.stop)[:, None], len(wires))
+            code = _pack(_fuse([_transfer(primitive) for primitive in basis]), wires)
+            kernels.pull_back(*code, effect.reshape(-1))
+            effects.append(effect)
+        self._final_effects = np.vstack(effects)
+
+        gate_of = {gate.slot: index for index, gate in enumerate(gates)}
+        rows = sorted((gate_of[int(shifts.slot[row])], row) for row in shared.tolist())
+        self._rows = np.array(rows, dtype=np.int64).reshape(-1, 2)
+        self._shifts = shifts.shift[self._rows[:, 1]]
+
+    def evaluate(self, angles: np.ndarray) -> np.ndarray:
+        """(rows, classes) for whole circuits, one for each row of ``angles``."""
+        out = np.empty((len(angles), len(self._final_effects)))
+        kernels.evaluate(*self._code, self._start, self._final_effects, self._spans, angles, out)
+        return out
+
+    def sweep(self, angles: np.ndarray, out: np.ndarray) -> None:
+        """Fill the shared rows of ``out``, and the last, unshifted one."""
+        reading = self._start, self._final_effects, self._spans
+        kernels.sweep(*self._code, *reading, angles, self._rows, self._shifts, out)
+
+
+@cache
+def _pauli_basis(qubits: int) -> np.ndarray:
+    return np.array([reduce(np.kron, factors) for factors in product(_PAULIS, repeat=qubits)])
+
+
+def _transfer(primitive: Primitive) -> _Transfer:
+    basis = _pauli_basis(len(primitive.wires))
+    flat = basis.reshape(len(basis), -1)
+
+    def sandwich(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return flat.conj() @ np.kron(left, right.conj()) @ flat.T / len(left)
+
+    steady = sum(sandwich(matrix, matrix) for matrix in primitive.matrices)
+    matrices, frequencies, phases = [np.real(steady)], [0.0], [0.0]
+    if primitive.slot >= 0:
+        waves: dict[float, Any] = {}
+        terms = list(zip(primitive.frequencies, primitive.matrices))
+        for (high, left), (low, right) in product(terms, repeat=2):
+            if high > low:
+                gap = round(high - low, 14)
+                waves[gap] = waves.get(gap, 0) + 2 * sandwich(left, right)
+        for gap, wave in waves.items():
+            matrices += [wave.real, wave.imag]
+            frequencies += [gap, gap]
+            phases += [0.0, np.pi / 2]
+    return _Transfer(primitive.wires, np.array(matrices), frequencies, phases, primitive.slot)
+
+
+def _fuse(gates: list[_Transfer]) -> list[_Transfer]:
+    """Multiply each fixed map into a neighbour that acts on all of its wires."""
+    for backwards in (False, True):
+        kept: list[_Transfer] = []
+        latest: dict[Any, _Transfer] = {}
+        for gate in gates:
+            host = latest.get(gate.wires[0])
+            if host and gate.slot < 0 and all(latest.get(wire) is host for wire in gate.wires):
+                matrix = _embed(gate, host.wires)
+                host.matrices = host.matrices @ matrix if backwards else matrix @ host.matrices
+            else:
+                kept.append(gate)
+                latest.update(dict.fromkeys(gate.wires, gate))
+        gates = kept[::-1]
+    return gates
+
+
+def _embed(gate: _Transfer, wires: tuple[Any, ...]) -> np.ndarray:
+    rest = [wire for wire in wires if wire not in gate.wires]
+    order = offsets([*gate.wires, *rest], list(wires), 4)
+    matrix = np.empty((len(order), len(order)))
+    matrix[order[:, None], order] = np.kron(gate.matrices[0], np.eye(4 ** len(rest)))
+    return matrix
+
+
+def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
+    """(classes, Paulis): the projector on each class, from the basis states that it holds."""
+    effects = members.astype(float).reshape(-1, *[2] * qubits)
+    for _ in range(qubits):
+        effects = np.tensordot(effects, _PROJECTORS, axes=(1, 0))
+    return np.ascontiguousarray(effects.reshape(len(members), -1))
+
+
+def _pack(gates: list[_Transfer], wires: list[Any]) -> tuple[np.ndarray, ...]:
+    rows, places, waves, coefficients = [], [], [], [np.zeros(0)]
+    entries = size = 0
+    for gate in gates:
+        place = offsets(gate.wires, wires, 4)
+        terms = len(waves), len(waves) + len(gate.matrices)
+        rows.append((int(place[-1]), len(place), len(places), entries, gate.slot, *terms, size))
+        places.extend(place)
+        waves.extend(zip(gate.frequencies, gate.phases))
+        coefficients.append(gate.matrices.ravel())
+        entries += len(place) ** 2
+        size += gate.matrices.size
+    return (
+        np.array(rows, dtype=np.int64).reshape(-1, 8),
+        np.array(places, dtype=np.int64),
+        np.array(waves, dtype=float).reshape(-1, 2),
+        np.concatenate(coefficients),
+    )

@@ -1,0 +1,31 @@
+"""Where wires lie in a flat state. The first wire is the most significant digit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.sampling.readout import Readout
+
+
+def offsets(own: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:
+    """The flat index of each basis state of the wires ``own``, with all other digits zero."""
+    result = np.zeros(1, dtype=np.int64)
+    for wire in own:
+        stride = base ** (len(wires) - 1 - wires.index(wire))
+        result = np.add.outer(result, stride * np.arange(base)).ravel()
+    return result
+
+
+def class_labels(readout: Readout, wires: list[Any]) -> np.ndarray:
+    """(settings, basis states): the class that each computational basis state falls in."""
+    states = np.arange(2 ** len(wires), dtype=np.int32)
+    result = np.empty((len(readout.settings), len(states)), dtype=np.int32)
+    for row, setting, labels, start in zip(result, readout.settings, readout.labels, readout.classes.starts):
+        outcome = np.zeros_like(states)
+        for wire in setting.measurement.wires:
+            outcome = 2 * outcome + (states >> (len(wires) - 1 - wires.index(wire)) & 1)
+        row[:] = start + labels[outcome]
+    return result

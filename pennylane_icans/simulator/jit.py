@@ -1,0 +1,29 @@
+"""How the kernels are compiled, and the one step that both kinds share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with Numba, with the result cached on disk where a folder can be written."""
+    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+@kernel
+def normalise(row: np.ndarray, first: int, end: int) -> None:
+    """Remove the rounding errors from one setting's probabilities."""
+    total = 0.0
+    for k in range(first, end):
+        row[k] = max(row[k], 0.0)
+        total += row[k]
+    for k in range(first, end):
+        row[k] = min(row[k] / total, 1.0)

@@ -1,0 +1,113 @@
+"""Every sampler gives an unbiased gradient with the right variance, for every kind of cost."""
+
+from contextlib import ExitStack
+
+import cases
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pennylane_icans as icans
+
+SAMPLERS = {
+    "device": ("default.qubit", "device"),
+    "probabilities": ("default.qubit", "auto"),
+    "sweep": ("icans.qubit", "auto"),
+}
+POOLED = "weighted_random_sampling"
+every_case = pytest.mark.parametrize("name", cases.CASES)
+every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
+SLOW_ON_DEVICE = {"mid-circuit measurement", "mid-circuit statistics"}  # simulated shot by shot
+
+
+def estimates(name, sampler, shots, repeats, **options):
+    device, sampling = SAMPLERS[sampler]
+    cost, args, _ = cases.build(name, device)
+    return [
+        icans.estimate_gradient(cost, *args, shots=shots, sampling=sampling, seed=seed, **options)
+        for seed in range(repeats)
+    ]
+
+
+def uneven(name, least):
+    return least + np.arange(len(cases.exact(name)[1])) % 3 * 2
+
+
+def check_statistics(name, found):
+    """The mean within 4.5 standard errors, and the variance within 4.5 of its own."""
+    gradients = np.array([estimate.gradient for estimate in found])
+    claimed = np.array([estimate.variance / estimate.shots for estimate in found])
+    root = np.sqrt(len(found))
+    bias = np.abs(gradients.mean(axis=0) - cases.exact(name)[1])
+    assert (bias <= 4.5 * gradients.std(axis=0) / root + 1e-6).all()
+    squares = (gradients - cases.exact(name)[1]) ** 2
+    most = 2 if name in cases.NONLINEAR else 1
+    margin = 4.5 * np.hypot(np.maximum(squares.std(axis=0), claimed.mean(axis=0)), claimed.std(axis=0)) / root
+    assert (squares.mean(axis=0) <= claimed.mean(axis=0) + margin + 1e-9).all()
+    assert (claimed.mean(axis=0) <= most * (squares.mean(axis=0) + margin) + 1e-9).all()
+
+
+@every_case
+@every_sampler
+def test_gradient_converges_on_the_analytic_one(name, sampler):
+    shots = 300 if name in SLOW_ON_DEVICE and sampler == "device" else 10**5 if sampler == "device" else 10**8
+    (estimate,) = estimates(name, sampler, shots, 1)
+    error = np.abs(estimate.gradient - cases.exact(name)[1])
+    assert (error <= 4.5 * np.sqrt(estimate.variance / shots) + 3e-5).all()
+
+
+@every_case
+@every_sampler
+def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler):
+    shots = uneven(name, 3000 if name in cases.BIASED else 3)
+    repeats = {"device": 60, "probabilities": 120, "sweep": 600}[sampler]
+    if name in SLOW_ON_DEVICE or "device" in name or "extrapolation" in name:
+        repeats = min(repeats, 120)
+    check_statistics(name, estimates(name, sampler, shots, repeats))
+
+
+@pytest.mark.parametrize(
+    "name", ["Hamiltonian", "mixed terms", "identity offset", "variance", "trained coefficients"]
+)
+@every_sampler
+def test_weighted_random_sampling_is_unbiased_with_the_stated_variance(name, sampler):
+    repeats = {"device": 150, "probabilities": 300, "sweep": 1500}[sampler]
+    check_statistics(name, estimates(name, sampler, uneven(name, 3), repeats, term_sampling=POOLED))
+
+
+def test_weighted_random_sampling_costs_the_same_for_any_number_of_groups():
+    found = [estimates(name, "sweep", 5, 1, term_sampling=POOLED)[0] for name in ("Prod", "Sum")]
+    assert [estimate.shots_used for estimate in found] == [2 * 3 * 5] * 2
+
+
+@every_case
+def test_all_samplers_count_what_the_tracker_counts(name):
+    counts = []
+    for device, sampling in SAMPLERS.values():
+        cost, args, devices = cases.build(name, device)
+        with ExitStack() as stack:
+            if "device" in name or "extrapolation" in name:  # a transformed device is a copy
+                trackers = [stack.enter_context(dev.tracker) for dev in devices]
+            else:
+                trackers = [stack.enter_context(qml.Tracker(dev)) for dev in devices]
+            estimate = icans.estimate_gradient(cost, *args, shots=uneven(name, 2), sampling=sampling)
+        counts += [estimate.shots_used, sum(tracker.totals["shots"] for tracker in trackers)]
+    assert len(set(counts)) == 1
+
+
+@pytest.mark.parametrize("name", [name for name in cases.CASES if name not in cases.BIASED])
+def test_the_estimated_cost_is_unbiased(name):
+    cost, args, _ = cases.build(name, "icans.qubit")
+    values = []
+    for seed in range(100):
+        optimizer = icans.baselines.GradientDescentOptimizer(shots=2, seed=seed)
+        values.append(optimizer.step_and_cost(cost, *args)[1])
+    assert abs(np.mean(values) - cases.exact(name)[0]) <= 4.5 * np.std(values) / 10 + 1e-9
+
+
+def test_a_trained_scale_on_a_squared_loss_is_unbiased_at_two_shots():
+    """Its derivative is quadratic in the measurements, which a plain estimate would inflate."""
+    found = estimates("broadcast over data", "sweep", 2, 2000)
+    scale = np.array([estimate.gradient[-1] for estimate in found])
+    error = scale.mean() - cases.exact("broadcast over data")[1][-1]
+    assert abs(error) < 4.5 * scale.std() / np.sqrt(len(scale)) < 0.3

@@ -65,7 +65,7 @@ OBSERVABLES = {
         grouping_type="commuting",
     ),
     "Sum": lambda: qml.X(0) + 2 * qml.Z(1) - qml.Y(1) @ qml.Z(0),
-    "Prod": lambda: qml.Y(1) @ qml.X(0),
+    "Prod": lambda: qml.Y(1) @ qml.Z(0),
     "Hermitian": lambda: qml.Hermitian(MATRIX, [1, 0]),
     "Projector": lambda: qml.Projector([0, 1], [1, 0]),
     "state Projector": lambda: qml.Projector(np.array([0.6, 0, 0.8j, 0]), [0, 1]),
@@ -76,7 +76,9 @@ OBSERVABLES = {
     "correlated terms": lambda: qml.Z(0) + qml.Z(1) + 0.2 * qml.Z(0) @ qml.Z(1),
 }
 for _name, _make in OBSERVABLES.items():
-    case(_name)(lambda device, make=_make: (measuring(device, lambda: qml.expval(make())), [params()]))
+    case(_name)(
+        lambda device, make=_make: (measuring(device, lambda: qml.expval(make())), [params()])
+    )
 
 
 @case("string wires")

@@ -92,7 +92,9 @@ def _frequencies(layout: Layout) -> list[float]:
     frequencies = [0.0] * layout.size
     for block in layout.blocks:
         seen = set()
-        for gate, copy, i, slope in zip(block.gate, block.copy, block.parameter.tolist(), block.slope):
+        for gate, copy, i, slope in zip(
+            block.gate, block.copy, block.parameter.tolist(), block.slope
+        ):
             spectrum = block.stencil.rules[gate % block.gate_shape[1]].frequencies
             if len(spectrum) != 1:
                 raise _refusal(f"Parameter {i}", f"feeds a gate with the frequencies {spectrum}")

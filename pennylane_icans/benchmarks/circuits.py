@@ -92,7 +92,9 @@ class Molecule(NamedTuple):
         qml.X(0)
         qml.X(1)
         for index, wires in enumerate(self.excitations):
-            (qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation)(angles[index], wires)
+            (qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation)(
+                angles[index], wires
+            )
 
 
 @cache

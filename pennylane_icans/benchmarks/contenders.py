@@ -10,7 +10,16 @@ from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 
-PAPER = ("iCANS1", "iCANS2", "SOFF-1000", "SOFF-100", "Adam-100", "Adam-10", "SPSA-1000", "SPSA-100")
+PAPER = (
+    "iCANS1",
+    "iCANS2",
+    "SOFF-1000",
+    "SOFF-100",
+    "Adam-100",
+    "Adam-10",
+    "SPSA-1000",
+    "SPSA-100",
+)
 _COUPLED: dict[str, tuple[Any, dict[str, Any]]] = {
     "iCANS1": (ICANSOptimizer, {"variant": 1}),
     "iCANS2": (ICANSOptimizer, {"variant": 2}),
@@ -25,6 +34,22 @@ _FIXED: dict[str, Any] = {
     "SPSA": baselines.SPSAOptimizer,
 }
 NAMES = f"AutoCANS, {', '.join(_COUPLED)}, and {', '.join(f'{n}-N' for n in _FIXED)} with N shots"
+#: AutoCANS with one part switched off, as ``AutoCANS-no-PART``.
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "average": {"tail": 0.0},
+    "own-curvature": {"own_curvature": 0.0},
+    "drift": {"reheat": 0.0},
+    "parameter-shots": {"by_parameter": False},
+    "group-shots": {"by_group": False},
+    "warm-start": {"warm_start": 0.0},
+    "guard": {"guard": False},
+}
+
+
+class _Ablated(AutoCANSOptimizer):
+    def __init__(self, part: str, seed: Any) -> None:
+        super().__init__(seed=seed)
+        self._CONSTANTS = self._CONSTANTS._replace(**ABLATIONS[part])
 
 
 class Contender(NamedTuple):
@@ -37,13 +62,19 @@ class Contender(NamedTuple):
     @classmethod
     def like(cls, label: str, optimizer: ShotOptimizer) -> Contender:
         """The recipe of an existing optimizer."""
-        return cls(label, type(optimizer), {**optimizer._settings(), "sampling": optimizer._sampler.sampling})
+        return cls(
+            label,
+            type(optimizer),
+            {**optimizer._settings(), "sampling": optimizer._sampler.sampling},
+        )
 
     @classmethod
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
         if name == "AutoCANS":
             return cls.like(name, AutoCANSOptimizer())
+        if (part := name.removeprefix("AutoCANS-no-")) in ABLATIONS and part != name:
+            return cls(name, _Ablated, {"part": part})
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
             return cls.like(name, kind(stepsize, **settings))

@@ -52,5 +52,8 @@ def lowest_value(cost: TracedOnce, starts: Iterable[np.ndarray]) -> float:
         return means[0, -1] + layout.prior_value, block.to_parameters(slopes, block.slope, x.size)
 
     options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
-    fits = (minimize(value_and_gradient, x.ravel(), jac=True, method="L-BFGS-B", options=options) for x in starts)
+    fits = (
+        minimize(value_and_gradient, x.ravel(), jac=True, method="L-BFGS-B", options=options)
+        for x in starts
+    )
     return float(min(fit.fun for fit in fits))

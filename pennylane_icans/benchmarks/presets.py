@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pennylane_icans.benchmarks.contenders import PAPER, Contender
+from pennylane_icans.benchmarks.contenders import ABLATIONS, PAPER, Contender
 from pennylane_icans.benchmarks.run import Job
 from pennylane_icans.benchmarks.tasks import Task, model
 
@@ -22,14 +22,22 @@ class Grid(NamedTuple):
 _THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
 _TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)
 _SCALING = Grid(tuple(f"ising-{n}" for n in (4, 6, 8, 10, 12)), PAPER, 10, 10**7)
+_SUITE = (*_THREE_QUBITS, "ising-6", "h2", "lih", "qaoa")
 _RIVALS = ("AutoCANS", "iCANS1", "iCANS2", "gCANS", "Rosalin", "Adam-100", "SPSA-100", "SOFF-100")
 PRESETS = {
     "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), 20, 10**6),),
     "paper": (_TABLES, _SCALING),
     "tables": (_TABLES,),
     "scaling": (_SCALING,),
-    "suite": (Grid((*_THREE_QUBITS, "ising-6", "h2", "lih", "qaoa"), _RIVALS, 50, 10**6),),
+    "suite": (Grid(_SUITE, _RIVALS, 40, 10**6),),
+    "ablation": (
+        Grid(_SUITE, (*_RIVALS[:3], *(f"AutoCANS-no-{p}" for p in ABLATIONS)), 40, 10**6),
+    ),
 }
+HELP = (
+    "quick (the default) takes about a minute; paper is its four tables and its scaling study; "
+    "suite compares AutoCANS on all tasks; ablation takes AutoCANS apart"
+)
 
 
 def jobs(grids: Iterable[Grid], aer: bool = False) -> list[Job]:

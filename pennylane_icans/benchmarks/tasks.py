@@ -109,7 +109,9 @@ def model(name: str) -> Model:
     if name in ("h2", "lih"):
         system = circuits.molecule(name)
         circuit, size = _energy(system.ansatz, system.hamiltonian), len(system.excitations)
-        return Model(system.qubits, circuit, lambda _: np.zeros(size), system.hamiltonian, None, False)
+        return Model(
+            system.qubits, circuit, lambda _: np.zeros(size), system.hamiltonian, None, False
+        )
     if name == "qaoa":
         observable = circuits.maxcut(circuits.MAXCUT_EDGES)
         circuit = _energy(partial(circuits.qaoa, edges=circuits.MAXCUT_EDGES), observable)

@@ -43,9 +43,11 @@ class Arguments:
                 "or mark those to train with qml.numpy.array(..., requires_grad=True)."
             )
         check_limit(size, MAX_PARAMETERS, "trainable parameters", "Freeze some of them.")
-        for position, array in zip(self.trainable, arrays):
-            _check_values(position, array)
-        self.x: np.ndarray = np.concatenate(arrays, axis=None, dtype=float)
+        x = np.concatenate(arrays, axis=None)
+        if x.dtype.kind not in "fiu" or not is_finite(x):
+            for position, array in zip(self.trainable, arrays):
+                _check_values(position, array)
+        self.x: np.ndarray = x.astype(float, copy=False)
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         """``x`` as one array for each trained argument."""
@@ -72,6 +74,11 @@ class Arguments:
         """What ``step`` returns at ``x``: a sole argument as it is, several as a list."""
         args = self.at(x)
         return args[0] if len(args) == 1 else args
+
+
+def is_finite(x: np.ndarray) -> bool:
+    """Whether no entry is NaN or infinite."""
+    return np.count_nonzero(np.isfinite(x)) == x.size
 
 
 def _is_plain(arg: Any) -> bool:

@@ -42,18 +42,8 @@ def derive_lipschitz(layout: Layout) -> float:
 
 
 def derive_geometry(layout: Layout) -> Geometry:
-    """By Bernstein's inequality, curvature grows with the square of the highest frequency."""
-    coherent, typical = np.zeros(layout.size), np.zeros(layout.size)
-    total = sum(spread.sum() for spread in layout.spreads) or 1.0
-    for block, spread in zip(layout.blocks, layout.spreads):
-        share = spread.sum(axis=1) / total
-        bandwidth = np.tile(block.stencil.bandwidth, len(share))
-        frequency = np.abs(block.slope) * bandwidth[block.gate]
-        pairs, pair = np.unique(block.copy * layout.size + block.parameter, return_inverse=True)
-        copy, parameter = np.divmod(pairs, layout.size)
-        coherent += np.bincount(parameter, share[copy] * np.bincount(pair, frequency) ** 2, layout.size)
-        typical += np.bincount(block.parameter, share[block.copy] * frequency**2, layout.size)
-    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in (coherent, typical)))
+    """The factors of the parameter that can curve most."""
+    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in layout.squared_frequencies))
 
 
 def _probes(layout: Layout) -> list[np.ndarray]:

@@ -25,7 +25,9 @@ _LINEAR = _SELECTIONS | {
     *("diag", "diagonal", "broadcast_to", "concatenate_args", "array_from_args", "_astype"),
     *("_array_from_scalar_or_array", "atleast_1d", "atleast_2d"),
 }
-_PRODUCTS = frozenset({"multiply", "dot", "tensordot", "matmul", "einsum", "inner", "outer", "kron"})
+_PRODUCTS = frozenset(
+    {"multiply", "dot", "tensordot", "matmul", "einsum", "inner", "outer", "kron"}
+)
 
 
 class GraphNode(Node):

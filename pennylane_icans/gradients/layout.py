@@ -136,7 +136,9 @@ class Block:
 
     def weights(self, of_features: np.ndarray) -> np.ndarray:
         """This block's part of the outer function's derivative: (copies, features)."""
-        return of_features[self.features] if self.unfold is None else np.ones((len(self.features), 1))
+        return (
+            of_features[self.features] if self.unfold is None else np.ones((len(self.features), 1))
+        )
 
     def store(self, m: np.ndarray, means: np.ndarray) -> None:
         """Write this block's estimated features into the input of the outer function."""
@@ -201,10 +203,33 @@ class Layout:
         """For each block, (copies, classes): each outcome's score, where that is fixed."""
         return [
             None
-            if self.linear is None or block.circuit.readout.is_wide or not block.circuit.readout.settings
+            if self.linear is None
+            or block.circuit.readout.is_wide
+            or not block.circuit.readout.settings
             else block.circuit.readout.classes.scores(block.weights(self.linear[0]))
             for block in self.blocks
         ]
+
+    @cached_property
+    def squared_frequencies(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each parameter, if its gates act together and if they act independently.
+
+        By Bernstein's inequality, curvature grows with the square of the highest frequency.
+        Circuits count by their share of the cost's range.
+        """
+        coherent, typical = np.zeros(self.size), np.zeros(self.size)
+        total = sum(spread.sum() for spread in self.spreads) or 1.0
+        for block, spread in zip(self.blocks, self.spreads):
+            share = spread.sum(axis=1) / total
+            frequency = (
+                np.abs(block.slope) * np.tile(block.stencil.bandwidth, len(share))[block.gate]
+            )
+            pairs, pair = np.unique(block.copy * self.size + block.parameter, return_inverse=True)
+            copy, parameter = np.divmod(pairs, self.size)
+            summed = np.bincount(pair, frequency)
+            coherent += np.bincount(parameter, share[copy] * summed**2, self.size)
+            typical += np.bincount(block.parameter, share[block.copy] * frequency**2, self.size)
+        return coherent, typical
 
     @cached_property
     def read_circuits(self) -> int:

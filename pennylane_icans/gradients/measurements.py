@@ -97,12 +97,18 @@ class Measurements:
             return operator
         if isinstance(operator, Squared):
             return Squared, self._operator_key(operator.base)
-        return self._gates.outcome_key(operator) if hasattr(operator, "branches") else freeze(operator)
+        return (
+            self._gates.outcome_key(operator) if hasattr(operator, "branches") else freeze(operator)
+        )
 
     def _distribution(self, measurement: Any, tape: Any, device: Any) -> Result:
         source: Any
         if measurement.mv is not None:
-            source = list(measurement.mv) if isinstance(measurement.mv, list | tuple) else [measurement.mv]
+            source = (
+                list(measurement.mv)
+                if isinstance(measurement.mv, list | tuple)
+                else [measurement.mv]
+            )
             key, width = tuple(map(self._operator_key, source)), len(source)
         elif measurement.obs is not None:
             source = measurement.obs

@@ -42,7 +42,9 @@ class Outer:
                 value = plain(arg)
                 _check_number(value, node)
                 if self._is_term(arg) and arg._node not in self._terms:
-                    self._terms[arg._node] = size + np.arange(np.size(value)).reshape(np.shape(value))
+                    self._terms[arg._node] = size + np.arange(np.size(value)).reshape(
+                        np.shape(value)
+                    )
                     values.append(np.ravel(value))
                     size += np.size(value)
         self._term_values = np.concatenate(values)
@@ -117,6 +119,12 @@ class Outer:
             if n < slopes.shape[1]:
                 return np.array([pull(np.eye(1, size, j)[0]) @ directions for j in range(n)])
             return np.array([pull(direction)[:n] for direction in directions.T]).T
+
+    @property
+    def term_parameters(self) -> np.ndarray:
+        """The parameters that enter a classical term."""
+        leaves = [node.index for node in ancestry(self._terms) if node.index is not None]
+        return np.unique(np.concatenate(leaves, axis=None))
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The product of a vector with the Hessian of F in ``x``, at fixed features."""

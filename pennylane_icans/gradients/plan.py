@@ -20,12 +20,14 @@ class Demand(NamedTuple):
         unshifted: the same for the unshifted circuit; 0 unless its value is wanted
         pooled: share a circuit's shots among its settings, at random and by weight (Rosalin)
         shares: factors on the shots of each setting, for all blocks in turn
+        most: the most shots that such a factor may give a circuit
     """
 
     shots: np.ndarray
     unshifted: int = 0
     pooled: bool = False
     shares: np.ndarray | None = None
+    most: int | None = None
 
 
 class Plan(NamedTuple):
@@ -56,7 +58,7 @@ def plan(layout: Layout, demand: Demand) -> Plan:
         each[:, -1] = unshifted * (read > 0)
         if demand.shares is not None:
             shares = demand.shares[first : first + spread.shape[1]]
-            each = np.maximum(np.rint(each * shares).astype(np.int64), 2 * (each > 0))
+            each = np.clip(np.rint(each * shares).astype(np.int64), 2 * (each > 0), demand.most)
             first += spread.shape[1]
         shots.append(each)
     return Plan(demand, shots, sum(int(part.sum()) for part in shots))
@@ -80,7 +82,7 @@ def shrink(layout: Layout, demand: Demand, least: int, room: int) -> Plan:
         shots = np.maximum((demand.shots * factor).astype(np.int64), least)
         unshifted = demand.unshifted and max(int(demand.unshifted * factor), least)
         shares = demand.shares if factor else None
-        return plan(layout, Demand(shots, unshifted, demand.pooled, shares))
+        return plan(layout, demand._replace(shots=shots, unshifted=unshifted, shares=shares))
 
     best, low, high = scaled(0.0), 0.0, 1.0
     while best.total <= room and (high - low) * max(demand.shots.max(), demand.unshifted) > 1e-3:

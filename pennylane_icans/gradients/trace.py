@@ -155,7 +155,11 @@ def _scalar(output: Any, level: float) -> GraphNode:
         output = output.item()
     value = output if isinstance(output, tuple | list | dict) else getval(output)
     if isinstance(value, tuple | list | dict) or np.size(value) != 1:
-        kind = f"an array of shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+        kind = (
+            f"an array of shape {value.shape}"
+            if hasattr(value, "shape")
+            else f"a {type(value).__name__}"
+        )
         raise ValueError(
             f"The cost returned {kind}, and it must return a scalar. Reduce it to one number, for "
             "example with lambda p: qml.math.sum(qml.math.stack(circuit(p)))."

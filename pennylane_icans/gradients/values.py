@@ -26,7 +26,9 @@ def estimate_values(
             if block.circuit.readout.settings:
                 each = shots * (trace.layout.read_spreads[index] > 0)[:, None, :]
                 places.append((point, index))
-                batches.append(Batch(block.circuit, block.device, trace.angles[index], UNSHIFTED, each))
+                batches.append(
+                    Batch(block.circuit, block.device, trace.angles[index], UNSHIFTED, each)
+                )
     samples: list[dict[int, Sample]] = [{} for _ in traces]
     for (point, index), batch, tally in zip(places, batches, sampler.run(batches, ledger)):
         samples[point][index] = Sample(traces[point].layout.blocks[index], tally, batch.shots)

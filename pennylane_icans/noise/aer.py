@@ -16,13 +16,17 @@ class CalibratedAerDevice(AerDevice):
     """pennylane-qiskit's Aer device, with routing, fixed qubits and a fresh seed for each job."""
 
     def __init__(self, calibration: Calibration, seed: Any) -> None:
-        model = NoiseModel(basis_gates=sorted(set(calibration.target.operation_names) - {"measure"}))
+        model = NoiseModel(
+            basis_gates=sorted(set(calibration.target.operation_names) - {"measure"})
+        )
         for (name, qubits), kraus in calibration.errors.items():
             model.add_quantum_error(kraus_error(kraus), name, qubits)
         for qubit, confusion in enumerate(calibration.confusion):
             model.add_readout_error(ReadoutError(confusion), [qubit])
         # The state-vector method would draw one noise trajectory for all the shots of a job.
-        simulator = AerSimulator(method="density_matrix", noise_model=model, target=calibration.target)
+        simulator = AerSimulator(
+            method="density_matrix", noise_model=model, target=calibration.target
+        )
         super().__init__(calibration.size, backend=simulator)
         self._calibration = calibration
         self._seeds = np.random.default_rng(seed)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import getval
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 
@@ -30,7 +31,7 @@ class BackendNoise:
         circuit = QuantumCircuit(self._calibration.size)
         for part in self._calibration.route(op):
             wires = part.wires.tolist()
-            data = [np.asarray(item).tolist() for item in part.data]
+            data = [np.asarray(getval(item)).tolist() for item in part.data]
             gate = QISKIT_OPERATION_MAP[part.name](*data)
             circuit.append(gate, wires[::-1] if part.name == "QubitUnitary" else wires)
         native = self._calibration.translate(circuit)

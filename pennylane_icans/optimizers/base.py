@@ -11,7 +11,7 @@ import pennylane as qml
 
 from pennylane_icans import formats
 from pennylane_icans.errors import shot_count, whole_number
-from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.arguments import Arguments, is_finite
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.step import Step
@@ -87,7 +87,9 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """The shots that each parameter gets next, budget permitting. None before the first step."""
         return self._progress and self._allocation(self._progress.state).copy()
 
-    def step(self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any) -> Any:
+    def step(
+        self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
+    ) -> Any:
         """Update the trainable arguments once.
 
         Args:
@@ -134,12 +136,14 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         try:
             state = before.state if before else self._initial_state(arguments.x.size)
             x, state, record = self._advance(step, state)
-            if not np.isfinite(x).all():
+            if not is_finite(x):
                 raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
         finally:
             spent, total = step.ledger, self._total
             self._total = Ledger(
-                total.shots + spent.shots, total.circuits + spent.circuits, total.calls + spent.calls
+                total.shots + spent.shots,
+                total.circuits + spent.circuits,
+                total.calls + spent.calls,
             )
             self.shots_used = spent.shots or self.shots_used
         self.shots_used = spent.shots
@@ -217,5 +221,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 def shot_range(min_shots: Any, max_shots: Any) -> tuple[int, int | None]:
     """Check the least and the most shots of a circuit."""
     least = shot_count("min_shots", min_shots)
-    most = None if max_shots is None else whole_number("max_shots", max_shots, least, " (min_shots)")
+    most = (
+        None if max_shots is None else whole_number("max_shots", max_shots, least, " (min_shots)")
+    )
     return least, most

@@ -108,7 +108,9 @@ class CoupledOptimizer(ShotOptimizer):
         return _State(rules.initial_state(size, self.min_shots), 0.0, Geometry())
 
     def _allocation(self, state: _State) -> np.ndarray:
-        return np.maximum(np.minimum(state.rule.s, self.max_shots or rules.MOST_SHOTS), self.min_shots)
+        return np.maximum(
+            np.minimum(state.rule.s, self.max_shots or rules.MOST_SHOTS), self.min_shots
+        )
 
     def _advance(self, step: Step, state: _State) -> tuple[np.ndarray, _State, GradientEstimate]:
         x = step.arguments.x
@@ -213,7 +215,9 @@ class CANSOptimizer(CoupledOptimizer):
     def _rule(
         self, settings: rules.Settings, state: rules.State, estimate: GradientEstimate
     ) -> tuple[np.ndarray, rules.State]:
-        return rules.cans(settings, state, estimate.gradient, estimate.variance, self.bias_correction)
+        return rules.cans(
+            settings, state, estimate.gradient, estimate.variance, self.bias_correction
+        )
 
 
 class GCANSOptimizer(CoupledOptimizer):

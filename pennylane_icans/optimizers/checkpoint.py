@@ -158,7 +158,9 @@ class Checkpoint:
             raise ValueError(f"its history {self._history_path} is missing; keep the two together")
         checksum = 0
         try:
-            text = [line for line in formats.read_text(self._history_path).split("\n") if line.strip()]
+            text = [
+                line for line in formats.read_text(self._history_path).split("\n") if line.strip()
+            ]
             lines = [json.loads(line) for line in text[: expected["steps"]]]
         except ValueError:
             lines = []

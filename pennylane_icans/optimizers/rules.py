@@ -92,4 +92,6 @@ def _shots(p: Settings, noise: np.ndarray, signal: np.ndarray | float) -> np.nda
 
 
 def _clip(p: Settings, s: np.ndarray) -> np.ndarray:
-    return np.maximum(np.minimum(s, min(p.s_cap or MOST_SHOTS, MOST_SHOTS)), p.s_min).astype(np.int64)
+    return np.maximum(np.minimum(s, min(p.s_cap or MOST_SHOTS, MOST_SHOTS)), p.s_min).astype(
+        np.int64
+    )

@@ -44,15 +44,18 @@ class Step:
         return trace(self.cost, self.arguments, self.kwargs, x)
 
     def gradient(
-        self, traced: Trace, demand: Demand, least: int
+        self, traced: Trace, demand: Demand, least: int, reserve: int = 0
     ) -> tuple[GradientEstimate, Measured]:
-        """Measure ``demand``, scaled down to fit if need be, but not below ``least`` shots."""
+        """Measure ``demand``, scaled down to fit if need be, but not below ``least`` shots.
+
+        ``reserve`` shots of the budget are left for the rest of the step.
+        """
         if self.wants_value and not demand.unshifted:
             demand = demand._replace(unshifted=int(demand.shots.max()))
         planned = plan(traced.layout, demand)
-        if planned.total > self._ceiling:
-            planned = shrink(traced.layout, demand, least, self._ceiling)
-        self._check(planned.total)
+        if planned.total + reserve > self._ceiling:
+            planned = shrink(traced.layout, demand, least, self._ceiling - reserve)
+        self._check(planned.total + reserve)
         measured = measure(traced, planned, self.sampler, self.ledger)
         return measured.estimate(planned.demand, self.ledger), measured
 
@@ -64,18 +67,21 @@ class Step:
         self._check(circuits * shots)
         return estimate_values(traces, shots, self.sampler, self.ledger), shots
 
-    def record(self, gradient: np.ndarray, shots: np.ndarray, value: float | None) -> GradientEstimate:
+    def record(
+        self, gradient: np.ndarray, shots: np.ndarray, value: float | None
+    ) -> GradientEstimate:
         """The record of a step that estimated no variance."""
         spent = self.ledger.shots, self.ledger.circuits, self.ledger.calls
         return GradientEstimate(gradient, np.full(len(shots), np.nan), shots, *spent, value)
 
     @property
     def _ceiling(self) -> int:
-        limited = self.room is not None and self.may_shrink
-        return min(self.room or 0, MAX_STEP_SHOTS) if limited else MAX_STEP_SHOTS
+        if self.room is None or not self.may_shrink:
+            return MAX_STEP_SHOTS
+        return min(self.room - self.ledger.shots, MAX_STEP_SHOTS)
 
     def _check(self, shots: int) -> None:
-        if self.room is not None and shots > self.room:
+        if self.room is not None and self.ledger.shots + shots > self.room:
             raise ShotBudgetExhausted(
                 f"The smallest step needs {shots:,} shots, and {max(self.room, 0):,} are left of "
                 "the shot budget. Raise shot_budget to go on."

@@ -25,7 +25,9 @@ class Broadcast:
     batchable: np.ndarray
 
     @classmethod
-    def compile(cls, circuit: Circuit, device: Any, shifts: Shifts, angles: Any) -> Broadcast | None:
+    def compile(
+        cls, circuit: Circuit, device: Any, shifts: Shifts, angles: Any
+    ) -> Broadcast | None:
         """An engine for the circuit, or None if the device cannot compute it in this way."""
         batchable = np.array([_broadcasts(circuit, k) for k in range(len(circuit.slots))], bool)
         trial: dict[int, Any] = dict(enumerate(angles))
@@ -44,7 +46,9 @@ class Broadcast:
         if qubits > len(circuit.wires) + 8:  # Each deferred measurement can double the state.
             return None
         outcomes = sum(2**setting.width for setting in circuit.readout.settings)
-        return cls(max(1, _CHUNK_ENTRIES // max((4 if mixed else 2) ** qubits, outcomes)), batchable)
+        return cls(
+            max(1, _CHUNK_ENTRIES // max((4 if mixed else 2) ** qubits, outcomes)), batchable
+        )
 
     def probabilities(self, batch: Batch) -> np.ndarray:
         """(copies, rows, classes)."""

@@ -36,13 +36,15 @@ def sample_on_devices(batches: Sequence[Batch], ledger: Ledger) -> list[Tally]:
     with compat.private_queue():
         queues: dict[Any, list[Request]] = defaultdict(list)
         for batch, counter in zip(batches, counters):
-            queues[batch.device, batch.circuit.mcm_method].extend(_requests(batch, counter))
+            requests = [Request(tape, counter.add, place) for place, tape in tapes_of(batch)]
+            queues[batch.device, batch.circuit.mcm_method] += requests
         for (device, method), requests in queues.items():
             run_requests(device, method, requests, ledger)
     return [counter.tally() for counter in counters]
 
 
-def _requests(batch: Batch, counter: _Counter) -> Iterator[Request]:
+def tapes_of(batch: Batch) -> Iterator[tuple[tuple[int, int, int], Any]]:
+    """Each (copy, row, setting) that has shots, with its tape."""
     circuit, shifts = batch.circuit, batch.shifts
     for copy, angles in enumerate(batch.angles):
         unshifted = circuit.bind(dict(enumerate(angles.tolist())))
@@ -52,7 +54,7 @@ def _requests(batch: Batch, counter: _Counter) -> Iterator[Request]:
             for index, shots in enumerate(batch.shots[copy, row].tolist()):
                 if shots:
                     tape = _tape(operations, circuit.readout.settings[index], shots)
-                    yield Request(tape, counter.add, (copy, row, index))
+                    yield (copy, row, index), tape
 
 
 def _tape(operations: list[Any], setting: Setting, shots: int) -> Any:

@@ -78,6 +78,7 @@ class Classes:
         starts: the first class of each setting
         spans: each setting's slice of the classes
         setting: the setting of each class
+        rank: its place within that setting
     """
 
     def __init__(self, tables: Sequence[Any], priors: Sequence[np.ndarray]) -> None:
@@ -88,6 +89,8 @@ class Classes:
         self.starts = np.cumsum([0, *sizes[:-1]])
         self.spans = [slice(start, start + n) for start, n in zip(self.starts.tolist(), sizes)]
         self.setting = np.repeat(np.arange(len(sizes)), sizes)
+        self.rank = np.arange(len(self.prior)) - self.starts[self.setting]
+        self.widest = max(sizes)
 
     def by_setting(self, array: np.ndarray) -> np.ndarray:
         """Sum the last axis over the classes of each setting."""

@@ -67,10 +67,18 @@ class Sampler:
     def _draw(self, batch: Batch, probabilities: np.ndarray, ledger: Ledger) -> Tally:
         classes = batch.circuit.readout.classes
         multinomial = self.generator(batch.device).multinomial
-        counts = np.empty(probabilities.shape)
-        for setting, span in enumerate(classes.spans):
-            counts[..., span] = multinomial(batch.shots[..., setting], probabilities[..., span])
-        shots = int(batch.shots.sum())
+        if len(classes.spans) == 1:
+            counts = multinomial(batch.shots[..., 0], probabilities)
+        elif classes.widest * len(classes.spans) <= 8 * len(classes.prior):  # one call, padded
+            padded = np.zeros((*batch.shots.shape, classes.widest))
+            place = ..., classes.setting, classes.rank
+            padded[place] = probabilities
+            counts = multinomial(batch.shots, padded)[place]
+        else:
+            spans = enumerate(classes.spans)
+            draws = [multinomial(batch.shots[..., g], probabilities[..., at]) for g, at in spans]
+            counts = np.concatenate(draws, axis=-1)
+        shots = int(np.add.reduce(batch.shots, None))
         ledger.shots += shots
         ledger.circuits += int(np.count_nonzero(batch.shots))
         if batch.device.tracker.active:

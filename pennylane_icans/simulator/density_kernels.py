@@ -11,10 +11,10 @@ import numpy as np
 from numpy import ndarray as Array
 from numpy import uint64
 
-from pennylane_icans.simulator.jit import kernel, normalise
+from pennylane_icans.simulator.jit import kernel, leaf, normalise
 
 
-@kernel
+@leaf
 def _fill(
     gates: Array, g: int, waves: Array, coefficients: Array, angle: float, out: Array, at: int
 ) -> None:
@@ -29,14 +29,14 @@ def _fill(
             out[entry + k] += factor * coefficients[source + k]
 
 
-@kernel
+@leaf
 def _matrices(gates: Array, waves: Array, coefficients: Array, angles: Array, out: Array) -> None:
     for g in range(len(gates)):
         angle = angles[gates[g, 4]] if gates[g, 4] >= 0 else 0.0
         _fill(gates, g, waves, coefficients, angle, out, gates[g, 3])
 
 
-@kernel
+@leaf
 def _apply(
     gates: Array, g: int, places: Array, matrix: Array, entry: int, transpose: bool,
     state: Array, held: Array,
@@ -83,12 +83,12 @@ def _apply(
         base = ((base | mask) + 1) & ~mask
 
 
-@kernel
+@leaf
 def _four(matrix: Array, at: int, step: int) -> tuple[float, float, float, float]:
     return matrix[at], matrix[at + step], matrix[at + 2 * step], matrix[at + 3 * step]
 
 
-@kernel
+@leaf
 def _project(effects: Array, state: Array, out: Array) -> None:
     for k in range(len(effects)):
         total = 0.0
@@ -97,14 +97,16 @@ def _project(effects: Array, state: Array, out: Array) -> None:
         out[k] = total
 
 
-@kernel
+@leaf
 def _finish(row: Array, spans: Array) -> None:
     for setting in range(len(spans) - 1):
         normalise(row, spans[setting], spans[setting + 1])
 
 
 @kernel
-def pull_back(gates: Array, places: Array, waves: Array, coefficients: Array, effects: Array) -> None:
+def pull_back(
+    gates: Array, places: Array, waves: Array, coefficients: Array, effects: Array
+) -> None:
     """Move effects from the end of a fixed circuit to its start."""
     matrix, held = np.empty(len(coefficients)), np.empty(64)
     _matrices(gates, waves, coefficients, held, matrix)

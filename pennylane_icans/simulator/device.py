@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, DefaultQubit, ExecutionConfig
 from pennylane.measurements import ProbabilityMP
@@ -76,7 +77,9 @@ class IcansQubit(DefaultQubit):
         """As ``default.qubit`` for pure states, and as ``default.mixed`` for noisy ones."""
         if self.noise is None and (circuit is None or not self._is_mixed(circuit)):
             return super().supports_derivatives(execution_config, circuit)
-        return self.noise is None and self._mixed_simulator().supports_derivatives(execution_config, circuit)
+        return self.noise is None and self._mixed_simulator().supports_derivatives(
+            execution_config, circuit
+        )
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
         """Prepare each tape for the simulator that will run it."""
@@ -95,7 +98,9 @@ class IcansQubit(DefaultQubit):
         pipeline = qml.CompilePipeline()
         if self.noise is not None:
             pipeline.add_transform(qml.defer_measurements, allow_postselect=False)
-            pipeline.add_transform(qml.devices.preprocess.validate_device_wires, self.wires, name=self.name)
+            pipeline.add_transform(
+                qml.devices.preprocess.validate_device_wires, self.wires, name=self.name
+            )
             pipeline.add_transform(qml.transforms.broadcast_expand)
             pipeline.add_transform(qml.transforms.split_non_commuting)
             pipeline.add_transform(qml.transform(_with_noise), self.noise)
@@ -122,14 +127,17 @@ def _with_noise(tape: Any, noise: Noise) -> tuple[Sequence[Any], Callable[..., A
     read = [m for m in tape.measurements if isinstance(m, qml.measurements.SampleMeasurement)]
     wires = dict.fromkeys(wire for m in read for wire in (m.wires or tape.wires))
     operations = [part for gate in gates for part in noise.gate(gate)] + noise.readout(list(wires))
-    noisy = tape.copy(operations=operations, measurements=map(_diagonal, tape.measurements))
+    measurements = [_diagonal(m, sampled=bool(tape.shots)) for m in tape.measurements]
+    noisy = tape.copy(operations=operations, measurements=measurements)
     return (noisy,), lambda results: results[0]
 
 
-def _diagonal(measurement: Any) -> Any:
+def _diagonal(measurement: Any, sampled: bool) -> Any:
     if measurement.obs is None:
         return measurement
     if isinstance(measurement, ProbabilityMP):
         return ProbabilityMP(wires=measurement.wires)
+    if not sampled:  # default.mixed needs an observable for an analytic result
+        return type(measurement)(qml.Hermitian(np.diag(measurement.eigvals()), measurement.wires))
     options = {"all_outcomes": True} if getattr(measurement, "all_outcomes", False) else {}
     return type(measurement)(eigvals=measurement.eigvals(), wires=measurement.wires, **options)

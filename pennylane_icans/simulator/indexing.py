@@ -23,7 +23,9 @@ def class_labels(readout: Readout, wires: list[Any]) -> np.ndarray:
     """(settings, basis states): the class that each computational basis state falls in."""
     states = np.arange(2 ** len(wires), dtype=np.int32)
     result = np.empty((len(readout.settings), len(states)), dtype=np.int32)
-    for row, setting, labels, start in zip(result, readout.settings, readout.labels, readout.classes.starts):
+    for row, setting, labels, start in zip(
+        result, readout.settings, readout.labels, readout.classes.starts
+    ):
         outcome = np.zeros_like(states)
         for wire in setting.measurement.wires:
             outcome = 2 * outcome + (states >> (len(wires) - 1 - wires.index(wire)) & 1)

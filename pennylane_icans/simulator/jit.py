@@ -9,16 +9,21 @@ import numba
 import numpy as np
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile with Numba, with the result cached on disk where a folder can be written."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    options.update(nogil=True, fastmath=True, error_model="numpy")
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
 
 
-@kernel
+def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that allocates nothing, and so need not count references to its arrays."""
+    return kernel(function, _nrt=False)
+
+
+@leaf
 def normalise(row: np.ndarray, first: int, end: int) -> None:
     """Remove the rounding errors from one setting's probabilities."""
     total = 0.0

@@ -57,7 +57,7 @@ def lower_fixed(operations: Iterable[Any], most_wires: int) -> list[Primitive]:
 def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iterator[Any]:
     """Decompose into small operations; if ``rotations``, until each has one generator at most."""
     for op in operations:
-        if isinstance(op, _IDLE):
+        if isinstance(op.base if isinstance(op, qml.ops.Adjoint) else op, _IDLE):
             continue
         if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional) or not op.wires:
             raise Unsupported
@@ -67,6 +67,10 @@ def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iter
             final = isinstance(op, Channel) or op.has_matrix
         if final and len(op.wires) <= most_wires:
             yield op
+        elif isinstance(op, qml.ops.Adjoint) and op.base.has_decomposition:
+            # A gate's own adjoint may wrap its angles, which is not affine.
+            parts = map(qml.adjoint, reversed(op.base.decomposition()))
+            yield from _leaves(parts, most_wires, rotations)
         elif op.has_decomposition:
             yield from _leaves(op.decomposition(), most_wires, rotations)
         else:
@@ -78,7 +82,9 @@ def _fixed(op: Any) -> Primitive:
     return Primitive(tuple(op.wires), np.array(matrices, dtype=complex), np.zeros(len(matrices)))
 
 
-def _lower_rotations(op: Any, slots: list[int], rewrite: Rewrite, most_wires: int) -> list[Primitive]:
+def _lower_rotations(
+    op: Any, slots: list[int], rewrite: Rewrite, most_wires: int
+) -> list[Primitive]:
     """Decompose at several angles, to find how the angles of the parts follow from them."""
     count = len(slots)
     origin = 0.37 + 0.11 * np.arange(count)

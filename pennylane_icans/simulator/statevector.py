@@ -21,7 +21,7 @@ from pennylane_icans.simulator.indexing import class_labels, offsets
 from pennylane_icans.simulator.lowering import Primitive, Unsupported
 
 #: Amplitude updates in a sweep above which a second thread pays for its start.
-_THREADED_WORK = 1 << 22
+_THREADED_WORK = 1 << 27
 _MOST_BYTES = 1 << 30
 
 
@@ -40,17 +40,20 @@ class StateProgram:
     ) -> None:
         size = 2 ** len(wires)
         # The unshifted state and its columns, twice over, fit the memory bound where they can.
-        self._lanes = int(np.clip(_MOST_BYTES // (2 * 32 * size), 2, 8))
+        self._lanes = int(np.clip(_MOST_BYTES // (64 * size), 2, 16 if size < 4096 else 8))
         if 4 * size * len(bases) > _MOST_BYTES // 2:
             raise Unsupported
-        self._start = np.zeros(size, dtype=complex)
+        start = np.zeros(size, dtype=complex)
         if prepared is None:
-            self._start[0] = 1
+            start[0] = 1
         else:
             state = prepared.state_vector(wire_order=wires)
-            self._start[:] = np.ravel(state.toarray() if hasattr(state, "toarray") else state)
+            start[:] = np.ravel(state.toarray() if hasattr(state, "toarray") else state)
+        primitives = [*body, *(primitive for basis in bases for primitive in basis)]
+        real = not start.imag.any() and all(map(_is_real, primitives))
+        self._start = start.real.copy(), start.imag[: 0 if real else size].copy()
         self._classes = len(circuit.readout.classes.prior)
-        self._code = _pack([*body, *(p for basis in bases for p in basis)], wires)
+        self._code = _pack(primitives, wires)
         ends = np.cumsum([len(body), *map(len, bases)])
         spans = np.append(circuit.readout.classes.starts, self._classes)
         self._reading = np.array([ends, spans]), class_labels(circuit.readout, wires)
@@ -64,12 +67,12 @@ class StateProgram:
     def evaluate(self, angles: np.ndarray) -> np.ndarray:
         """(rows, classes) for whole circuits, one for each row of ``angles``."""
         out = np.zeros((len(angles), self._classes))
-        kernels.evaluate(*self._code, *self._reading, self._start, angles, out)
+        kernels.evaluate(*self._code, *self._reading, *self._start, angles, out)
         return out
 
     def sweep(self, angles: np.ndarray, out: np.ndarray) -> None:
         """Fill the shared rows of ``out``, and the last, unshifted one."""
-        common = (*self._code, *self._reading, self._start, angles, *self._columns, self._lanes)
+        common = (*self._code, *self._reading, *self._start, angles, *self._columns, self._lanes)
         if self._threads == 1:
             kernels.sweep(*common, 0, 1, out)
             return
@@ -81,6 +84,12 @@ class StateProgram:
 def _available_threads() -> int:
     """One in a worker process, whose siblings use the other cores."""
     return 1 if multiprocessing.parent_process() else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+def _is_real(primitive: Primitive) -> bool:
+    """Whether its matrix is real at every angle."""
+    phases = np.exp(1j * np.outer([0.7, 2.3, 5.1], primitive.frequencies))
+    return np.abs(np.tensordot(phases, primitive.matrices, 1).imag).max() < 1e-15
 
 
 def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ...]:

@@ -33,7 +33,9 @@ def compile_sweep(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Swee
         body = lower(circuit, rewrite, most_wires, start=int(prepared is not None))
         bases = []
         for setting in circuit.readout.settings:
-            gates = [part for op in setting.measurement.diagonalizing_gates() for part in rewrite(op)]
+            gates = [
+                part for op in setting.measurement.diagonalizing_gates() for part in rewrite(op)
+            ]
             errors = noise.readout(setting.measurement.wires) if noise else []
             bases.append(lower_fixed(gates + errors, most_wires))
         wires = list(dict.fromkeys([*circuit.wires, *(w for p in body for w in p.wires)]))

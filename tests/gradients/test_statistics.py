@@ -42,7 +42,11 @@ def check_statistics(name, found):
     assert (bias <= 4.5 * gradients.std(axis=0) / root + 1e-6).all()
     squares = (gradients - cases.exact(name)[1]) ** 2
     most = 2 if name in cases.NONLINEAR else 1
-    margin = 4.5 * np.hypot(np.maximum(squares.std(axis=0), claimed.mean(axis=0)), claimed.std(axis=0)) / root
+    margin = (
+        4.5
+        * np.hypot(np.maximum(squares.std(axis=0), claimed.mean(axis=0)), claimed.std(axis=0))
+        / root
+    )
     assert (squares.mean(axis=0) <= claimed.mean(axis=0) + margin + 1e-9).all()
     assert (claimed.mean(axis=0) <= most * (squares.mean(axis=0) + margin) + 1e-9).all()
 
@@ -50,7 +54,13 @@ def check_statistics(name, found):
 @every_case
 @every_sampler
 def test_gradient_converges_on_the_analytic_one(name, sampler):
-    shots = 300 if name in SLOW_ON_DEVICE and sampler == "device" else 10**5 if sampler == "device" else 10**8
+    shots = (
+        300
+        if name in SLOW_ON_DEVICE and sampler == "device"
+        else 10**5
+        if sampler == "device"
+        else 10**8
+    )
     (estimate,) = estimates(name, sampler, shots, 1)
     error = np.abs(estimate.gradient - cases.exact(name)[1])
     assert (error <= 4.5 * np.sqrt(estimate.variance / shots) + 3e-5).all()
@@ -90,7 +100,9 @@ def test_all_samplers_count_what_the_tracker_counts(name):
                 trackers = [stack.enter_context(dev.tracker) for dev in devices]
             else:
                 trackers = [stack.enter_context(qml.Tracker(dev)) for dev in devices]
-            estimate = icans.estimate_gradient(cost, *args, shots=uneven(name, 2), sampling=sampling)
+            estimate = icans.estimate_gradient(
+                cost, *args, shots=uneven(name, 2), sampling=sampling
+            )
         counts += [estimate.shots_used, sum(tracker.totals["shots"] for tracker in trackers)]
     assert len(set(counts)) == 1
 

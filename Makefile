@@ -1,0 +1,41 @@
+# Each target makes the virtual environment that it needs. Choose the interpreter with PYTHON=.
+PYTHON ?= python3
+DEMO_ENV ?= .venv-demo
+DEV_ENV ?= .venv
+BIN = $(DEV_ENV)/bin
+
+.PHONY: demo test lint docs dist device-test notebooks
+
+demo: $(DEMO_ENV)/installed
+	$(DEMO_ENV)/bin/icans demo
+
+test: $(DEV_ENV)/installed
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: $(DEV_ENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(DEV_ENV)/installed
+	$(BIN)/sphinx-build -W -q docs docs/_build
+
+dist: $(DEV_ENV)/installed
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
+
+device-test: $(DEV_ENV)/installed
+	$(BIN)/pl-device-test --device icans.qubit --shots None --skip-ops
+
+notebooks: $(DEV_ENV)/installed
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb
+
+$(DEMO_ENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(DEMO_ENV)
+	$(DEMO_ENV)/bin/pip install --quiet --editable .
+	touch $@
+
+$(DEV_ENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(DEV_ENV)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,47 @@
+"""Write the tables and figures that a set of rows supports."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pennylane_icans.benchmarks import plots, tables
+from pennylane_icans.benchmarks.store import Row
+from pennylane_icans.benchmarks.summary import summarise
+
+
+def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -> list[Path]:
+    """Write ``report.md``, ``summary.csv`` and the figures, and return their paths."""
+    panels = summarise(rows)
+    chains = [panel for panel in panels if panel.sites]
+    chains = chains if len(chains) > 1 else []
+    others = [panel for panel in panels if panel not in chains]
+    molecules = [panel for panel in panels if panel.task in ("h2", "lih")]
+
+    figures = {}
+    if others:
+        figures["convergence"] = plots.convergence(others)
+        figures["cumulative"] = plots.cumulative(others)
+    if chains:
+        figures["scaling"] = plots.convergence(chains, per_site=True)
+    sections = {
+        "Mean errors": "\n\n".join([tables.LEGEND, *map(tables.error_table, panels)]),
+        "Error as a multiple of the better iCANS": tables.ratio_table(others),
+        "Energy error per site of the Ising chains": tables.scaling_table(chains) if chains else "",
+        "Cost of chemical accuracy": tables.accuracy_table(molecules) if molecules else "",
+        "Circuits / device calls": tables.billing_table(panels),
+        "Figures": "\n\n".join(f"![{name}]({name}.{image_format})" for name in figures),
+    }
+    body = "\n\n".join(f"## {title}\n\n{text}" for title, text in sections.items() if text)
+    texts = {
+        "report.md": f"# Benchmark report\n\n{body}\n",
+        "summary.csv": tables.summary_csv(panels),
+    }
+
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in texts.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    images = [folder / f"{name}.{image_format}" for name in figures]
+    for path, figure in zip(images, figures.values()):
+        figure.savefig(path, dpi=90)
+    return [*(folder / name for name in texts), *images]

@@ -1,0 +1,206 @@
+"""The speed of a step against PennyLane's own ways of doing the same work."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_icans import noise
+from pennylane_icans.benchmarks import circuits
+from pennylane_icans.benchmarks.tables import markdown
+from pennylane_icans.benchmarks.tasks import model
+from pennylane_icans.benchmarks.timing import race
+from pennylane_icans.errors import require
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.plan import Demand, batches, plan
+from pennylane_icans.gradients.trace import TracedOnce, trace
+from pennylane_icans.optimizers.auto import AutoCANSOptimizer
+from pennylane_icans.optimizers.cans import ICANSOptimizer
+from pennylane_icans.sampling.device import tapes_of
+
+Call = Callable[[], Any]
+
+
+def _problem(task: str, device: Any) -> tuple[Any, Any]:
+    rng, definition = np.random.default_rng(0), model(task)
+    # The peers would otherwise group the terms anew for every circuit, or not at all.
+    definition.hamiltonian.compute_grouping()
+    device = qml.device(device, wires=definition.qubits) if isinstance(device, str) else device
+    return definition.cost(device, rng), qml.numpy.array(definition.start(rng))
+
+
+def _stepper(cost: Any, x: Any, optimizer: Any) -> Call:
+    def step() -> None:
+        nonlocal x
+        x = optimizer.step(cost, x)
+
+    return step
+
+
+def _icans(cost: Any, x: Any, shots: int = 100, **options: Any) -> Call:
+    return _stepper(cost, x, ICANSOptimizer(min_shots=shots, max_shots=shots, **options))
+
+
+def _grad(task: str, device: str) -> Call:
+    cost, x = _problem(task, device)
+    return lambda: qml.grad(qml.set_shots(cost, 100))(x)
+
+
+def _shot_adaptive() -> Call:
+    cost, x = _problem("heisenberg", "default.qubit")
+
+    def first_step() -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            qml.ShotAdaptiveOptimizer(min_shots=2, stepsize=0.05).step(qml.set_shots(cost, 2), x)
+
+    return first_step
+
+
+def _bare_execute() -> Call:
+    cost, x = _problem("heisenberg", "default.qubit")
+    arguments = Arguments([x])
+    traced = trace(cost, arguments, {}, arguments.x)
+    planned = plan(traced.layout, Demand(np.full(x.size, 100)))
+    (batch,) = filter(None, batches(traced, planned, lambda _: np.random.default_rng()))
+    tapes = [tape for _, tape in tapes_of(batch)]
+    return lambda: qml.execute(tapes, cost.device)
+
+
+def heisenberg(rounds: int) -> str:
+    """Heisenberg task, 100 shots a circuit unless stated"""
+    peer, grad, bare = "ShotAdaptiveOptimizer, 2 shots", "qml.grad, default.qubit", "qml.execute"
+    stock, fast = _problem("heisenberg", "default.qubit"), _problem("heisenberg", "icans.qubit")
+    once = TracedOnce(*fast), fast[1]
+    calls = {
+        peer: _shot_adaptive(),
+        grad: _grad("heisenberg", "default.qubit"),
+        "qml.grad, lightning.qubit": _grad("heisenberg", "lightning.qubit"),
+        bare: _bare_execute(),
+        "step, device sampler": _icans(*stock, sampling="device"),
+        "step, default.qubit": _icans(*stock),
+        "step, icans.qubit": _icans(*fast),
+        "step, traced once": _icans(*once),
+        "AutoCANS step, icans.qubit": _stepper(*fast, AutoCANSOptimizer(max_shots=100)),
+        "AutoCANS step, traced once": _stepper(*once, AutoCANSOptimizer(max_shots=100)),
+    }
+    ratios = [
+        *((peer, "step, default.qubit"), (grad, "step, default.qubit")),
+        *((peer, "step, icans.qubit"), ("qml.grad, lightning.qubit", "step, icans.qubit")),
+        *((grad, "step, traced once"), ("step, device sampler", bare)),
+        *((f"AutoCANS step, {way}", f"step, {way}") for way in ("icans.qubit", "traced once")),
+    ]
+    return race(calls, ratios, rounds)
+
+
+def shots(rounds: int) -> str:
+    """Heisenberg task, many shots against few"""
+    devices = ("default.qubit", "icans.qubit")
+    calls = {
+        f"{device}, {label} shots": _icans(*_problem("heisenberg", device), count)
+        for device in devices
+        for label, count in (("10", 10), ("1e6", 10**6))
+    }
+    return race(calls, [(f"{d}, 1e6 shots", f"{d}, 10 shots") for d in devices], rounds)
+
+
+def ising(rounds: int) -> str:
+    """Ising chains, 100 shots a circuit"""
+    calls, ratios = {}, []
+    for qubits in (4, 8, 12):
+        task, peer = f"ising-{qubits}", f"{qubits} qubits, qml.grad, lightning.qubit"
+        calls[peer] = _grad(task, "lightning.qubit")
+        for device in ("default.qubit", "icans.qubit"):
+            calls[name := f"{qubits} qubits, step, {device}"] = _icans(*_problem(task, device))
+            ratios.append((peer, name))
+    return race(calls, ratios, rounds)
+
+
+def melbourne(rounds: int) -> str:
+    """Heisenberg task with Melbourne's noise, 100 shots a circuit"""
+    devices = {"qiskit.aer": noise.melbourne(seed=0), "icans.qubit": noise.melbourne(fast=True)}
+    calls = {f"step, {name}": _icans(*_problem("heisenberg", dev)) for name, dev in devices.items()}
+    from qiskit_aer.noise import NoiseModel
+    from qiskit_ibm_runtime.fake_provider import FakeMelbourneV2
+
+    backend = FakeMelbourneV2()
+    whole = qml.device(
+        "qiskit.aer",
+        wires=3,
+        method="density_matrix",
+        noise_model=NoiseModel.from_backend(backend),
+        compile_backend=backend,
+        optimization_level=0,
+        initial_layout=[0, 1, 2],
+    )
+    x = model("heisenberg").start(np.random.default_rng(0))
+
+    def circuit() -> Any:
+        circuits.layered(x)
+        return qml.probs(wires=[0, 1, 2])
+
+    ours, theirs = "one circuit, qiskit.aer", "one circuit, whole noise model"
+    calls[ours] = qml.set_shots(qml.QNode(circuit, devices["qiskit.aer"]), 100)
+    calls[theirs] = qml.set_shots(qml.QNode(circuit, whole), 100)
+    return race(calls, [("step, qiskit.aer", "step, icans.qubit"), (theirs, ours)], rounds)
+
+
+def _grown(layers: int, terms: int, rows: int) -> Call:
+    rng = np.random.default_rng(0)
+    words = [
+        qml.pauli.string_to_pauli_word("".join(w)) for w in rng.choice(list("XYZ"), (terms, 6))
+    ]
+    observable = qml.Hamiltonian(rng.normal(size=terms), words)
+    data, labels = rng.normal(size=(rows, 6)), rng.normal(size=rows)
+
+    @qml.qnode(qml.device("icans.qubit"))
+    def circuit(x: Any) -> Any:
+        qml.AngleEmbedding(data, range(6))
+        qml.BasicEntanglerLayers(x, range(6))
+        return qml.expval(observable)
+
+    def loss(x: Any) -> Any:
+        return qml.math.mean((circuit(x) - labels) ** 2)
+
+    return _icans(loss, rng.normal(size=(layers, 6)))
+
+
+def growth(rounds: int) -> str:
+    """A squared loss on icans.qubit: 24 parameters, 10 terms and 10 data rows, then ten times each"""
+    sizes = {"parameters": (40, 10, 10), "terms": (4, 100, 10), "data rows": (4, 10, 100)}
+    calls = {f"ten times the {name}": _grown(*size) for name, size in sizes.items()}
+    return race({"base": _grown(4, 10, 10), **calls}, [(name, "base") for name in calls], rounds)
+
+
+def _twenty_qubits(device: str) -> list[str]:
+    import resource
+
+    @qml.qnode(qml.device(device, wires=20))
+    def cost(x: Any) -> Any:
+        qml.BasicEntanglerLayers(x, range(20), rotation=qml.RX)
+        return qml.expval(circuits.ising(20))
+
+    start = time.perf_counter()
+    ICANSOptimizer().step(cost, np.linspace(0.1, 3, 40).reshape(2, 20))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return [device, f"{time.perf_counter() - start:.1f}", f"{peak / 1e9:.2f}"]
+
+
+def memory(rounds: int) -> str:
+    """One step on a 20-qubit Ising chain with 40 parameters, each in a new process"""
+    rows = []
+    for device in ("default.qubit", "icans.qubit"):
+        with require("loky", "bench", "Measuring memory").ProcessPoolExecutor(1) as pool:
+            rows.append(pool.submit(_twenty_qubits, device).result())
+    return markdown(["device", "time (s)", "peak resident memory (GB)"], rows)
+
+
+PARTS = {part.__name__: part for part in (heisenberg, shots, ising, melbourne, growth, memory)}

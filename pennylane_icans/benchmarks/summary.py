@@ -1,0 +1,135 @@
+"""Gather stored rows over their seeds."""
+
+from __future__ import annotations
+
+import csv
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+from pennylane_icans.benchmarks.store import Row
+
+CHEMICAL_ACCURACY = 1.6e-3
+_ORDER = ("AutoCANS", "iCANS", "CANS", "gCANS", "Rosalin", "SOFF", "Adam", "SPSA")
+_TASK_ORDER = ("compile", "heisenberg", "ising", "h2", "lih", "qaoa")
+
+
+class Curve:
+    """One optimizer on one task. The arrays are (seeds, budgets).
+
+    Attributes:
+        error: measured from the best value that the ansatz is known to reach
+        above_ground: measured from the lowest eigenvalue
+    """
+
+    def __init__(self, label: str, rows: list[Row]) -> None:
+        rows = sorted(rows, key=lambda row: row.seed)
+        self.label, self.shots = label, rows[0].shots
+        self.above_ground = np.array([row.error for row in rows])
+        self.error = self.above_ground - (rows[0].floor or 0.0)
+        self.steps = np.array([row.steps for row in rows])
+        self.circuits = np.array([row.circuits for row in rows])
+        self.device_calls = np.array([row.device_calls for row in rows])
+
+    def at(self, shots: int) -> tuple[float, float]:
+        """The mean error at a budget, and its standard error."""
+        mean, error = mean_and_error(self.error[:, self.shots.index(shots)])
+        return float(mean), float(error)
+
+    def reached(self, accuracy: float) -> np.ndarray:
+        """For each seed, the budget index from which the error stays within ``accuracy``.
+
+        It is the number of budgets for a run that ends outside.
+        """
+        outside = self.error > accuracy
+        return np.where(outside.any(axis=1), len(self.shots) - outside[:, ::-1].argmax(axis=1), 0)
+
+
+def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the first axis and its standard error, which is NaN for a single seed."""
+    spread = values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
+    return values.mean(axis=0), spread / np.sqrt(len(values))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All the optimizers on one task with one kind of noise."""
+
+    task: str
+    noise: str
+    curves: dict[str, Curve]
+
+    @property
+    def title(self) -> str:
+        return self.task if self.noise == "none" else f"{self.task}, {self.noise} noise"
+
+    @property
+    def sites(self) -> int:
+        """The length of an Ising chain; zero for other tasks."""
+        length = self.task.removeprefix("ising-")
+        return int(length) if length != self.task and length.isdigit() else 0
+
+    @property
+    def decades(self) -> list[int]:
+        """The budgets of a table: powers of ten from 1000, and the last one."""
+        last = max(curve.shots[-1] for curve in self.curves.values())
+        return [*(10**power for power in range(3, 13) if 10**power < last), last]
+
+    def paper(self, optimizer: str, shots: int) -> str | None:
+        """The paper's mean error as it is printed; "X" if no step fit; None if it has no such cell."""
+        return _paper_cells().get((self.task, self.noise.removesuffix("-aer"), optimizer, shots))
+
+
+@cache
+def _paper_cells() -> dict[tuple[str, str, str, int], str]:
+    """Tables I to IV of Kübler, Arrasmith, Cincio and Coles, Quantum 4, 263 (2020)."""
+    text = resources.files(__package__).joinpath("paper_tables.csv").read_text(encoding="utf-8")
+    return {
+        (cell["task"], cell["noise"], cell["optimizer"], int(cell["shots"])): cell["mean_error"]
+        or "X"
+        for cell in csv.DictReader(text.splitlines())
+    }
+
+
+def summarise(rows: Iterable[Row]) -> list[Panel]:
+    """Group rows by task and optimizer. Runs with other settings or budgets are never mixed."""
+    groups: dict[tuple[str, str], dict[tuple, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        settings = json.dumps(row.settings, sort_keys=True)
+        groups[row.task, row.noise][row.optimizer, -row.shots[-1], settings].append(row)
+    panels = []
+    for (task, noise), variants in groups.items():
+        curves: dict[str, Curve] = {}
+        for key in sorted(variants, key=lambda key: (_rank(key[0], _ORDER), key)):
+            seeds = [row.seed for row in variants[key]]
+            if len(set(seeds)) < len(seeds):
+                raise ValueError(
+                    f"The rows of {key[0]} on {task!r} come from different costs under one name. "
+                    "Give each cost its own name= or its own file."
+                )
+            earlier = sum(other[0] == key[0] and other < key for other in variants)
+            label = f"{key[0]} ({earlier + 1})" if earlier else key[0]
+            curves[label] = Curve(label, variants[key])
+        panels.append(Panel(task, noise, curves))
+    return sorted(
+        panels, key=lambda p: (_rank(p.task, _TASK_ORDER), p.sites, p.task, p.noise != "none")
+    )
+
+
+def _rank(name: str, order: tuple[str, ...]) -> int:
+    return next((i for i, prefix in enumerate(order) if name.startswith(prefix)), len(order))
+
+
+def ratio_to_icans(panel: Panel, label: str, shots: int) -> tuple[float, float] | None:
+    """A mean error over that of the better of iCANS1 and iCANS2, with its standard error."""
+    curves = [panel.curves.get(name) for name in (label, "iCANS1", "iCANS2")]
+    cells = [curve.at(shots) for curve in curves if curve and shots in curve.shots]
+    if len(cells) < 3 or min(cells)[0] <= 0:
+        return None
+    (mean, error), (best, best_error) = cells[0], min(cells[1:])
+    return mean / best, mean / best * float(np.hypot(error / mean, best_error / best))

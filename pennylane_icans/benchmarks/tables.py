@@ -1,0 +1,167 @@
+"""Summaries as Markdown and CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pennylane_icans.benchmarks.summary import (
+    CHEMICAL_ACCURACY,
+    Curve,
+    Panel,
+    mean_and_error,
+    ratio_to_icans,
+)
+
+RATIO_BUDGETS = (10**4, 10**5, 10**6)
+LEGEND = (
+    "A cell is the mean error, its standard error in parentheses, and the paper's figure in "
+    "brackets where it has one (X: no step fit). † marks a budget in which no step fits, so that "
+    "the error is that of the start. The lowest mean at each budget is bold."
+)
+
+
+def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A Markdown table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
+
+
+def short(shots: float) -> str:
+    """A count with two digits: 1e4, 2.4e5."""
+    mantissa, exponent = f"{shots:.1e}".split("e")
+    return f"{shots:.0f}" if shots < 1000 else f"{mantissa.removesuffix('.0')}e{int(exponent)}"
+
+
+def _with_error(mean: float, error: float) -> str:
+    return f"{mean:.3g}" if math.isnan(error) else f"{mean:.3g} ({error:.1g})"
+
+
+def _is_best(panel: Panel, curve: Curve, shots: int) -> bool:
+    means = [other.at(shots)[0] for other in panel.curves.values() if shots in other.shots]
+    return len(means) > 1 and curve.at(shots)[0] == min(means)
+
+
+def error_table(panel: Panel) -> str:
+    """One task in the layout of the paper's tables."""
+
+    def cell(curve: Curve, shots: int) -> str:
+        if shots not in curve.shots:
+            return ""
+        text = _with_error(*curve.at(shots))
+        text = f"**{text}**" if _is_best(panel, curve, shots) else text
+        text += "" if curve.steps[:, curve.shots.index(shots)].any() else "†"
+        paper = panel.paper(curve.label, shots)
+        return f"{text} [{paper}]" if paper else text
+
+    rows = [
+        [curve.label, str(len(curve.error)), *(cell(curve, shots) for shots in panel.decades)]
+        for curve in panel.curves.values()
+    ]
+    return markdown([panel.title, "seeds", *map(short, panel.decades)], rows)
+
+
+def _labels(panels: Sequence[Panel]) -> list[str]:
+    return list(dict.fromkeys(label for panel in panels for label in panel.curves))
+
+
+def ratio_table(panels: Sequence[Panel]) -> str:
+    """Every optimizer's mean error as a multiple of the better iCANS's. Empty without iCANS."""
+    cells = [(p, n) for p in panels for n in RATIO_BUDGETS if ratio_to_icans(p, "iCANS1", n)]
+    if not cells:
+        return ""
+    labels, rows = _labels(panels), []
+    logs: dict[str, list[float]] = {label: [] for label in labels}
+    for panel, shots in cells:
+        best = min(panel.curves[name].at(shots) for name in ("iCANS1", "iCANS2"))
+        row = [panel.title, short(shots), _with_error(*best)]
+        for label in labels:
+            ratio = ratio_to_icans(panel, label, shots)
+            text = "n/a"
+            if ratio:
+                logs[label].append(math.log(ratio[0]))
+                text = f"{ratio[0]:.2f}" if ratio[0] < 10 else f"{ratio[0]:.0f}"
+                text += f" ({ratio[1]:.2f})" if label == "AutoCANS" else ""
+                text = f"**{text}**" if _is_best(panel, panel.curves[label], shots) else text
+            row.append(text)
+        rows.append(row)
+    means = [f"{math.exp(np.mean(logs[label])):.2f}" if logs[label] else "n/a" for label in labels]
+    head = ["task", "shots", "error of the better iCANS", *labels]
+    return markdown(head, [*rows, ["geometric mean", "", "", *means]])
+
+
+def accuracy_table(panels: Sequence[Panel]) -> str:
+    """What the median run spends until it stays within chemical accuracy."""
+    rows = []
+    for panel in panels:
+        for curve in panel.curves.values():
+            index = curve.reached(CHEMICAL_ACCURACY)
+            done = index < len(curve.shots)
+            place = np.arange(len(index)), np.minimum(index, len(curve.shots) - 1)
+            spent = (
+                np.array(curve.shots)[place[1]],
+                curve.circuits[place],
+                curve.device_calls[place],
+            )
+            medians = [np.median(np.where(done, amount, np.inf)) for amount in spent]
+            texts = [short(m) if m < np.inf else "not reached" for m in medians]
+            rows.append([panel.title, curve.label, f"{done.sum()} of {len(done)}", *texts])
+    return markdown(
+        ["molecule", "optimizer", "runs within", "shots", "circuits", "device calls"], rows
+    )
+
+
+def billing_table(panels: Sequence[Panel]) -> str:
+    """The mean circuits and device calls of a whole run."""
+
+    def cell(curve: Curve | None) -> str:
+        if curve is None:
+            return "n/a"
+        return f"{short(curve.circuits[:, -1].mean())} / {short(curve.device_calls[:, -1].mean())}"
+
+    labels = _labels(panels)
+    rows = [
+        [p.title, short(p.decades[-1]), *(cell(p.curves.get(n)) for n in labels)] for p in panels
+    ]
+    return markdown(["task", "shots", *labels], rows)
+
+
+def scaling_table(panels: Sequence[Panel]) -> str:
+    """The final energy error per site of each Ising chain."""
+
+    def cell(panel: Panel, label: str) -> str:
+        if label not in panel.curves:
+            return "n/a"
+        curve = panel.curves[label]
+        text = _with_error(*map(float, mean_and_error(curve.above_ground[:, -1] / panel.sites)))
+        return f"**{text}**" if _is_best(panel, curve, curve.shots[-1]) else text
+
+    rows = [[label, *(cell(panel, label) for panel in panels)] for label in _labels(panels)]
+    return markdown(
+        ["optimizer", *(f"{p.sites} qubits, {short(p.decades[-1])} shots" for p in panels)], rows
+    )
+
+
+def summary_csv(panels: Sequence[Panel]) -> str:
+    """Every table cell, with what it cost."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    head = "task noise optimizer shots seeds mean_error standard_error median_error paper"
+    writer.writerow([*head.split(), "steps", "circuits", "device_calls", "worse_than_start"])
+    for panel in panels:
+        for curve in panel.curves.values():
+            for shots in (shots for shots in panel.decades if shots in curve.shots):
+                k = curve.shots.index(shots)
+                errors = (
+                    f"{value:.4g}" for value in (*curve.at(shots), np.median(curve.error[:, k]))
+                )
+                counts = (
+                    round(c[:, k].mean()) for c in (curve.steps, curve.circuits, curve.device_calls)
+                )
+                worse = int((curve.error[:, k] > curve.error[:, 0]).sum())
+                place = panel.task, panel.noise, curve.label, shots, len(curve.error)
+                writer.writerow([*place, *errors, panel.paper(curve.label, shots), *counts, worse])
+    return text.getvalue()

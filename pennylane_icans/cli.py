@@ -1,0 +1,158 @@
+"""The ``icans`` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from pennylane_icans import __version__
+from pennylane_icans.benchmarks import contenders, presets, speed, tables, tasks
+from pennylane_icans.benchmarks.demo import demo
+from pennylane_icans.benchmarks.report import write_report
+from pennylane_icans.benchmarks.store import read_rows
+from pennylane_icans.benchmarks.summary import summarise
+from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.errors import MissingExtra, ShotBudgetExhausted, one_of, require, whole_number
+
+_RESULTS = "icans-results.jsonl"
+
+
+def _count(text: str, least: int = 1) -> int:
+    try:
+        return whole_number("value", float(text), least)
+    except ValueError:
+        message = f"{text!r} is not a whole number of at least {least}, such as 100 or 1e5"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="icans", description="Shot-frugal optimizers for PennyLane."
+    )
+    parser.add_argument("--version", action="version", version=f"pennylane-icans {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: object, name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=run.__doc__)
+        sub.set_defaults(run=run)
+        return sub
+
+    add = command(_demo, "demo", "run the paper's Heisenberg VQE").add_argument
+    add(
+        "--noise",
+        choices=("none", "melbourne"),
+        default="none",
+        help="melbourne runs on Qiskit Aer",
+    )
+    add("--shots", type=_count, help="the budget (default: 1e5, or 1e4 with noise)")
+    add(
+        "--seed", type=lambda text: _count(text, 0), default=0, help="seeds the start and the shots"
+    )
+
+    add = command(
+        _bench, "bench", "run tasks x optimizers x seeds, and store the rows"
+    ).add_argument
+    add("--preset", choices=presets.PRESETS, default="quick", help=presets.HELP)
+    add("--tasks", nargs="+", metavar="TASK", help=f"{tasks.NAMES}; add :melbourne for noise")
+    add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
+    add("--seeds", type=_count, help="runs of each optimizer on each task")
+    add("--shots", type=_count, help="the budget of each run, such as 1e6")
+    add("--aer", action="store_true", help="simulate the noise on qiskit.aer, which is far slower")
+    add("--out", type=Path, default=_RESULTS, help="the file of rows (default: %(default)s)")
+    add("--workers", type=_count, help="processes (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+    add = command(_report, "report", "make tables and plots from stored rows").add_argument
+    add(
+        "rows",
+        nargs="?",
+        type=Path,
+        default=_RESULTS,
+        help="the file of rows (default: %(default)s)",
+    )
+    add("--out", type=Path, default="icans-report", help="the folder (default: %(default)s)")
+    add("--format", choices=("png", "svg"), default="png", help="of the plots (default: png)")
+
+    add = command(_speed, "speed", "time a step against PennyLane's own optimizer").add_argument
+    choices = ", ".join(speed.PARTS)
+    add(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"all, or some of: {choices} (default: the first three)",
+    )
+    add("--rounds", type=_count, default=5, help="turns that each call gets (default: 5)")
+    return parser
+
+
+def _demo(options: argparse.Namespace) -> int:
+    """Minimise the energy of the paper's Heisenberg triangle with iCANS, showing the progress."""
+    noisy = options.noise != "none"
+    demo(noisy, options.shots or (10**4 if noisy else 10**5), options.seed)
+    return 0
+
+
+def _bench(options: argparse.Namespace) -> int:
+    """Run a preset; the options replace parts of it. The same command resumes a stopped sweep."""
+    require("numba", "bench", "icans bench")
+    changes = {
+        name: getattr(options, name) for name in presets.Grid._fields if getattr(options, name)
+    }
+    grids = [grid._replace(**changes) for grid in presets.PRESETS[options.preset]]
+    jobs = presets.jobs(grids, options.aer)
+    if not jobs:
+        raise ValueError("SOFF applies to none of these tasks. Choose another optimizer.")
+    if any(job.task.noise != "none" for job in jobs):
+        require("pennylane_qiskit", "qiskit", "Melbourne's noise")
+    print(f"{len(jobs):,} runs, stored in {options.out}", file=sys.stderr)
+    start = time.monotonic()
+    rows, failures = sweep(jobs, options.out, workers=options.workers, scheduler=options.scheduler)
+    print("\n\n".join([*map(tables.error_table, summarise(rows)), tables.LEGEND]))
+    for failure in failures:
+        print(f"failed: {failure}", file=sys.stderr)
+    seconds = time.monotonic() - start
+    print(
+        f"\n{len(rows):,} rows in {seconds:,.0f} s. Next: icans report {options.out}",
+        file=sys.stderr,
+    )
+    return 1 if failures else 0
+
+
+def _report(options: argparse.Namespace) -> int:
+    """Write Markdown tables, a CSV summary and plots from the rows that icans bench stored."""
+    rows = read_rows(options.rows) if options.rows.exists() else []
+    if not rows:
+        raise ValueError(f"There are no rows in {options.rows}. Run icans bench first.")
+    print(*write_report(rows, options.out, options.format), sep="\n")
+    return 0
+
+
+def _speed(options: argparse.Namespace) -> int:
+    """Time our step and its peers in turns, and print the ratios with their spread."""
+    require("numba", "bench", "icans speed")
+    names = [one_of("PART", name, ("all", *speed.PARTS)) for name in options.parts]
+    for name in speed.PARTS if "all" in names else names or list(speed.PARTS)[:3]:
+        print(f"## {speed.PARTS[name].__doc__}\n", flush=True)
+        print(speed.PARTS[name](options.rounds), end="\n\n", flush=True)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"icans: {message}", file=sys.stderr
+            )
+            return options.run(options)
+    except (ValueError, OSError, MissingExtra, ShotBudgetExhausted) as error:
+        print(f"icans: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("icans: interrupted", file=sys.stderr)
+        return 130

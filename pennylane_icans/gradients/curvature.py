@@ -1,0 +1,47 @@
+"""Second derivatives and the noise of each setting, from the samples that gave the gradient."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_icans.gradients.estimate import Measured
+
+
+class Landscape(NamedTuple):
+    """What a step with unshifted circuits learns beyond the gradient.
+
+    Attributes:
+        curvature: each parameter's second derivative, without the cross terms between its gates
+        value_variance: the variance of the estimated cost
+        setting_variance: the single-shot variance that each setting adds to the gradient
+    """
+
+    curvature: np.ndarray
+    value_variance: float
+    setting_variance: np.ndarray
+
+
+def landscape(measured: Measured) -> Landscape:
+    """For a rotation, ``f'' = (f(+) + f(-)) / 2 - f(0)``, and one ``f(0)`` serves every gate."""
+    layout = measured.layout
+    curvature, value_variance, by_setting = np.zeros(layout.size), 0.0, [np.zeros(0)]
+    for index, (mean, noise) in measured.row_moments.items():
+        block = layout.blocks[index]
+        stencil = block.stencil
+        second = stencil.by_gate(mean[:, :-1] * stencil.second)
+        second = second + mean[:, -1:] * stencil.second_unshifted
+        curvature += block.to_parameters(second, block.slope**2, layout.size)
+        value_variance += float(noise[:, -1].sum())
+        single = (noise * measured.samples[index].shots)[:, :-1]
+        by_setting.append((stencil.coefficient**2 @ single).sum(axis=0))
+    if layout.needs_features:
+        curvature += (measured.slopes * measured.sensitivity).sum(axis=0)
+    if layout.outer.has_terms:
+        product = layout.outer.classical_curvature(measured.features)
+        for i in layout.outer.term_parameters:
+            curvature[i] += product(np.eye(1, layout.size, i)[0])[i]
+    return Landscape(
+        np.nan_to_num(curvature, posinf=0, neginf=0), value_variance, np.concatenate(by_setting)
+    )

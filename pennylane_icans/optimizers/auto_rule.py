@@ -1,0 +1,200 @@
+"""AutoCANS as pure functions. docs/autocans.md explains each part under the same name.
+
+Every constant is a pure number, so scaling or shifting the cost changes nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_TINY = 1e-280
+
+
+class Constants(NamedTuple):
+    """One setting for every problem."""
+
+    stability: float = 1.0
+    heat: float = 0.7
+    growth: float = 0.05
+    tail: float = 0.35
+    own_curvature: float = 0.35
+    reheat: float = 1.0
+    warm_start: float = 2.0
+    by_parameter: bool = True
+    by_group: bool = True
+    guard: bool = True
+
+
+class Observation(NamedTuple):
+    """What a step measured at the iterate. ``noise`` is the variance of the gradient.
+
+    ``frequency`` is each parameter's squared frequency, zero if it is unused, and ``gates`` the
+    effective number of gates that it feeds.
+    """
+
+    s: float
+    gradient: np.ndarray
+    noise: np.ndarray
+    variance: np.ndarray
+    curvature: np.ndarray
+    group_variance: np.ndarray
+    value: float
+    value_noise: float
+    frequency: np.ndarray
+    gates: np.ndarray
+
+
+class State(NamedTuple):
+    """``spent`` and ``clock`` are in shots a circuit. The clock runs back while there is drift."""
+
+    k: int
+    spent: float
+    clock: float
+    s: float
+    start: np.ndarray
+    iterate: np.ndarray
+    mean: np.ndarray
+    frequency: np.ndarray
+    scale: float
+    curvature: np.ndarray
+    variance: np.ndarray
+    group_variance: np.ndarray
+    drift: np.ndarray
+    drift_noise: float
+    gain: float
+    #: The cost that the next step should find at most, and the variance of that figure.
+    target: float | None
+    target_noise: float
+
+
+def initial_state(size: int) -> State:
+    """Before the first step."""
+    zero = np.zeros(size)
+    return State(
+        k=0, spent=0.0, clock=0.0, s=2.0, start=zero, iterate=zero, mean=zero, frequency=zero,
+        scale=0.0, curvature=zero, variance=zero, group_variance=np.zeros(0), drift=zero,
+        drift_noise=0.0, gain=1.0, target=None, target_noise=0.0,
+    )  # fmt: skip
+
+
+def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
+    """Go on from the parameters that the user changed, as early in the schedule as fits the change."""
+    changed = (given != returned) | (state.k == 0)
+    if not changed.any():
+        return state
+    start, iterate, mean = (
+        np.where(changed, given, old) for old in (state.start, state.iterate, state.mean)
+    )
+    # A chord and not an arc, so that wrapping an angle is no change.
+    distance = np.sum((2 * np.sin(np.sqrt(state.frequency) * (given - returned) / 2)) ** 2)
+    shots = given.size / max(float(distance), _TINY)
+    state = state._replace(start=start, iterate=iterate, mean=mean, target=None)
+    spent, clock, s = (
+        min(state.spent, shots),
+        min(state.clock, shots),
+        min(state.s, max(2.0, shots / 20)),
+    )
+    return state._replace(spent=spent, clock=clock, s=s)
+
+
+def allocation(c: Constants, state: State) -> tuple[np.ndarray, int, np.ndarray | None]:
+    """The shots of each parameter and of the unshifted circuit, and a factor for each group."""
+    used = state.frequency > 0
+    shots, shares = np.full(len(used), state.s), None
+    if c.by_parameter and state.variance.any():
+        weight = np.sqrt(
+            (state.variance + 0.1 * state.variance[used].mean()) / _stiffness(c, state)
+        )
+        shots *= used * weight / weight[used].mean()
+    if c.by_group and state.group_variance.any():
+        deviation = np.sqrt(state.group_variance)
+        shares = 0.05 + 0.95 * deviation / deviation.mean()
+    unshifted = max(2, round(0.6 * state.s * math.sqrt(np.count_nonzero(used) or len(used))))
+    return np.maximum(np.rint(shots), 2).astype(np.int64), unshifted, shares
+
+
+def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, State]:
+    """The parameters to return, and the new state."""
+    state = _learn(c, state, seen)
+    g, used = seen.gradient, state.frequency > 0
+    size = max(1, np.count_nonzero(used))
+    h = np.where(used, state.frequency, 1.0) * _stiffness(c, state)
+
+    # Guard: halve the largest step when the cost clearly did not fall as the gradient promised.
+    gain = min(1.0, 1.05 * state.gain)
+    margin = 2 * math.sqrt(state.target_noise + seen.value_noise)
+    if c.guard and state.target is not None and seen.value > state.target + margin:
+        gain = max(state.gain / 2, 0.5 / math.sqrt(size))
+    largest = gain * c.stability / math.sqrt(max(1.0, float(np.sum(seen.gates**1.5))))
+
+    # Drift: an averaged gradient above its own noise means that descent is not over.
+    rate = min(0.5, 4 * seen.s / (state.clock + seen.s + 12))
+    drift = (1 - rate) * state.drift + rate * g / np.sqrt(h)
+    drift_noise = (1 - rate) ** 2 * state.drift_noise + rate**2 * float(np.sum(seen.noise / h))
+    signal = float(drift @ drift)
+    excess = 2.0 if signal > 3 * drift_noise else max(0.0, signal / (drift_noise + _TINY) - 1)
+    clock = max(0.0, state.clock + seen.s * (1 - c.reheat * excess))
+
+    # Anneal the step size per shot. More shots a step achieve that with fewer circuits.
+    per_shot = c.heat * (clock + 12) ** -0.75
+    stepsize = min(largest, per_shot * seen.s) / h
+    iterate = state.iterate - stepsize * g
+    promised = float(stepsize @ (g**2 - 2 * seen.noise))
+    state = state._replace(
+        clock=clock,
+        s=float(max(2, round(min(largest / per_shot, c.growth * clock)))),
+        iterate=iterate,
+        mean=state.mean + _tail_weight(c, state.spent, seen.s) * (iterate - state.mean)
+        if c.tail
+        else iterate,
+        drift=drift,
+        drift_noise=drift_noise,
+        gain=gain,
+        target=seen.value - promised / 4 if promised > 0 else None,
+        target_noise=seen.value_noise,
+    )
+
+    # Warm start: close to the start, a move that noise could explain is mostly taken back.
+    move = state.mean - state.start
+    near = c.warm_start * math.exp(-2 * float(state.frequency @ move**2))
+    doubt = near * (state.variance * state.frequency / h) / h / state.spent
+    return state.mean - move * doubt / (move**2 + doubt + _TINY), state
+
+
+def _learn(c: Constants, state: State, seen: Observation) -> State:
+    """Update the running averages, each parameter's in units of its squared frequency."""
+    k, spent = state.k + 1, state.spent + seen.s
+    fast, slow = max(0.2, 1 / k), _tail_weight(c, spent, seen.s)
+    frequency = np.maximum(seen.frequency, (1 - slow) * state.frequency + slow * seen.frequency)
+    used = frequency > 0
+    per_unit, size = used / np.where(used, frequency, 1.0), max(1, np.count_nonzero(used))
+    curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
+    signal = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
+    # The amplitude of a sinusoid, from its slope and curvature.
+    scale = math.sqrt((curvature.sum() / size) ** 2 + signal + noise / 4)
+    groups = seen.group_variance
+    if groups.shape == state.group_variance.shape:
+        groups = state.group_variance + slow * (groups - state.group_variance)
+    return state._replace(
+        k=k,
+        spent=spent,
+        frequency=frequency,
+        scale=state.scale + fast * (scale - state.scale),
+        curvature=state.curvature
+        + min(slow, 0.2) * (curvature - curvature.sum() / size - state.curvature),
+        variance=state.variance + slow * (seen.variance * per_unit - state.variance),
+        group_variance=groups,
+    )
+
+
+def _tail_weight(c: Constants, spent: float, s: float) -> float:
+    return min(1.0, s / ((c.tail or Constants().tail) * spent))
+
+
+def _stiffness(c: Constants, state: State) -> np.ndarray:
+    """The common scale, moved part of the way to each parameter's own curvature."""
+    own = np.maximum(state.curvature, -state.scale)
+    return np.maximum(state.scale + c.own_curvature * own, _TINY**0.5)

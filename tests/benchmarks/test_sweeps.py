@@ -1,0 +1,167 @@
+"""Sweeps give the same rows however they run."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from helpers import START, vqe
+
+import pennylane_icans as icans
+from pennylane_icans.benchmarks import compare
+from pennylane_icans.benchmarks.contenders import Contender
+from pennylane_icans.benchmarks.presets import PRESETS, Grid, jobs
+from pennylane_icans.benchmarks.run import Job, run
+from pennylane_icans.benchmarks.store import read_rows
+from pennylane_icans.benchmarks.summary import summarise
+from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.benchmarks.tasks import Task, model
+
+GRID = Grid(("compile", "heisenberg"), ("iCANS1", "SPSA-100"), 10, 200_000)
+ARGUMENTS = [
+    "--tasks",
+    *GRID.tasks,
+    "--optimizers",
+    *GRID.optimizers,
+    "--seeds",
+    "10",
+    "--shots",
+    "2e5",
+]
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return sweep(jobs([GRID]), workers=1).rows
+
+
+def by_key(rows):
+    return sorted(rows, key=lambda row: row.key)
+
+
+def wait_for_rows(path, count):
+    deadline = time.monotonic() + 120
+    while not (path.exists() and path.read_text().count("\n") >= count):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_a_row_is_what_a_user_of_the_class_gets():
+    row = run(Job(Task("heisenberg"), Contender.named("iCANS2", 0.1), 3, 20_000))
+    cost, (x,), _ = Task("heisenberg").problem(3)
+    optimizer, errors = icans.ICANSOptimizer(0.1, variant=2, seed=[3, 1]), {0: cost(x) + 6}
+    while optimizer.total_shots_used <= 20_000:
+        x = optimizer.step(cost.cost, x)
+        errors[optimizer.total_shots_used] = cost(x) + 6
+    within = [errors[max(spent for spent in errors if spent <= shots)] for shots in row.shots]
+    np.testing.assert_allclose(row.error, within, rtol=1e-6)
+    assert row.circuits[-1] == 252 * row.steps[-1] == 252 * row.device_calls[-1]
+
+
+def test_a_killed_pool_resumes_and_a_torn_line_loses_one_row(expected, tmp_path):
+    path = tmp_path / "rows.jsonl"
+    command = [sys.executable, "-m", "pennylane_icans", "bench", *ARGUMENTS, "--out", path]
+    with subprocess.Popen(command, start_new_session=True) as process:
+        wait_for_rows(path, 4)
+        os.killpg(process.pid, 9)
+    path.write_text(path.read_text().rstrip()[:-30])
+    with pytest.warns(UserWarning, match="torn"):
+        kept = read_rows(path)
+    assert 3 <= len(kept) < len(expected)
+    subprocess.run(command, check=True)
+    assert read_rows(path)[: len(kept)] == kept
+    assert by_key(read_rows(path)) == by_key(expected)
+
+
+def test_dask_with_a_worker_killed_midway(expected, tmp_path):
+    path, seen = tmp_path / "rows.jsonl", []
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        victim = min(client.run(os.getpid).values())
+
+        def kill():
+            wait_for_rows(path, 4)
+            os.kill(victim, 9)
+            seen.append(path.read_text().count("\n"))
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        assert sweep(jobs([GRID]), path, scheduler=cluster.scheduler_address) == (expected, [])
+        killer.join()
+        assert sweep(jobs([GRID])[:2], scheduler=client).rows == expected[:2]
+    assert seen[0] < len(expected)
+
+
+@pytest.mark.parametrize("how", ["raises", "dies"])
+def test_one_failed_run_does_not_sink_the_sweep(expected, how):
+    @dataclass(frozen=True)
+    class Broken(Task):
+        def problem(self, seed):
+            return os._exit(1) if how == "dies" else 1 / 0
+
+    good = jobs([GRID])[:3]
+    rows, (failure,) = sweep([good[0]._replace(task=Broken("heisenberg")), *good], workers=2)
+    assert rows == expected[:3]
+    assert failure.startswith("iCANS1 on heisenberg (noise none), seed 0")
+
+
+def test_a_file_of_something_else_is_left_alone(tmp_path):
+    path = tmp_path / "notes.txt"
+    newer = (DATA / "rows-v1.jsonl").read_text().replace('"version":1', '"version":2')
+    for text, message in (("my notes\n", "Line 1"), (newer, "version 2, which is newer")):
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            sweep(jobs([GRID]), path)
+        assert path.read_text() == text
+
+
+def test_the_rows_of_version_1_open_and_are_not_run_again(tmp_path):
+    path = tmp_path / "rows.jsonl"
+    path.write_text((DATA / "rows-v1.jsonl").read_text(), "utf-8-sig", newline="\r\n")
+    rows = sweep(jobs([Grid(("compile",), ("iCANS1",), 2, 1000)]), path, workers=1).rows
+    assert path.read_text() == (DATA / "rows-v1.jsonl").read_text()
+    assert [row.seed for row in rows] == [0, 1]
+
+
+def test_compare_on_a_cost_of_ones_own(tmp_path):
+    def run_it(cost, **options):
+        optimizers = [icans.ICANSOptimizer(sampling="device", max_shots=9), "Adam-10"]
+        return compare(cost, START, optimizers, seeds=2, shot_budget=1000, minimum=-2, **options)
+
+    result = run_it(vqe("default.qubit"), path=tmp_path / "rows", workers=2)
+    assert result.rows == run_it(vqe("default.qubit"), workers=1).rows
+    first, second = result.rows[:2]
+    assert first.error[0] == pytest.approx(vqe()(START) + 2)
+    assert first.error[0] > first.error[-1] != second.error[-1]
+    assert "| ICANS(max_shots=9) | 2 |" in str(result)
+    assert [line.get_label() for line in result.plot().lines] == ["Adam-10", "ICANS(max_shots=9)"]
+    run_it(lambda x: 2 * vqe()(x), path=tmp_path / "rows", workers=1)
+    assert len(read_rows(tmp_path / "rows")) == 8
+
+
+def test_the_tasks():
+    assert (model("heisenberg").ground, model("heisenberg").floor) == (-6, 0)
+    assert model("h2").ground == pytest.approx(-1.1373, abs=1e-3)
+    assert model("lih").ground == pytest.approx(-7.881, abs=2e-3)
+    assert model("qaoa").ground == -10
+    assert model("h2").floor == model("lih").floor == 0
+    cost, (start,), error = Task("compile", "melbourne").problem(4)
+    rng = np.random.default_rng(4)
+    target = rng.uniform(0, 2 * np.pi, (2, *start.shape))[1]
+    assert error(target) == pytest.approx(0, abs=1e-12)
+    assert 0.2 < cost(target) < 0.6
+    assert len(jobs(PRESETS["paper"])) == 4 * 8 * 100 + 5 * 8 * 10
+
+
+def test_icans_reproduces_the_papers_compiling_cells():
+    (panel,) = summarise(sweep(jobs([Grid(("compile",), ("iCANS1",), 40, 10**5)]), workers=1).rows)
+    for shots in (10**3, 10**4, 10**5):
+        mean, error = panel.curves["iCANS1"].at(shots)
+        assert abs(mean - float(panel.paper("iCANS1", shots))) < 4 * error < mean

@@ -1,0 +1,131 @@
+"""AutoCANS: every kind of cost, any scale, its guard, and parameters changed from outside."""
+
+import cases
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import HAMILTONIAN, START, run, vqe
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pennylane_icans as icans
+from pennylane_icans.benchmarks.contenders import Contender
+from pennylane_icans.benchmarks.presets import Grid, jobs
+from pennylane_icans.benchmarks.summary import ratio_to_icans, summarise
+from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.optimizers import auto_rule
+
+
+def minimize(cost, *args, budget=30_000, optimizer=None, **options):
+    optimizer = optimizer or icans.AutoCANSOptimizer(seed=0, **options)
+    return icans.minimize(cost, *args, shot_budget=budget, optimizer=optimizer)
+
+
+@pytest.mark.parametrize("name", sorted(set(cases.CASES) - {"trained channel"}))
+def test_it_lowers_every_kind_of_cost(name):
+    cost, args, _ = cases.build(name, "icans.qubit")
+    params = minimize(cost, *args, budget=10_000).params
+    assert cost(*(params if len(args) > 1 else [params])) < cases.exact(name)[0] - 0.01
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1000, 0), (0.001, 0), (1, 1e6)])
+def test_scale_and_offset_change_nothing(scale, offset):
+    changed = vqe(observable=scale * HAMILTONIAN + offset * qml.I(0))
+    np.testing.assert_allclose(
+        minimize(changed, START).params, minimize(vqe(), START).params, atol=1e-6
+    )
+
+
+def test_badly_scaled_parameters():
+    circuit, scales = vqe(), np.array([100, 0.01, 1])
+    best = circuit(minimize(circuit, START).params)
+    assert (
+        circuit(scales * minimize(lambda x: circuit(scales * x), START / scales).params)
+        < best + 0.01
+    )
+
+
+def test_the_guard_stops_a_divergence():
+    @qml.qnode(qml.device("icans.qubit"))
+    def cost(x):  # All parameters act together, which is the worst case for the step size.
+        for angle in x:
+            qml.RY(angle, 0)
+        return qml.expval(qml.Z(0))
+
+    errors = {}
+    for name in ("AutoCANS", "AutoCANS-no-guard"):
+        runs = (Contender.named(name).build(seed) for seed in range(4))
+        ends = [minimize(cost, np.full(60, 0.02), budget=20_000, optimizer=o).params for o in runs]
+        errors[name] = np.mean([cost(end) + 1 for end in ends])
+    assert errors["AutoCANS"] < 0.02 < errors["AutoCANS-no-guard"] / 10
+
+
+def test_parameters_that_the_user_changed_are_taken_up():
+    cost, optimizer = vqe(), icans.AutoCANSOptimizer(seed=0)
+    x = minimize(cost, START, budget=300_000, optimizer=optimizer).params
+    best = cost(x)
+
+    wrapped = optimizer.step(cost, x + 2 * np.pi)
+    np.testing.assert_allclose(wrapped, x + 2 * np.pi, atol=0.03)
+    assert optimizer.last_step.shots.max() > 50
+
+    moved, value = optimizer.step_and_cost(cost, START)
+    assert np.abs(moved - START).max() < 0.7
+    assert value > best + 1
+    assert cost(minimize(cost, moved, optimizer=optimizer).params) < best + 0.03
+
+
+def test_step_and_cost_measures_the_parameters_that_were_passed():
+    cost, errors = vqe(), []
+    for seed in range(150):
+        optimizer = icans.AutoCANSOptimizer(seed=seed)
+        x = run(optimizer, cost, START, 8)
+        errors.append(optimizer.step_and_cost(cost, x)[1] - cost(x))
+    assert abs(np.mean(errors)) < 4 * np.std(errors) / np.sqrt(150)
+
+
+def test_max_shots_holds_for_every_circuit():
+    cost = vqe("default.qubit")
+    with qml.Tracker(cost.device) as tracker:
+        minimize(cost, START, budget=6000, max_shots=3, sampling="device")
+    assert max(tracker.history["shots"]) == 3
+
+
+def observation(s, gradient, variance, curvature, frequency):
+    noise, gates = variance / s, np.ones(3) * (frequency > 0)
+    return auto_rule.Observation(
+        s, gradient, noise, variance, curvature, variance[:2], 0.0, 1.0, frequency, gates
+    )
+
+
+sizes = st.lists(st.just(0.0) | st.floats(1e-30, 1e30), min_size=3, max_size=3).map(np.array)
+frequencies = st.lists(st.sampled_from([0, 1e-4, 1.0, 400]), min_size=3, max_size=3).map(np.array)
+
+
+@given(st.lists(st.tuples(sizes, sizes, sizes, frequencies), min_size=1, max_size=10))
+def test_any_history_gives_finite_steps_and_allocations(history):
+    constants, state = auto_rule.Constants(), auto_rule.initial_state(3)
+    for gradient, variance, curvature, frequency in history:
+        used = frequency > 0
+        seen = observation(state.s, gradient * used, variance * used, -curvature * used, frequency)
+        x, state = auto_rule.update(constants, state, seen)
+        shots, unshifted, _ = auto_rule.allocation(constants, state)
+        assert np.isfinite(x).all()
+        assert 2 <= min(shots.min(), unshifted) <= shots.max() <= 100
+
+
+def test_a_hundred_thousand_updates_at_zero():
+    constants, state, zero = auto_rule.Constants(), auto_rule.initial_state(3), np.zeros(3)
+    with np.errstate(over="raise", invalid="raise", divide="raise"):
+        for _ in range(100_000):
+            x, state = auto_rule.update(
+                constants, state, observation(state.s, zero, zero, zero, zero + 1)
+            )
+    assert not x.any()
+    assert np.isfinite(state.s)
+
+
+def test_it_beats_icans():
+    grid = Grid(("heisenberg", "h2"), ("AutoCANS", "iCANS1", "iCANS2"), 12, 10**5)
+    for panel in summarise(sweep(jobs([grid]), workers=1).rows):
+        assert ratio_to_icans(panel, "AutoCANS", 10**5)[0] < 0.8

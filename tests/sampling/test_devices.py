@@ -1,0 +1,172 @@
+"""The device sampler on real devices: counts, seeds, caps, faults and limits."""
+
+import cases
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import OPTIMIZERS, START, Machine, run, vqe
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+import pennylane_icans as icans
+from pennylane_icans import limits
+
+DEVICES = {
+    **{
+        name: lambda name=name: qml.device(name, wires=2, seed=0)
+        for name in ("default.qubit", "default.mixed", "lightning.qubit", "icans.qubit")
+    },
+    "qiskit.aer": lambda: qml.device("qiskit.aer", wires=2, seed_simulator=5),
+    "qiskit.remote": lambda: qml.device(
+        "qiskit.remote", wires=2, backend=AerSimulator(seed_simulator=5)
+    ),
+}
+FAKE = {"fake backend": lambda: qml.device("qiskit.remote", wires=2, backend=FakeManilaV2())}
+
+
+@pytest.mark.parametrize("name", [*DEVICES, *FAKE])
+def test_the_count_equals_the_trackers(name):
+    device = {**DEVICES, **FAKE}[name]()
+    cost, optimizer = vqe(device), icans.ICANSOptimizer(sampling="device", max_shots=9, mu=0.5)
+    with qml.Tracker(device) as tracker:
+        x = optimizer.step(cost, START)
+        optimizer.step_and_cost(cost, x)
+    assert optimizer.total_shots_used == tracker.totals["shots"] > 72
+    assert (
+        optimizer.shots_used
+        == 6 * optimizer.last_step.shots.sum() + 3 * optimizer.last_step.shots.max()
+    )
+    assert tracker.totals["executions"] == 18 + optimizer.last_step.circuits == 39
+    assert not device.shots
+
+
+@pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.parametrize("case", ["mixed terms", "Hermitian", "affine wrapper", "Sum"])
+def test_the_gradient_is_right(name, case):
+    cost, args = cases.CASES[case](lambda _: DEVICES[name]())
+    found = icans.estimate_gradient(cost, *args, shots=[3000, 3001, 3002], sampling="device")
+    error = np.abs(found.gradient - cases.exact(case)[1])
+    assert (error <= 4.5 * np.sqrt(found.variance / found.shots) + 1e-9).all()
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_a_seed_repeats_a_run_whose_steps_are_independent(name):
+    def two_gradients():
+        cost = vqe(DEVICES[name](), qml.Z(0) + qml.Z(1))
+        found = [icans.estimate_gradient(cost, START, shots=500, sampling="device") for _ in "12"]
+        return [estimate.gradient.tolist() for estimate in found]
+
+    first, second = two_gradients()
+    assert first != second
+    assert two_gradients() == [first, second]
+
+
+def test_the_circuits_of_one_step_are_independent_on_a_seeded_aer_device():
+    device = qml.device("qiskit.aer", wires=1, seed_simulator=1)
+
+    @qml.qnode(device)
+    def cost(x):  # Every shifted circuit is a fair coin.
+        qml.Hadamard(0)
+        for angle in x:
+            qml.RZ(angle, 0)
+        return qml.expval(qml.Z(0))
+
+    gradient = icans.estimate_gradient(cost, np.zeros(12), shots=400).gradient
+    assert 0.4 < gradient.std() * np.sqrt(2 * 400) < 1.8
+    assert device.run_args["seed_simulator"] == 1
+
+
+def test_one_batch_a_step_for_each_device():
+    cost, optimizer = vqe("default.qubit"), icans.ICANSOptimizer(sampling="device", max_shots=30)
+    with qml.Tracker(cost.device) as tracker:
+        run(optimizer, lambda x: cost(x) * cost(2 * x), START, 3)
+    assert tracker.totals["batches"] == 3
+    assert optimizer.last_step.device_calls == 1
+
+
+def test_jobs_are_split_to_meet_a_devices_caps():
+    device = Machine(max_shots=400, max_circuits=7)
+    found = icans.estimate_gradient(vqe(device), START, shots=1001)
+    assert found.shots_used == device.bill == 18 * 1001
+    assert (found.circuits, found.device_calls) == (54, device.jobs) == (54, 8)
+    expected = qml.grad(vqe())(qml.numpy.array(START))
+    assert (np.abs(found.gradient - expected) < 4.5 * np.sqrt(found.variance / 1001)).all()
+
+
+def test_the_cap_of_a_qiskit_backend_is_met():
+    backend = FakeManilaV2()
+    configuration = backend.configuration()
+    configuration.max_shots, backend.configuration = 30, lambda: configuration
+    device = qml.device("qiskit.remote", wires=2, backend=backend)
+    with qml.Tracker(device) as tracker:
+        icans.estimate_gradient(lambda x: vqe(device, qml.Z(0))([x, 0, 0]), 0.3, shots=50)
+    assert tracker.history["shots"] == [30, 20, 30, 20]
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_fault_keeps_the_state_and_the_count_and_the_call_can_be_repeated(name):
+    device = Machine(max_circuits=2)
+    cost, optimizer = vqe(device), OPTIMIZERS[name]()
+    x = optimizer.step(cost, START)
+    before, spent = optimizer.state_dict()["progress"], optimizer.total_shots_used
+    device.failures = {device.jobs + 2}
+    with pytest.raises(ConnectionError):
+        optimizer.step(cost, x)
+    assert optimizer.state_dict()["progress"] == before
+    assert spent < optimizer.total_shots_used == device.bill
+    optimizer.step(cost, x)
+    assert optimizer.total_shots_used == device.bill
+
+
+def test_nothing_runs_if_one_of_two_devices_cannot():
+    good, bad = Machine(), qml.device("default.qubit", wires=1)
+    with pytest.raises(qml.exceptions.WireError):
+        icans.estimate_gradient(lambda x: vqe(good)(x) + vqe(bad)(x), START)
+    assert good.bill == 0
+
+
+@pytest.mark.parametrize("sampling", ["auto", "device"])
+def test_a_device_that_multiplies_circuits_is_refused(sampling):
+    folding, extrapolate = qml.noise.fold_global, qml.noise.richardson_extrapolate
+    device = qml.noise.mitigate_with_zne(qml.device("default.mixed"), [1, 3], folding, extrapolate)
+    with pytest.raises(ValueError, match="Apply that transform to the QNode"):
+        icans.estimate_gradient(vqe(device), START, sampling=sampling)
+
+
+@pytest.mark.parametrize("term_sampling", [None, "weighted_random_sampling"])
+def test_a_group_with_too_many_outcomes_to_list(term_sampling):
+    device = qml.device("qiskit.aer", wires=26, method="matrix_product_state", seed_simulator=0)
+    observable = qml.sum(*(qml.X(wire) for wire in range(26)), 9 * qml.Z(0))
+
+    @qml.qnode(device)
+    def cost(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 25)
+        return qml.expval(observable)
+
+    found = icans.estimate_gradient(cost, START[:2], shots=4000, term_sampling=term_sampling)
+    expected = np.cos(START[:2]) - [9 * np.sin(START[0]), 0]
+    assert (np.abs(found.gradient - expected) < 4.5 * np.sqrt(found.variance / 4000)).all()
+    assert found.variance[1] == pytest.approx(12.6 if term_sampling is None else 43, rel=0.8)
+
+
+def test_limits_are_named():
+    with pytest.raises(ValueError, match="trainable parameters is above the limit of 100,000"):
+        icans.estimate_gradient(vqe(), np.zeros(limits.MAX_PARAMETERS + 1))
+    for shots in (10**9, 10**30):
+        with pytest.raises(ValueError, match="shots in one step is above the limit"):
+            icans.estimate_gradient(vqe(), START, shots=shots)
+    for device, wires, limit in (
+        ("default.qubit", 40, 28),
+        ("icans.qubit", 29, 28),
+        ("default.mixed", 15, 14),
+    ):
+
+        @qml.qnode(qml.device(device, wires=wires))
+        def wide(x, wires=wires):
+            for wire in range(wires):
+                qml.RX(x, wire)
+            return qml.expval(qml.Z(0))
+
+        with pytest.raises(ValueError, match=f"simulated qubits .* limit of {limit}"):
+            icans.estimate_gradient(wide, 0.1)

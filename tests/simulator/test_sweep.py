@@ -1,0 +1,84 @@
+"""The compiled sweep computes the same probabilities as the stock simulators."""
+
+import cases
+import numpy as np
+import pennylane as qml
+import pytest
+
+from pennylane_icans.gradients.arguments import Arguments
+from pennylane_icans.gradients.trace import trace
+from pennylane_icans.sampling.broadcast import Broadcast
+from pennylane_icans.sampling.circuit import Batch
+from pennylane_icans.sampling.sampler import engine_for
+from pennylane_icans.simulator import statevector
+from pennylane_icans.simulator.sweep import Sweep
+
+#: What the sweep hands on to the probabilities sampler.
+HANDED_ON = {"mid-circuit measurement", "mid-circuit statistics", "trained channel"}
+HANDED_ON |= {"noise on the device", "zero-noise extrapolation"}
+
+
+def batches(cost, *args):
+    arguments = Arguments(args)
+    layout, angles = trace(cost, arguments, {}, arguments.x)
+    for block, rows in zip(layout.blocks, angles):
+        shape = len(rows), len(block.stencil.gate) + 1, len(block.circuit.readout.settings)
+        yield Batch(block.circuit, block.device, rows, block.stencil.shifts, np.ones(shape, int))
+
+
+def assert_same(batch, reference):
+    engine = engine_for(batch)
+    assert isinstance(engine, Sweep)
+    stock = batch._replace(device=reference)
+    assert isinstance(engine_for(stock), Broadcast)
+    expected = engine_for(stock).probabilities(stock)
+    np.testing.assert_allclose(engine.probabilities(batch), expected, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("name", sorted(set(cases.CASES) - HANDED_ON))
+def test_every_case(name):
+    cost, args, _ = cases.build(name, "icans.qubit")
+    for batch in batches(cost, *args):
+        assert_same(batch, qml.device("default.mixed" if name in cases.NOISY else "default.qubit"))
+
+
+@pytest.mark.parametrize("name", sorted(HANDED_ON))
+def test_what_the_sweep_cannot_express_is_broadcast(name):
+    cost, args, _ = cases.build(name, "icans.qubit")
+    assert all(isinstance(engine_for(batch), Broadcast) for batch in batches(cost, *args))
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_random_circuits(seed, noisy):
+    gates = [qml.RX, qml.RY, qml.PhaseShift, qml.Rot, qml.U2, qml.CRY, qml.CRot, qml.IsingXY]
+    gates += [qml.SingleExcitationPlus, qml.OrbitalRotation, qml.Toffoli, qml.ISWAP, qml.T]
+
+    @qml.qnode(qml.device("icans.qubit"))
+    def circuit(x):
+        rng, used = np.random.default_rng(seed), 0
+        qml.QFT([2, 0, 1])
+        for gate in rng.permutation(gates):
+            wires = rng.permutation(4)[: gate.num_wires].tolist()
+            gate(*x[used : used + gate.num_params], wires=wires)
+            used += gate.num_params
+            if noisy:
+                qml.AmplitudeDamping(0.1, wires[0])
+        return qml.expval(qml.X(0) @ qml.Y(3) + 0.4 * qml.Z(0) + qml.Y(1))
+
+    (batch,) = batches(circuit, np.random.default_rng(seed).uniform(-7, 7, 16))
+    assert_same(batch, qml.device("default.mixed" if noisy else "default.qubit"))
+
+
+def test_a_real_circuit_in_two_threads(monkeypatch):
+    monkeypatch.setattr(statevector, "_THREADED_WORK", 0)
+    monkeypatch.setattr(statevector, "_available_threads", lambda: 2)
+
+    @qml.qnode(qml.device("icans.qubit"))
+    def circuit(x):
+        qml.BasicEntanglerLayers(x, range(5), rotation=qml.RY)
+        return qml.expval(qml.X(0) @ qml.X(4) + qml.Z(0))
+
+    (batch,) = batches(circuit, np.random.default_rng(0).normal(size=(8, 5)))
+    assert_same(batch, qml.device("default.qubit"))
+    assert engine_for(batch)._program._threads == 2

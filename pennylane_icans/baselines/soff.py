@@ -18,7 +18,7 @@ from pennylane_icans.optimizers.step import Step
 class _Sweep(NamedTuple):
     k: int
     #: The parameter to fit next.
-    index: int
+    parameter: int
     #: The fitted minimum of the previous step, and the problem that it was fitted on.
     value: float
     problem: str
@@ -64,7 +64,7 @@ class SOFFOptimizer(FixedShotOptimizer):
             digest = "".join(fingerprint(here, x).values())
             self._analysed = here.layout, _frequencies(here.layout), digest
         _, frequencies, problem = self._analysed
-        order = ((state.index + n) % x.size for n in range(x.size))
+        order = ((state.parameter + n) % x.size for n in range(x.size))
         i = next((i for i in order if frequencies[i]), 0)
         omega = frequencies[i] or 1.0
 

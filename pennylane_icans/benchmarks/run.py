@@ -45,7 +45,8 @@ class Job(NamedTuple):
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
     def __str__(self) -> str:
-        return f"{self.contender.label} on {self.task.name} (noise {self.task.noise}), seed {self.seed}"
+        task = f"{self.task.name} (noise {self.task.noise})"
+        return f"{self.contender.label} on {task}, seed {self.seed}"
 
 
 def budgets(most: int) -> list[int]:

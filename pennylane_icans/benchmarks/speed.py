@@ -172,7 +172,7 @@ def _grown(layers: int, terms: int, rows: int) -> Call:
 
 
 def growth(rounds: int) -> str:
-    """A squared loss on icans.qubit: 24 parameters, 10 terms and 10 data rows, then ten times each"""
+    """A squared loss on icans.qubit with 24 parameters, 10 terms and 10 data rows"""
     sizes = {"parameters": (40, 10, 10), "terms": (4, 100, 10), "data rows": (4, 10, 100)}
     calls = {f"ten times the {name}": _grown(*size) for name, size in sizes.items()}
     return race({"base": _grown(4, 10, 10), **calls}, [(name, "base") for name in calls], rounds)

@@ -69,8 +69,8 @@ def _parse(stored: Any) -> Row:
     formats.check_header(stored, _HEADER)
     try:
         row = Row(**{field.name: stored[field.name] for field in fields(Row)})
-        curves = row.shots, row.error, row.steps, row.circuits, row.device_calls
-        whole = len(set(map(len, curves))) == 1 and len(row.shots) > 1
+        curves: Any = row.shots, row.error, row.steps, row.circuits, row.device_calls
+        whole = len({len(curve) for curve in curves}) == 1 and len(row.shots) > 1
         numbers = [row.seed, row.floor or 0, *(value for curve in curves for value in curve)]
         if whole and all(map(math.isfinite, numbers)):
             return row

@@ -81,7 +81,7 @@ class Panel:
         return [*(10**power for power in range(3, 13) if 10**power < last), last]
 
     def paper(self, optimizer: str, shots: int) -> str | None:
-        """The paper's mean error as it is printed; "X" if no step fit; None if it has no such cell."""
+        """The paper's mean error as printed, "X" if no step fit, or None if it has none."""
         return _paper_cells().get((self.task, self.noise.removesuffix("-aer"), optimizer, shots))
 
 

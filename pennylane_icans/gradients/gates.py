@@ -78,7 +78,7 @@ def freeze(value: Any) -> Hashable:
 
 def _kind(op: Any) -> Hashable:
     """Everything about an operator but ``op.data``."""
-    cls = type(op)
+    cls: Any = type(op)
     if cls in _SIMPLE:
         return cls, op.wires.labels
     settings = dict(op.hyperparameters)
@@ -130,7 +130,7 @@ class Gates:
     def _add(self, op: Any) -> None:
         data = op.data
         if type(op) in _SIMPLE and not data:
-            self._keep(op, (type(op), op.wires.labels))
+            self._keep(op, _kind(op))
             return
         if isinstance(op, MidMeasure | qml.Projector):
             self._add_measurement(op)
@@ -175,7 +175,7 @@ class Gates:
                 "breaks the shift rule. Return the joint probabilities and divide in the cost."
             )
         self._measured[op] = len(self._measured)
-        self._keep(op, (type(op), op.wires.labels, op.reset))
+        self._keep(op, (op.name, op.wires.labels, op.reset))
 
     def _decompose(self, op: Any, trained: bool) -> None:
         base = op.base if isinstance(op, Conditional) else op

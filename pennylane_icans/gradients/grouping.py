@@ -13,6 +13,7 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.ops import MeasurementValue
 from pennylane.pauli import PauliWord
 
+from pennylane_icans import compat
 from pennylane_icans.gradients.gates import freeze
 from pennylane_icans.gradients.observables import Squared, eigenvalues
 from pennylane_icans.limits import MAX_PROBS_WIRES, check_limit
@@ -96,7 +97,8 @@ class ReadoutBuilder:
     def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
         part = _Part(kind, head, tuple(op.wires))
         if op.diagonalizing_gates():
-            self._own_basis.setdefault(freeze(op), (op, []))[1].append(part)
+            kept = compat.with_data(op, [np.array(item) for item in op.data]) if op.data else op
+            self._own_basis.setdefault(freeze(op), (kept, []))[1].append(part)
         else:
             self._add_in_z(part)
 

@@ -80,9 +80,9 @@ class Calibration:
             path.append(int(self._previous[start, path[-1]]))
             if path[-1] < 0:
                 raise ValueError(
-                    f"A gate acts on wires {start} and {end}, but their qubits {self.qubits[start]} "
-                    f"and {self.qubits[end]} are not coupled, directly or through the other chosen "
-                    f"qubits {self.qubits}. Choose qubits that are connected."
+                    f"A gate acts on wires {start} and {end}, but their qubits "
+                    f"{self.qubits[start]} and {self.qubits[end]} are not coupled, directly or "
+                    f"through the chosen qubits {self.qubits}. Choose qubits that are connected."
                 )
         return path[::-1]
 

@@ -86,10 +86,18 @@ class AutoCANSOptimizer(ShotOptimizer):
         estimate, measured = step.gradient(traced, demand, least=2, reserve=reserve)
         assert estimate.value is not None
         curvature, value_noise, group_variance = landscape(measured)
+        frequency, gates = _geometry(traced.layout)
         seen = auto_rule.Observation(
-            state.s * float(estimate.shots.sum() / demand.shots.sum()),
-            *(estimate.gradient, estimate.variance / estimate.shots, estimate.variance),
-            *(curvature, group_variance, estimate.value, value_noise, *_geometry(traced.layout)),
+            s=state.s * float(estimate.shots.sum() / demand.shots.sum()),
+            gradient=estimate.gradient,
+            noise=estimate.variance / estimate.shots,
+            variance=estimate.variance,
+            curvature=curvature,
+            group_variance=group_variance,
+            value=estimate.value,
+            value_noise=value_noise,
+            frequency=frequency,
+            gates=gates,
         )
         x, state = auto_rule.update(self._CONSTANTS, state, seen)
         if passed:

@@ -81,7 +81,7 @@ def initial_state(size: int) -> State:
 
 
 def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
-    """Go on from the parameters that the user changed, as early in the schedule as fits the change."""
+    """Go on from parameters that the user changed, as early in the schedule as the change needs."""
     changed = (given != returned) | (state.k == 0)
     if not changed.any():
         return state
@@ -120,7 +120,7 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     """The parameters to return, and the new state."""
     state = _learn(c, state, seen)
     g, used = seen.gradient, state.frequency > 0
-    size = max(1, np.count_nonzero(used))
+    size = max(1, int(used.sum()))
     h = np.where(used, state.frequency, 1.0) * _stiffness(c, state)
 
     # Guard: halve the largest step when the cost clearly did not fall as the gradient promised.
@@ -170,7 +170,7 @@ def _learn(c: Constants, state: State, seen: Observation) -> State:
     fast, slow = max(0.2, 1 / k), _tail_weight(c, spent, seen.s)
     frequency = np.maximum(seen.frequency, (1 - slow) * state.frequency + slow * seen.frequency)
     used = frequency > 0
-    per_unit, size = used / np.where(used, frequency, 1.0), max(1, np.count_nonzero(used))
+    per_unit, size = used / np.where(used, frequency, 1.0), max(1, int(used.sum()))
     curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
     signal = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
     # The amplitude of a sinusoid, from its slope and curvature.

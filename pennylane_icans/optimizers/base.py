@@ -84,7 +84,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     @property
     def next_shots(self) -> np.ndarray | None:
-        """The shots that each parameter gets next, budget permitting. None before the first step."""
+        """The shots of each parameter in the next step, budget permitting; None at first."""
         return self._progress and self._allocation(self._progress.state).copy()
 
     def step(
@@ -187,7 +187,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             raise ValueError(f"The optimizer state cannot be loaded: {error}.") from error
         loaded._limit, loaded._may_shrink = self._limit, self._may_shrink
         loaded._first_generator = self._first_generator
-        vars(self).update(vars(loaded))
+        self.__dict__.update(loaded.__dict__)
 
     def _loaded(self, stored: Any) -> ShotOptimizer:
         formats.check_header(stored, _HEADER)
@@ -197,7 +197,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
             options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
             settings = {name: stored["settings"][name] for name in self._SETTINGS}
-            loaded = type(self)(**settings, **options)  # type: ignore[arg-type]
+            loaded = type(self)(**settings, **options)
             loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
             loaded._total = codec.decode(stored["total"], Ledger(), "total")
             loaded._sampler.rng = codec.decode_generator(stored["generator"])

@@ -16,9 +16,7 @@ def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return {name: encode(item) for name, item in vars(value).items()}
     if isinstance(value, np.ndarray):
-        return (
-            np.where(np.isnan(value), None, value) if value.dtype.kind == "f" else value
-        ).tolist()  # type: ignore[call-overload]
+        return [None if item != item else item for item in value.tolist()]
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -1,1 +1,1 @@
-"""Run planned circuits. This is the only place where shots are spent, and where they are counted."""
+"""Run planned circuits. Shots are spent and counted here, and nowhere else."""

@@ -76,7 +76,7 @@ UNSHIFTED = Shifts(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
 class Batch(NamedTuple):
-    """Copies of one circuit to run: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings)."""
+    """Copies of a circuit: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings)."""
 
     circuit: Circuit
     device: Any

@@ -85,7 +85,7 @@ def _jobs(device: Any, requests: Sequence[Request]) -> Iterator[list[Request]]:
 
 def _cap(device: Any, name: str) -> int | None:
     """The cap that the device, its Qiskit backend or that backend's configuration declares."""
-    backend = getattr(device, "backend", None)
+    backend: Any = getattr(device, "backend", None)
     configuration = backend.configuration() if hasattr(backend, "configuration") else None
     caps = [getattr(owner, name, None) for owner in (device, backend, configuration)]
     if name == "max_circuits":

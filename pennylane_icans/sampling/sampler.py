@@ -67,7 +67,10 @@ class Sampler:
     def _draw(self, batch: Batch, probabilities: np.ndarray, ledger: Ledger) -> Tally:
         classes = batch.circuit.readout.classes
         multinomial = self.generator(batch.device).multinomial
-        if len(classes.spans) == 1:
+        if batch.shots.size == len(batch.shots) <= 3:  # row by row: the same draws, with less setup
+            rows = zip(batch.shots.ravel().tolist(), probabilities[:, 0])
+            counts = np.array([[multinomial(count, row)] for count, row in rows])
+        elif len(classes.spans) == 1:
             counts = multinomial(batch.shots[..., 0], probabilities)
         elif classes.widest * len(classes.spans) <= 8 * len(classes.prior):  # one call, padded
             padded = np.zeros((*batch.shots.shape, classes.widest))

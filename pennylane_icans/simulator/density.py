@@ -144,7 +144,9 @@ def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
 
 
 def _pack(gates: list[_Transfer], wires: list[Any]) -> tuple[np.ndarray, ...]:
-    rows, places, waves, coefficients = [], [], [], [np.zeros(0)]
+    rows, coefficients = [], [np.zeros(0)]
+    places: list[int] = []
+    waves: list[tuple[float, float]] = []
     entries = size = 0
     for gate in gates:
         place = offsets(gate.wires, wires, 4)

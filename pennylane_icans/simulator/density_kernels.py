@@ -41,7 +41,7 @@ def _apply(
     gates: Array, g: int, places: Array, matrix: Array, entry: int, transpose: bool,
     state: Array, held: Array,
 ) -> None:  # fmt: skip
-    """Apply the matrix at ``entry`` on the wires of gate ``g``, to one state or several in a row."""
+    """Apply the matrix at ``entry`` on the wires of gate ``g``, to states laid end to end."""
     mask, width, place = gates[g, 0], gates[g, 1], gates[g, 2]
     down, across = (1, width) if transpose else (width, 1)
     base = 0
@@ -121,10 +121,22 @@ def evaluate(
 ) -> None:  # fmt: skip
     """Write the class probabilities of one whole circuit for each row of ``angles``."""
     matrix, held = np.empty(len(coefficients)), np.empty(64)
+    # The rows share the gates before the first angle in which they differ.
+    common = len(gates)
+    for g in range(len(gates) - 1, -1, -1):
+        for row in range(1, len(angles)):
+            if gates[g, 4] >= 0 and angles[row, gates[g, 4]] != angles[0, gates[g, 4]]:
+                common = g
+    _matrices(gates, waves, coefficients, angles[0], matrix)
+    trunk = start.copy()
+    for g in range(common):
+        _apply(gates, g, places, matrix, gates[g, 3], False, trunk, held)
     for row in range(len(angles)):
-        _matrices(gates, waves, coefficients, angles[row], matrix)
-        state = start.copy()
-        for g in range(len(gates)):
+        state = trunk.copy()
+        for g in range(common, len(gates)):
+            slot = gates[g, 4]
+            if row and slot >= 0 and angles[row, slot] != angles[row - 1, slot]:
+                _fill(gates, g, waves, coefficients, angles[row, slot], matrix, gates[g, 3])
             _apply(gates, g, places, matrix, gates[g, 3], False, state, held)
         _project(effects, state, out[row])
         _finish(out[row], spans)

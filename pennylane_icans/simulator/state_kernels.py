@@ -174,7 +174,11 @@ def evaluate(
     re, turned_re = np.empty_like(start_re), np.empty_like(start_re)
     im, turned_im = np.empty_like(start_im), np.empty_like(start_im)
     for row in range(len(angles)):
-        _fill_all(gates, frequencies, coefficients, angles[row], matrix)
+        for g in range(len(gates)):
+            slot = gates[g, 5]
+            if row == 0 or (slot >= 0 and angles[row, slot] != angles[row - 1, slot]):
+                angle = angles[row, slot] if slot >= 0 else 0.0
+                _fill(gates, g, frequencies, coefficients, angle, matrix)
         _copy(start_re, re)
         _copy(start_im, im)
         _apply(gates, 0, reading[0, 0], blocks, places, matrix, re, im, 1, held)

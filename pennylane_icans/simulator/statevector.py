@@ -94,7 +94,9 @@ def _is_real(primitive: Primitive) -> bool:
 
 def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ...]:
     """Split each matrix into its independent blocks, leaving out those that do nothing."""
-    gates, blocks, places = [], [], []
+    gates: list[tuple[int, ...]] = []
+    blocks: list[tuple[int, int, int]] = []
+    places: list[int] = []
     frequencies: list[float] = []
     coefficients: list[complex] = []
     entries = 0
@@ -132,7 +134,8 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
 
 def _columns(body: list[Primitive], shifts: Shifts, shared: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each column's (gate, first row, end row) and shift; each row's place and two weights."""
-    columns, column_shifts, rows, weights = [], [], [], []
+    columns, column_shifts, weights = [], [], []
+    rows: list[int] = []
     by_slot: dict[int, list[int]] = {}
     for row in shared.tolist():
         by_slot.setdefault(int(shifts.slot[row]), []).append(row)

@@ -73,7 +73,6 @@ class Measured:
                 block.store(m, block.circuit.readout.offsets)
         return m
 
-    @cached_property
     def _feature_noise(self) -> np.ndarray:
         noise = np.zeros(self.layout.outer.n_features)
         for sample in self.samples.values():
@@ -81,27 +80,42 @@ class Measured:
             sample.block.store(noise, sample.feature_noise(rng))
         return noise
 
-    def _debiased(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:
-        """Remove the bias that the noise of the features gives a quadratic function of them."""
+    def _bias(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:
+        """What the noise of the features adds, on average, to a quadratic function of them."""
         if self.layout.outer.degree != 2:
-            return centre
-        noise = self._feature_noise
-        return 2 * centre - (function(self.features + noise) + function(self.features - noise)) / 2
+            return 0.0
+        noise = self._feature_noise()
+        return (function(self.features + noise) + function(self.features - noise)) / 2 - centre
 
     def value(self) -> float:
         """The cost. The plan must have given the unshifted circuits shots."""
-        outer = self.layout.outer
-        return self._debiased(outer.value, outer.value(self.features))
+        value = self.layout.outer.value(self.features)
+        return value - self._bias(self.layout.outer.value, value)
 
     @cached_property
     def _outer_gradient(self) -> tuple[np.ndarray, np.ndarray]:
-        layout = self.layout
-        if layout.linear is not None and not layout.needs_features:
-            return layout.linear
-        weights, direct = layout.outer.gradient(self.features)
-        if layout.outer.has_terms:
-            direct = self._debiased(lambda m: layout.outer.gradient(m)[1], direct)
-        return weights, direct
+        if self.layout.linear is not None and not self.layout.needs_features:
+            return self.layout.linear
+        return self.layout.outer.gradient(self.features)
+
+    def _direct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative through classical terms, and the variance that the delta method misses.
+
+        For a trained scale inside a squared loss, it is itself quadratic in the features.
+        """
+        outer, centre = self.layout.outer, self._outer_gradient[1]
+        if not outer.has_terms:
+            return centre, np.zeros(self.layout.size)
+
+        def direct(m: np.ndarray) -> np.ndarray:
+            return outer.gradient(m)[1]
+
+        bias = self._bias(direct, centre)
+        if not np.any(np.abs(bias) > 1e-9 * np.abs(centre)):
+            return centre, np.zeros(self.layout.size)
+        m, u, v = self.features, self._feature_noise(), self._feature_noise()
+        mixed = direct(m + u + v) - direct(m + u) - direct(m + v) + centre
+        return centre - bias, mixed**2 / 2
 
     @cached_property
     def row_moments(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -134,7 +148,7 @@ class Measured:
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and the variance of each of its entries."""
         size = self.layout.size
-        gradient, variance = self._outer_gradient[1], np.zeros(size)
+        gradient, variance = self._direct()
         for index, (mean, noise) in self.row_moments.items():
             block = self.layout.blocks[index]
             stencil = block.stencil

@@ -91,6 +91,9 @@ class Sample:
     def feature_noise(self, rng: np.random.Generator) -> np.ndarray:
         """(copies, features): a random vector with the estimated covariance of ``features()``."""
         last = slice(-1, None)
+        if self.classes.values.shape[0] == 1:  # Only its sign need be random.
+            _, noise = self.moments(self.classes.scores(np.ones((1, 1)))[None], last)
+            return np.sqrt(noise.sum(axis=2)) * rng.choice([-1.0, 1.0], size=(len(noise), 1))
         counts, shots = self.counts[:, last], self.shots[:, last]
         signed = np.sqrt(counts) * rng.choice([-1.0, 1.0], size=counts.shape)
         if self.chances is None:

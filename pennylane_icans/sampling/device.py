@@ -22,7 +22,7 @@ def check_runnable(batch: Batch) -> None:
     operations = circuit.bind(dict(enumerate(batch.angles[0].tolist())))
     for setting in circuit.readout.settings[:8]:
         tape = _tape(operations, setting, 2)
-        tapes = compat.preprocess(batch.device, tape, circuit.mcm_method)
+        tapes = compat.preprocess(batch.device, tape, _mcm_method(batch))
         if [t.shots.total_shots for t in tapes] != [2]:
             raise ValueError(
                 f"The device {batch.device!r} turns one circuit into {len(tapes)} or changes its "
@@ -37,10 +37,18 @@ def sample_on_devices(batches: Sequence[Batch], ledger: Ledger) -> list[Tally]:
         queues: dict[Any, list[Request]] = defaultdict(list)
         for batch, counter in zip(batches, counters):
             requests = [Request(tape, counter.add, place) for place, tape in tapes_of(batch)]
-            queues[batch.device, batch.circuit.mcm_method] += requests
+            queues[batch.device, _mcm_method(batch)] += requests
         for (device, method), requests in queues.items():
             run_requests(device, method, requests, ledger)
     return [counter.tally() for counter in counters]
+
+
+def _mcm_method(batch: Batch) -> str | None:
+    """The QNode's choice. The default of these simulators is slow, and a tracker miscounts it."""
+    circuit, device = batch.circuit, batch.device
+    traverses = isinstance(device, qml.devices.DefaultQubit) or device.name == "lightning.qubit"
+    measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
+    return circuit.mcm_method or ("tree-traversal" if traverses and measures else None)
 
 
 def tapes_of(batch: Batch) -> Iterator[tuple[tuple[int, int, int], Any]]:

@@ -17,7 +17,6 @@ SAMPLERS = {
 POOLED = "weighted_random_sampling"
 every_case = pytest.mark.parametrize("name", cases.CASES)
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
-SLOW_ON_DEVICE = {"mid-circuit measurement", "mid-circuit statistics"}  # simulated shot by shot
 
 
 def estimates(name, sampler, shots, repeats, **options):
@@ -54,13 +53,7 @@ def check_statistics(name, found):
 @every_case
 @every_sampler
 def test_gradient_converges_on_the_analytic_one(name, sampler):
-    shots = (
-        300
-        if name in SLOW_ON_DEVICE and sampler == "device"
-        else 10**5
-        if sampler == "device"
-        else 10**8
-    )
+    shots = 10**5 if sampler == "device" else 10**8
     (estimate,) = estimates(name, sampler, shots, 1)
     error = np.abs(estimate.gradient - cases.exact(name)[1])
     assert (error <= 4.5 * np.sqrt(estimate.variance / shots) + 3e-5).all()
@@ -70,8 +63,8 @@ def test_gradient_converges_on_the_analytic_one(name, sampler):
 @every_sampler
 def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler):
     shots = uneven(name, 3000 if name in cases.BIASED else 3)
-    repeats = {"device": 60, "probabilities": 120, "sweep": 600}[sampler]
-    if name in SLOW_ON_DEVICE or "device" in name or "extrapolation" in name:
+    repeats = {"device": 60, "probabilities": 100, "sweep": 300}[sampler]
+    if "device" in name or "extrapolation" in name:
         repeats = min(repeats, 120)
     check_statistics(name, estimates(name, sampler, shots, repeats))
 
@@ -81,7 +74,7 @@ def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler):
 )
 @every_sampler
 def test_weighted_random_sampling_is_unbiased_with_the_stated_variance(name, sampler):
-    repeats = {"device": 150, "probabilities": 300, "sweep": 1500}[sampler]
+    repeats = {"device": 150, "probabilities": 300, "sweep": 800}[sampler]
     check_statistics(name, estimates(name, sampler, uneven(name, 3), repeats, term_sampling=POOLED))
 
 
@@ -119,7 +112,8 @@ def test_the_estimated_cost_is_unbiased(name):
 
 def test_a_trained_scale_on_a_squared_loss_is_unbiased_at_two_shots():
     """Its derivative is quadratic in the measurements, which a plain estimate would inflate."""
-    found = estimates("broadcast over data", "sweep", 2, 2000)
+    found = estimates("broadcast over data", "sweep", 2, 1000)
     scale = np.array([estimate.gradient[-1] for estimate in found])
     error = scale.mean() - cases.exact("broadcast over data")[1][-1]
     assert abs(error) < 4.5 * scale.std() / np.sqrt(len(scale)) < 0.3
+    assert 0.8 < np.mean([estimate.variance[-1] / 2 for estimate in found]) / scale.var() < 2

@@ -49,6 +49,17 @@ def test_the_gradient_is_right(name, case):
     assert (error <= 4.5 * np.sqrt(found.variance / found.shots) + 1e-9).all()
 
 
+@pytest.mark.parametrize("name", ["default.mixed", "lightning.qubit", "qiskit.aer"])
+@pytest.mark.parametrize("case", ["mid-circuit measurement", "mid-circuit statistics"])
+def test_mid_circuit_measurements(name, case):
+    cost, args, (device,) = cases.build(case, name)
+    with qml.Tracker(device) as tracker:
+        found = icans.estimate_gradient(cost, *args, shots=3000, sampling="device")
+    assert found.shots_used == tracker.totals["shots"]
+    error = np.abs(found.gradient - cases.exact(case)[1])
+    assert (error <= 4.5 * np.sqrt(found.variance / 3000)).all()
+
+
 @pytest.mark.parametrize("name", DEVICES)
 def test_a_seed_repeats_a_run_whose_steps_are_independent(name):
     def two_gradients():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.fingerprint import fingerprint
 from pennylane_icans.gradients.layout import Layout
 from pennylane_icans.optimizers.step import Step
+
+#: A cost that is traced once presents the same layout at every step.
+_analysed: WeakKeyDictionary[Layout, tuple[list[float], str]] = WeakKeyDictionary()
 
 
 class _Sweep(NamedTuple):
@@ -52,7 +56,6 @@ class SOFFOptimizer(FixedShotOptimizer):
     ) -> None:
         super().__init__(shots, shot_budget, sampling, seed)
         self.reset_interval = whole_number("reset_interval", reset_interval, 1)
-        self._analysed: tuple[Layout, list[float], str] | None = None
 
     def _initial_state(self, size: int) -> _Sweep:
         return _Sweep(0, 0, 0.0, "")
@@ -60,10 +63,10 @@ class SOFFOptimizer(FixedShotOptimizer):
     def _advance(self, step: Step, state: _Sweep) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
         here = step.trace(x)
-        if self._analysed is None or self._analysed[0] is not here.layout:
+        if here.layout not in _analysed:
             digest = "".join(fingerprint(here, x).values())
-            self._analysed = here.layout, _frequencies(here.layout), digest
-        _, frequencies, problem = self._analysed
+            _analysed[here.layout] = _frequencies(here.layout), digest
+        frequencies, problem = _analysed[here.layout]
         order = ((state.parameter + n) % x.size for n in range(x.size))
         i = next((i for i in order if frequencies[i]), 0)
         omega = frequencies[i] or 1.0

@@ -82,6 +82,11 @@ def _wrap_new_box(original: Callable[..., Any]) -> Callable[..., Any]:
     # Autograd's own refuses booleans, and results that took on requires_grad=False from data.
     def new_box(value: Any, level: float, node: Any) -> Any:
         if isinstance(node, GraphNode) and not isinstance(value, tuple | list | dict):
+            if isinstance(value, qml.operation.Operator):
+                raise ValueError(
+                    f"The cost writes parameter * operator ({value}), which autograd cannot "
+                    "follow. Write operator * parameter, or use qml.dot or qml.s_prod."
+                )
             return (MeasuredBox if isinstance(node, MeasuredNode) else ArrayBox)(value, level, node)
         return original(value, level, node)
 

@@ -88,6 +88,10 @@ REFUSED = {
     "a nested gradient": (lambda x: autograd.grad(energy)(x)[0], "differentiates a QNode"),
     "qml.execute": (executes, "qml.execute"),
     "another thread": (in_thread, "another thread"),
+    "parameter * operator": (
+        qml.QNode(lambda x: qml.expval(x[0] * qml.Z(0)), DEVICE),
+        r"Write operator \* parameter",
+    ),
     "NaN angle": (lambda x: energy(x + np.nan), "finite"),
     "NaN label": (lambda x: (energy(x) - np.nan) ** 2, "NaN"),
     "not Hermitian": (on_device(rotate, lambda: qml.expval(1j * qml.X(0))), "finite and real"),

@@ -42,6 +42,5 @@ def landscape(measured: Measured) -> Landscape:
         product = layout.outer.classical_curvature(measured.features)
         for i in layout.outer.term_parameters:
             curvature[i] += product(np.eye(1, layout.size, i)[0])[i]
-    return Landscape(
-        np.nan_to_num(curvature, posinf=0, neginf=0), value_variance, np.concatenate(by_setting)
-    )
+    curvature[~np.isfinite(curvature)] = 0.0
+    return Landscape(curvature, value_variance, np.concatenate(by_setting))

@@ -89,6 +89,8 @@ class Measured:
 
     def value(self) -> float:
         """The cost. The plan must have given the unshifted circuits shots."""
+        if self.layout.is_plain:
+            return self.layout.prior_value + float(self.row_moments[0][0][0, -1])
         value = self.layout.outer.value(self.features)
         return value - self._bias(self.layout.outer.value, value)
 

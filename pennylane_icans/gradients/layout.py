@@ -240,7 +240,8 @@ class Layout:
     def is_plain(self) -> bool:
         """Whether the cost is a fixed score on the outcomes of a single circuit."""
         single = len(self.blocks) == 1 and len(self.blocks[0].features) == 1
-        return single and self.scores[0] is not None and bool(self.spreads[0].all())
+        fixed = single and not self.needs_features and self.scores[0] is not None
+        return fixed and bool(self.spreads[0].all())
 
     @cached_property
     def prior_features(self) -> np.ndarray:

@@ -58,7 +58,8 @@ def plan(layout: Layout, demand: Demand) -> Plan:
         each[:, -1] = unshifted * (read > 0)
         if demand.shares is not None:
             shares = demand.shares[first : first + spread.shape[1]]
-            each = np.clip(np.rint(each * shares).astype(np.int64), 2 * (each > 0), demand.most)
+            each = np.maximum(np.rint(each * shares).astype(np.int64), 2 * (each > 0))
+            each = np.minimum(each, demand.most) if demand.most else each
             first += spread.shape[1]
         shots.append(each)
     return Plan(demand, shots, sum(int(part.sum()) for part in shots))

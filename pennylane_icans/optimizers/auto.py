@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,8 @@ class AutoCANSOptimizer(ShotOptimizer):
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
         given = step.arguments.x
         state = auto_rule.restart(state, self._progress.x if self._progress else given, given)
-        state = state._replace(s=min(state.s, float(self.max_shots or MOST_SHOTS)))
+        if self.max_shots and state.s > self.max_shots:
+            state = state._replace(s=float(self.max_shots))
         traced, demand = step.trace(state.iterate), self._demand(state)
         if len(state.group_variance) != sum(spread.shape[1] for spread in traced.layout.spreads):
             demand = demand._replace(shares=None)
@@ -107,6 +109,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         return x, state, estimate
 
 
+@lru_cache(maxsize=2)
 def _geometry(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Each parameter's squared frequency, and the effective number of gates that it feeds."""
     coherent, frequency = layout.squared_frequencies

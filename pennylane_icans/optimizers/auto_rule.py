@@ -83,7 +83,7 @@ def initial_state(size: int) -> State:
 def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
     """Go on from parameters that the user changed, as early in the schedule as the change needs."""
     changed = (given != returned) | (state.k == 0)
-    if not changed.any():
+    if not np.count_nonzero(changed):
         return state
     start, iterate, mean = (
         np.where(changed, given, old) for old in (state.start, state.iterate, state.mean)
@@ -103,16 +103,17 @@ def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
 def allocation(c: Constants, state: State) -> tuple[np.ndarray, int, np.ndarray | None]:
     """The shots of each parameter and of the unshifted circuit, and a factor for each group."""
     used = state.frequency > 0
+    size = int(np.count_nonzero(used)) or len(used)
     shots, shares = np.full(len(used), state.s), None
-    if c.by_parameter and state.variance.any():
+    if c.by_parameter and np.count_nonzero(state.variance):
         weight = np.sqrt(
-            (state.variance + 0.1 * state.variance[used].mean()) / _stiffness(c, state)
+            (state.variance + 0.1 * (state.variance[used].sum() / size)) / _stiffness(c, state)
         )
-        shots *= used * weight / weight[used].mean()
-    if c.by_group and state.group_variance.any():
+        shots *= used * weight / (weight[used].sum() / size)
+    if c.by_group and np.count_nonzero(state.group_variance):
         deviation = np.sqrt(state.group_variance)
-        shares = 0.05 + 0.95 * deviation / deviation.mean()
-    unshifted = max(2, round(0.6 * state.s * math.sqrt(np.count_nonzero(used) or len(used))))
+        shares = 0.05 + 0.95 * deviation / (deviation.sum() / len(deviation))
+    unshifted = max(2, round(0.6 * state.s * math.sqrt(size)))
     return np.maximum(np.rint(shots), 2).astype(np.int64), unshifted, shares
 
 
@@ -120,7 +121,7 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     """The parameters to return, and the new state."""
     state = _learn(c, state, seen)
     g, used = seen.gradient, state.frequency > 0
-    size = max(1, int(used.sum()))
+    size = max(1, int(np.count_nonzero(used)))
     h = np.where(used, state.frequency, 1.0) * _stiffness(c, state)
 
     # Guard: halve the largest step when the cost clearly did not fall as the gradient promised.
@@ -128,12 +129,12 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     margin = 2 * math.sqrt(state.target_noise + seen.value_noise)
     if c.guard and state.target is not None and seen.value > state.target + margin:
         gain = max(state.gain / 2, 0.5 / math.sqrt(size))
-    largest = gain * c.stability / math.sqrt(max(1.0, float(np.sum(seen.gates**1.5))))
+    largest = gain * c.stability / math.sqrt(max(1.0, float((seen.gates**1.5).sum())))
 
     # Drift: an averaged gradient above its own noise means that descent is not over.
     rate = min(0.5, 4 * seen.s / (state.clock + seen.s + 12))
     drift = (1 - rate) * state.drift + rate * g / np.sqrt(h)
-    drift_noise = (1 - rate) ** 2 * state.drift_noise + rate**2 * float(np.sum(seen.noise / h))
+    drift_noise = (1 - rate) ** 2 * state.drift_noise + rate**2 * float((seen.noise / h).sum())
     signal = float(drift @ drift)
     excess = 2.0 if signal > 3 * drift_noise else max(0.0, signal / (drift_noise + _TINY) - 1)
     clock = max(0.0, state.clock + seen.s * (1 - c.reheat * excess))
@@ -170,11 +171,12 @@ def _learn(c: Constants, state: State, seen: Observation) -> State:
     fast, slow = max(0.2, 1 / k), _tail_weight(c, spent, seen.s)
     frequency = np.maximum(seen.frequency, (1 - slow) * state.frequency + slow * seen.frequency)
     used = frequency > 0
-    per_unit, size = used / np.where(used, frequency, 1.0), max(1, int(used.sum()))
+    per_unit, size = used / np.where(used, frequency, 1.0), max(1, int(np.count_nonzero(used)))
     curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
+    common = float(curvature.sum()) / size
     signal = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
     # The amplitude of a sinusoid, from its slope and curvature.
-    scale = math.sqrt((curvature.sum() / size) ** 2 + signal + noise / 4)
+    scale = math.sqrt(common**2 + signal + noise / 4)
     groups = seen.group_variance
     if groups.shape == state.group_variance.shape:
         groups = state.group_variance + slow * (groups - state.group_variance)
@@ -183,8 +185,7 @@ def _learn(c: Constants, state: State, seen: Observation) -> State:
         spent=spent,
         frequency=frequency,
         scale=state.scale + fast * (scale - state.scale),
-        curvature=state.curvature
-        + min(slow, 0.2) * (curvature - curvature.sum() / size - state.curvature),
+        curvature=state.curvature + min(slow, 0.2) * (curvature - common - state.curvature),
         variance=state.variance + slow * (seen.variance * per_unit - state.variance),
         group_variance=groups,
     )

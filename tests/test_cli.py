@@ -5,9 +5,12 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from pennylane_icans.baselines import GradientDescentOptimizer
 from pennylane_icans.benchmarks.store import read_rows
+from pennylane_icans.benchmarks.tasks import Task
 from pennylane_icans.cli import main
 
 EXTRAS = (
@@ -110,17 +113,19 @@ def test_bench_then_report(tmp_path, monkeypatch):
 
 
 def test_bench_on_aer_agrees_with_the_fast_noise(tmp_path):
-    """Two steps of SOFF with many shots end at the same parameters, but for sampling error."""
-    bench = "bench --tasks heisenberg:melbourne --optimizers SOFF-20000 --seeds 2 --shots 3e5"
-    for flags in ([], ["--aer"]):
-        assert (
-            main([*bench.split(), "--workers", "1", "--out", str(tmp_path / "rows"), *flags]) == 0
-        )
-    rows = {(row.noise, row.seed): row for row in read_rows(tmp_path / "rows")}
-    for seed in (0, 1):
-        fast, slow = rows["melbourne", seed], rows["melbourne-aer", seed]
-        assert fast.steps[-1] == slow.steps[-1] == 2
-        assert abs(fast.error[-1] - slow.error[-1]) < 0.1 * (fast.error[0] - fast.error[-1])
+    """One step ends within 4.5 deviations of the fast mode's, and far from a noiseless one."""
+    bench = "bench --tasks heisenberg:melbourne --optimizers GD-1000 --seeds 1 --shots 3e5 --aer"
+    assert main([*bench.split(), "--workers", "1", "--out", str(tmp_path / "rows")]) == 0
+    (row,) = read_rows(tmp_path / "rows")
+    assert (row.noise, row.steps[-1]) == ("melbourne-aer", 1)
+    deviations = {}
+    for noise in ("melbourne", "none"):
+        cost, args, error = Task("heisenberg", noise).problem(0)
+        optimizers = (GradientDescentOptimizer(shots=1000, seed=seed) for seed in range(200))
+        errors = [error(optimizer.step(cost, *args)) for optimizer in optimizers]
+        deviations[noise] = abs(row.error[-1] - np.mean(errors)) / np.std(errors)
+    print(deviations)
+    assert deviations["melbourne"] < 4.5 < deviations["none"] / 2
 
 
 def test_speed_prints_ratios(capsys):

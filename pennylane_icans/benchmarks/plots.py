@@ -27,17 +27,15 @@ _COLOURS = {
     "SPSA-1000": "#999933",
     "SPSA-100": "#DDCC77",
 }
+_SPARE = ("#CC3311", "#009988", "#EE3377", "#33BBEE", "#777777", "#997700", "#004488")
 _DASHES = {"SOFF": ":", "Adam": "--", "SPSA": "-."}
 
 
 def _style(label: str, panel: Panel) -> dict[str, Any]:
-    colour = _COLOURS.get(label)
-    if colour is None:
-        free = [c for name, c in _COLOURS.items() if name not in panel.curves] or ["#777777"]
-        colour = free[
-            [name for name in panel.curves if name not in _COLOURS].index(label) % len(free)
-        ]
-    return {"color": colour, "linestyle": _DASHES.get(label[:4], "-"), "label": label}
+    others = [name for name in panel.curves if name not in _COLOURS]
+    colour = _COLOURS.get(label) or _SPARE[others.index(label) % len(_SPARE)]
+    width = 2.8 if label == "iCANS1" else 1.5  # iCANS2 often lies on top of it
+    return {"color": colour, "ls": _DASHES.get(label[:4], "-"), "lw": width, "label": label}
 
 
 def draw_curves(ax: Any, panel: Panel, per_site: bool = False) -> None:

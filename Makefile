@@ -32,10 +32,10 @@ notebooks: $(DEV_ENV)/installed
 
 $(DEMO_ENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(DEMO_ENV)
-	$(DEMO_ENV)/bin/pip install --quiet --editable .
+	$(DEMO_ENV)/bin/pip install --quiet --no-compile --editable .
 	touch $@
 
 $(DEV_ENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(DEV_ENV)
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

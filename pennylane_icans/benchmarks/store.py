@@ -6,6 +6,7 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,18 @@ class Row:
 
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
     """The rows of a file, each key once. A torn line loses only its own row."""
-    rows: dict[str, Row] = {}
+    return _distinct(row for row, _ in _whole_lines(path))
+
+
+def _distinct(rows: Iterable[Row]) -> list[Row]:
+    first: dict[str, Row] = {}
+    for row in rows:
+        first.setdefault(row.key, row)
+    return list(first.values())
+
+
+def _whole_lines(path: str | os.PathLike[str]) -> list[tuple[Row, str]]:
+    whole = []
     try:
         lines = formats.read_text(Path(path)).split("\n")
     except (OSError, UnicodeError) as error:
@@ -51,18 +63,22 @@ def read_rows(path: str | os.PathLike[str]) -> list[Row]:
         if not line:
             continue
         try:
-            row = _parse(json.loads(line))
+            whole.append((_parse(json.loads(line)), line))
         except ValueError as error:
-            start = formats.dumps(_HEADER)[:36]
-            if not isinstance(error, json.JSONDecodeError) or not start.startswith(line[:36]):
+            if not (isinstance(error, json.JSONDecodeError) and _is_torn(line, error)):
                 raise ValueError(
                     f"Line {number} of {path} is not a row that can be read: {error}. The file was "
                     "left as it is. Mend that line, or use another file."
                 ) from error
-            warnings.warn(f"Line {number} of {path} is torn, and was skipped.", stacklevel=4)
-        else:
-            rows.setdefault(row.key, row)
-    return list(rows.values())
+            warnings.warn(f"Line {number} of {path} is torn, and was skipped.", stacklevel=5)
+    return whole
+
+
+def _is_torn(line: str, error: json.JSONDecodeError) -> bool:
+    """Whether a line is the beginning of a row, and not a row with a mistake in it."""
+    rest = line[error.pos :]
+    cut = error.msg.startswith(("Unterminated", "Invalid \\u")) or not set(rest) & set(",]}")
+    return cut and formats.dumps(_HEADER)[:36].startswith(line[:36])
 
 
 def _parse(stored: Any) -> Row:
@@ -72,6 +88,9 @@ def _parse(stored: Any) -> Row:
         curves: Any = row.shots, row.error, row.steps, row.circuits, row.device_calls
         whole = len({len(curve) for curve in curves}) == 1 and len(row.shots) > 1
         numbers = [row.seed, row.floor or 0, *(value for curve in curves for value in curve)]
+        names = row.key, row.task, row.noise, row.optimizer
+        if not all(isinstance(name, str) and name for name in names):
+            raise ValueError(f"it is damaged: its key, task, noise and optimizer are {names}")
         if whole and all(map(math.isfinite, numbers)):
             return row
     except (KeyError, TypeError) as error:
@@ -84,18 +103,15 @@ class RowFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self.rows = read_rows(self.path) if self.path.exists() else []
+        whole = _whole_lines(self.path) if self.path.exists() else []
+        self.rows = _distinct(row for row, _ in whole)
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            # Writing the rows anew drops a torn line, and undoes what an editor did to the text.
-            formats.write_atomically(self.path, "".join(_line(row) + "\n" for row in self.rows))
+            # Writing the rows anew drops a torn line, and restores the encoding that we append in.
+            formats.write_atomically(self.path, "".join(line + "\n" for _, line in whole))
         except OSError as error:
             raise ValueError(f"{path} cannot be written ({error}). Choose another path.") from error
 
     def append(self, row: Row) -> None:
         """Add a finished run."""
-        formats.append_line(self.path, _line(row))
-
-
-def _line(row: Row) -> str:
-    return formats.dumps({**_HEADER, **vars(row)})
+        formats.append_line(self.path, formats.dumps({**_HEADER, **vars(row)}))

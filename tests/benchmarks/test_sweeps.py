@@ -18,7 +18,7 @@ from pennylane_icans.benchmarks import compare
 from pennylane_icans.benchmarks.contenders import Contender
 from pennylane_icans.benchmarks.presets import PRESETS, Grid, jobs
 from pennylane_icans.benchmarks.run import Job, run
-from pennylane_icans.benchmarks.store import read_rows
+from pennylane_icans.benchmarks.store import RowFile, read_rows
 from pennylane_icans.benchmarks.summary import summarise
 from pennylane_icans.benchmarks.sweep import sweep
 from pennylane_icans.benchmarks.tasks import Task, model
@@ -114,8 +114,13 @@ def test_one_failed_run_does_not_sink_the_sweep(expected, how):
 
 def test_a_file_of_something_else_is_left_alone(tmp_path):
     path = tmp_path / "notes.txt"
-    newer = (DATA / "rows-v1.jsonl").read_text().replace('"version":1', '"version":2')
-    for text, message in (("my notes\n", "Line 1"), (newer, "version 2, which is newer")):
+    rows = (DATA / "rows-v1.jsonl").read_text()
+    for text, message in (
+        ("my notes\n", "Line 1"),
+        (rows.replace('"version":1', '"version":2'), "version 2, which is newer"),
+        (rows.replace("]}", "],}"), "Line 1"),
+        (rows.replace('"compile"', "null"), "task"),
+    ):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             sweep(jobs([GRID]), path)
@@ -128,6 +133,20 @@ def test_the_rows_of_version_1_open_and_are_not_run_again(tmp_path):
     rows = sweep(jobs([Grid(("compile",), ("iCANS1",), 2, 1000)]), path, workers=1).rows
     assert path.read_text() == (DATA / "rows-v1.jsonl").read_text()
     assert [row.seed for row in rows] == [0, 1]
+
+
+def test_a_row_torn_anywhere_is_dropped_and_the_others_keep_their_fields(tmp_path):
+    path = tmp_path / "rows.jsonl"
+    first, second = (DATA / "rows-v1.jsonl").read_text().splitlines()
+    first = first.replace('"seed"', '"note":"mine","seed"') + "\n"
+    second = second.replace("iCANS1", "K\\u00fcbler")
+    for length in range(1, len(second)):
+        path.write_text(first + second[:length])
+        with pytest.warns(UserWarning, match="Line 2 .* is torn"):
+            assert [row.seed for row in read_rows(path)] == [0]
+    with pytest.warns(UserWarning, match="torn"):
+        RowFile(path)
+    assert path.read_text() == first
 
 
 def test_compare_on_a_cost_of_ones_own(tmp_path):

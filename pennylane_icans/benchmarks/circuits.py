@@ -107,8 +107,15 @@ def molecule(name: str) -> Molecule:
     geometry = qml.numpy.array([[0, 0, 0], [0, 0, bohr]], requires_grad=False)
     system = qml.qchem.Molecule(symbols, geometry)
     sentence = qml.qchem.diff_hamiltonian(system, core=core, active=active)().pauli_rep
-    # A fixed order and rounding, so that every process builds the same groups.
-    terms = [(round(float(np.real(c)), 10), word) for word, c in sentence.items() if abs(c) > 1e-8]
+    # Fixed signs, rounding and order, so that every machine builds the same Hamiltonian. The sign
+    # that the eigensolver gives an orbital depends on the processor.
+    orbitals = np.asarray(system.mo_coefficients).T[active]
+    signs = np.repeat([np.sign(orbital[abs(orbital) > 0.01][0]) for orbital in orbitals], 2)
+    terms = []
+    for word, coefficient in sentence.items():
+        if abs(coefficient) > 1e-8:
+            sign = np.prod([signs[wire] for wire, pauli in word.items() if pauli != "Z"])
+            terms.append((round(float(sign * np.real(coefficient)), 10), word))
     terms.sort(key=lambda term: sorted(term[1].items()))
     operators = [word.operation(wire_order=[0]) for _, word in terms]
     singles, doubles = qml.qchem.excitations(2, 2 * len(active))

@@ -16,6 +16,10 @@ from pennylane_icans.sampling.broadcast import Broadcast
 from pennylane_icans.sampling.circuit import Batch, Circuit, Ledger, Shifts, Tally
 from pennylane_icans.sampling.device import check_runnable, sample_on_devices
 
+#: Probabilities are rounded to multiples of its inverse. A draw takes another course at exactly 0
+#: or 1/2 than a last bit away, and last bits depend on the processor and the compiler.
+_RESOLUTION = 2.0**42
+
 
 class Engine(Protocol):
     """Has a simulator compute outcome probabilities, from which shots are then drawn."""
@@ -66,6 +70,8 @@ class Sampler:
 
     def _draw(self, batch: Batch, probabilities: np.ndarray, ledger: Ledger) -> Tally:
         classes = batch.circuit.readout.classes
+        probabilities = np.rint(probabilities * _RESOLUTION)
+        probabilities /= classes.by_setting(probabilities).take(classes.setting, axis=-1)
         multinomial = self.generator(batch.device).multinomial
         if batch.shots.size == len(batch.shots) <= 3:  # row by row: the same draws, with less setup
             rows = zip(batch.shots.ravel().tolist(), probabilities[:, 0])

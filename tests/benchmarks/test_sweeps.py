@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pennylane as qml
 import pytest
 from distributed import Client, LocalCluster
 from helpers import START, vqe
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks import compare
+from pennylane_icans.benchmarks.circuits import molecule
 from pennylane_icans.benchmarks.contenders import Contender
 from pennylane_icans.benchmarks.presets import PRESETS, Grid, jobs
 from pennylane_icans.benchmarks.run import Job, run
@@ -163,6 +165,17 @@ def test_compare_on_a_cost_of_ones_own(tmp_path):
     assert [line.get_label() for line in result.plot().lines] == ["Adam-10", "ICANS(max_shots=9)"]
     run_it(lambda x: 2 * vqe()(x), path=tmp_path / "rows", workers=1)
     assert len(read_rows(tmp_path / "rows")) == 8
+
+
+def test_a_molecule_does_not_depend_on_the_signs_of_its_orbitals(monkeypatch):
+    expected, eigh = molecule("lih").hamiltonian.terms(), np.linalg.eigh
+
+    def with_other_signs(matrix):
+        values, vectors = eigh(matrix)
+        return values, vectors * (-1) ** np.arange(len(values))
+
+    monkeypatch.setattr(qml.math.linalg, "eigh", with_other_signs, raising=False)
+    assert molecule.__wrapped__("lih").hamiltonian.terms() == expected
 
 
 def test_the_tasks():

@@ -5,6 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 
+import pennylane_icans as icans
 from pennylane_icans.gradients.arguments import Arguments
 from pennylane_icans.gradients.trace import trace
 from pennylane_icans.sampling.broadcast import Broadcast
@@ -82,3 +83,22 @@ def test_a_real_circuit_in_two_threads(monkeypatch):
     (batch,) = batches(circuit, np.random.default_rng(0).normal(size=(8, 5)))
     assert_same(batch, qml.device("default.qubit"))
     assert engine_for(batch)._program._threads == 2
+
+
+def test_the_last_bits_of_the_probabilities_do_not_change_a_draw(monkeypatch):
+    @qml.qnode(qml.device("icans.qubit"))
+    def cost(x):  # The shifted circuits have outcomes of probability 0 and 1/2.
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(qml.Z(0) + 0.3 * qml.Z(1))
+
+    exact, gradients = Sweep.probabilities, set()
+    for rng in map(np.random.default_rng, range(8)):
+
+        def nudged(sweep, batch, rng=rng):
+            p = exact(sweep, batch)
+            return np.abs(p + 1e-16 * rng.integers(-1, 2, p.shape))
+
+        monkeypatch.setattr(Sweep, "probabilities", nudged)
+        gradients.add(tuple(icans.estimate_gradient(cost, np.zeros(2), seed=0).gradient))
+    assert len(gradients) == 1

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 
+from pennylane_icans import estimate_gradient
 from pennylane_icans.baselines import GradientDescentOptimizer
 from pennylane_icans.benchmarks.store import read_rows
 from pennylane_icans.benchmarks.tasks import Task
@@ -113,19 +114,27 @@ def test_bench_then_report(tmp_path, monkeypatch):
 
 
 def test_bench_on_aer_agrees_with_the_fast_noise(tmp_path):
-    """One step ends within 4.5 deviations of the fast mode's, and far from a noiseless one."""
+    """One step ends within 4.5 deviations of the fast mode's."""
     bench = "bench --tasks heisenberg:melbourne --optimizers GD-1000 --seeds 1 --shots 3e5 --aer"
     assert main([*bench.split(), "--workers", "1", "--out", str(tmp_path / "rows")]) == 0
     (row,) = read_rows(tmp_path / "rows")
     assert (row.noise, row.steps[-1]) == ("melbourne-aer", 1)
-    deviations = {}
+    cost, args, error = Task("heisenberg", "melbourne").problem(0)
+    optimizers = (GradientDescentOptimizer(shots=1000, seed=seed) for seed in range(200))
+    errors = [error(optimizer.step(cost, *args)) for optimizer in optimizers]
+    assert abs(row.error[-1] - np.mean(errors)) < 4.5 * np.std(errors)
+
+
+def test_the_gradient_of_a_task_on_aer_is_the_fast_one_and_not_the_noiseless_one():
+    def estimate(noise, shots):
+        cost, args, _ = Task("heisenberg", noise).problem(0)
+        return estimate_gradient(cost, *args, shots=shots, seed=0)
+
+    aer, chi_squared = estimate("melbourne-aer", 1000), {}
     for noise in ("melbourne", "none"):
-        cost, args, error = Task("heisenberg", noise).problem(0)
-        optimizers = (GradientDescentOptimizer(shots=1000, seed=seed) for seed in range(200))
-        errors = [error(optimizer.step(cost, *args)) for optimizer in optimizers]
-        deviations[noise] = abs(row.error[-1] - np.mean(errors)) / np.std(errors)
-    print(deviations)
-    assert deviations["melbourne"] < 4.5 < deviations["none"] / 2
+        squares = (aer.gradient - estimate(noise, 10**7).gradient) ** 2
+        chi_squared[noise] = np.mean(squares / (aer.variance / aer.shots))
+    assert chi_squared["melbourne"] < 1 + 4.5 * np.sqrt(2 / 42) < chi_squared["none"] / 3
 
 
 def test_speed_prints_ratios(capsys):

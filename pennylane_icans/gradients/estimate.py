@@ -117,7 +117,9 @@ class Measured:
             return centre, np.zeros(self.layout.size)
         m, u, v = self.features, self._feature_noise(), self._feature_noise()
         mixed = direct(m + u + v) - direct(m + u) - direct(m + v) + centre
-        return centre - bias, mixed**2 / 2
+        # Taking the bias out leaves only products of two different shots: s (s - 1) of the s^2.
+        s = max(2, min(int(sample.shots[:, -1].max()) for sample in self.samples.values()))
+        return centre - bias, mixed**2 / 2 * s / (s - 1)
 
     @cached_property
     def row_moments(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:

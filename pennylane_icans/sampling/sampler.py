@@ -115,7 +115,7 @@ def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
             engine = None
             if sampling == "auto" and not batch.circuit.readout.is_wide:
                 engine = _fast_engine(batch.circuit, batch.device, batch.shifts, batch.angles[0])
-            if engine is None:
+            if engine is None or compat.untransformed(batch.device) is not batch.device:
                 check_runnable(batch)
         known[key] = engine
     return known[key]

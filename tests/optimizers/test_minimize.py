@@ -96,7 +96,10 @@ def test_ctrl_c_returns_the_result_so_far():
     np.testing.assert_array_equal(result.params, result.history[-1].params)
 
 
-def test_ctrl_c_while_saving_waits_for_the_save(tmp_path, monkeypatch):
+def test_ctrl_c_while_saving_waits_for_the_save(tmp_path, monkeypatch, request):
+    # A test run in the background of a shell starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     append = icans.formats.append_line
     with monkeypatch.context() as patch:
         patch.setattr(

@@ -158,7 +158,14 @@ def test_a_group_with_too_many_outcomes_to_list(term_sampling):
     found = icans.estimate_gradient(cost, START[:2], shots=4000, term_sampling=term_sampling)
     expected = np.cos(START[:2]) - [9 * np.sin(START[0]), 0]
     assert (np.abs(found.gradient - expected) < 4.5 * np.sqrt(found.variance / 4000)).all()
-    assert found.variance[1] == pytest.approx(12.6 if term_sampling is None else 43, rel=0.8)
+    # The mean and variance of each group, in the two circuits that shift the last parameter.
+    (cos0, cos1), (sin0, sin1) = np.cos(START[:2]), np.sin(START[:2])
+    spread = np.array([24 + cos0**2 + sin1**2, 81 * sin0**2])
+    variance = 0
+    for mean in np.array([[sin0 + cos1, 9 * cos0], [sin0 - cos1, 9 * cos0]]):
+        pooled = ((spread + mean**2) / [26 / 35, 9 / 35]).sum() - mean.sum() ** 2
+        variance += (pooled if term_sampling else spread.sum()) / 4
+    assert found.variance[1] == pytest.approx(variance, rel=0.1)
 
 
 def test_limits_are_named():

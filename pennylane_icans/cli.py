@@ -108,7 +108,7 @@ def _bench(options: argparse.Namespace) -> int:
         raise ValueError("SOFF applies to none of these tasks. Choose another optimizer.")
     if any(job.task.noise != "none" for job in jobs):
         require("pennylane_qiskit", "qiskit", "Melbourne's noise")
-    print(f"{len(jobs):,} runs, stored in {options.out}", file=sys.stderr)
+    print(f"Runs: {len(jobs):,}, stored in {options.out}", file=sys.stderr)
     start = time.monotonic()
     rows, failures = sweep(jobs, options.out, workers=options.workers, scheduler=options.scheduler)
     print("\n\n".join([*map(tables.error_table, summarise(rows)), tables.LEGEND]))
@@ -116,7 +116,7 @@ def _bench(options: argparse.Namespace) -> int:
         print(f"failed: {failure}", file=sys.stderr)
     seconds = time.monotonic() - start
     print(
-        f"\n{len(rows):,} rows in {seconds:,.0f} s. Next: icans report {options.out}",
+        f"\nRows: {len(rows):,}, after {seconds:,.0f} s. Next: icans report {options.out}",
         file=sys.stderr,
     )
     return 1 if failures else 0

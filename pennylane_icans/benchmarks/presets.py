@@ -29,9 +29,9 @@ PRESETS = {
     "paper": (_TABLES, _SCALING),
     "tables": (_TABLES,),
     "scaling": (_SCALING,),
-    "suite": (Grid(_SUITE, _RIVALS[:3], 40, 10**6), Grid(_SUITE, _RIVALS[3:], 30, 10**6)),
+    "suite": (Grid(_SUITE, _RIVALS[:3], 160, 10**6), Grid(_SUITE, _RIVALS[3:], 30, 10**6)),
     "ablation": (
-        Grid(_SUITE, (*_RIVALS[:3], *(f"AutoCANS-no-{p}" for p in ABLATIONS)), 40, 10**6),
+        Grid(_SUITE, (*_RIVALS[:3], *(f"AutoCANS-no-{p}" for p in ABLATIONS)), 160, 10**6),
     ),
 }
 HELP = (

@@ -25,7 +25,7 @@ dist: $(DEV_ENV)/installed
 	$(BIN)/twine check --strict dist/*
 
 device-test: $(DEV_ENV)/installed
-	$(BIN)/pl-device-test --device icans.qubit --shots None --skip-ops
+	PATH="$(abspath $(BIN)):$$PATH" pl-device-test --device icans.qubit --shots None --skip-ops
 
 notebooks: $(DEV_ENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace tutorials/*.ipynb

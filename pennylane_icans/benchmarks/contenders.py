@@ -36,7 +36,7 @@ _FIXED: dict[str, Any] = {
 NAMES = f"AutoCANS, {', '.join(_COUPLED)}, and {', '.join(f'{n}-N' for n in _FIXED)} with N shots"
 #: AutoCANS with one part switched off, as ``AutoCANS-no-PART``.
 ABLATIONS: dict[str, dict[str, Any]] = {
-    "average": {"tail": 0.0},
+    "average": {"average": False},
     "own-curvature": {"own_curvature": 0.0},
     "drift": {"reheat": 0.0},
     "parameter-shots": {"by_parameter": False},

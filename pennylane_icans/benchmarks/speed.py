@@ -91,9 +91,12 @@ def heisenberg(rounds: int) -> str:
         "AutoCANS step, traced once": _stepper(*once, AutoCANSOptimizer(max_shots=100)),
     }
     ratios = [
-        *((peer, "step, default.qubit"), (grad, "step, default.qubit")),
-        *((peer, "step, icans.qubit"), ("qml.grad, lightning.qubit", "step, icans.qubit")),
-        *((grad, "step, traced once"), ("step, device sampler", bare)),
+        (peer, "step, default.qubit"),
+        (grad, "step, default.qubit"),
+        (peer, "step, icans.qubit"),
+        ("qml.grad, lightning.qubit", "step, icans.qubit"),
+        (grad, "step, traced once"),
+        ("step, device sampler", bare),
         *((f"AutoCANS step, {way}", f"step, {way}") for way in ("icans.qubit", "traced once")),
     ]
     return race(calls, ratios, rounds)

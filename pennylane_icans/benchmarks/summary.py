@@ -80,6 +80,11 @@ class Panel:
         last = max(curve.shots[-1] for curve in self.curves.values())
         return [*(10**power for power in range(3, 13) if 10**power < last), last]
 
+    def cell(self, label: str, shots: int) -> tuple[float, float] | None:
+        """An optimizer's mean error and its standard error, if it ran to that budget."""
+        curve = self.curves.get(label)
+        return curve.at(shots) if curve and shots in curve.shots else None
+
     def paper(self, optimizer: str, shots: int) -> str | None:
         """The paper's mean error as printed, "X" if no step fit, or None if it has none."""
         return _paper_cells().get((self.task, self.noise.removesuffix("-aer"), optimizer, shots))
@@ -125,11 +130,16 @@ def _rank(name: str, order: tuple[str, ...]) -> int:
     return next((i for i, prefix in enumerate(order) if name.startswith(prefix)), len(order))
 
 
+def better_icans(panel: Panel, shots: int) -> tuple[float, float] | None:
+    """The cell of iCANS1 or iCANS2, whichever is lower. None unless both ran and it is above 0."""
+    first, second = panel.cell("iCANS1", shots), panel.cell("iCANS2", shots)
+    return min(first, second) if first and second and min(first, second)[0] > 0 else None
+
+
 def ratio_to_icans(panel: Panel, label: str, shots: int) -> tuple[float, float] | None:
-    """A mean error over that of the better of iCANS1 and iCANS2, with its standard error."""
-    curves = [panel.curves.get(name) for name in (label, "iCANS1", "iCANS2")]
-    cells = [curve.at(shots) for curve in curves if curve and shots in curve.shots]
-    if len(cells) < 3 or min(cells)[0] <= 0:
+    """A mean error over that of the better iCANS, with its standard error."""
+    own, better = panel.cell(label, shots), better_icans(panel, shots)
+    if not own or not better or own[0] <= 0:
         return None
-    (mean, error), (best, best_error) = cells[0], min(cells[1:])
+    (mean, error), (best, best_error) = own, better
     return mean / best, mean / best * float(np.hypot(error / mean, best_error / best))

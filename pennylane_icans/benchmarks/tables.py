@@ -13,6 +13,7 @@ from pennylane_icans.benchmarks.summary import (
     CHEMICAL_ACCURACY,
     Curve,
     Panel,
+    better_icans,
     mean_and_error,
     ratio_to_icans,
 )
@@ -40,9 +41,9 @@ def _with_error(mean: float, error: float) -> str:
     return f"{mean:.3g}" if math.isnan(error) else f"{mean:.3g} ({error:.1g})"
 
 
-def _is_best(panel: Panel, curve: Curve, shots: int) -> bool:
+def _bold_if_best(text: str, panel: Panel, curve: Curve, shots: int) -> str:
     means = [other.at(shots)[0] for other in panel.curves.values() if shots in other.shots]
-    return len(means) > 1 and curve.at(shots)[0] == min(means)
+    return f"**{text}**" if len(means) > 1 and curve.at(shots)[0] == min(means) else text
 
 
 def error_table(panel: Panel) -> str:
@@ -51,8 +52,7 @@ def error_table(panel: Panel) -> str:
     def cell(curve: Curve, shots: int) -> str:
         if shots not in curve.shots:
             return ""
-        text = _with_error(*curve.at(shots))
-        text = f"**{text}**" if _is_best(panel, curve, shots) else text
+        text = _bold_if_best(_with_error(*curve.at(shots)), panel, curve, shots)
         text += "" if curve.steps[:, curve.shots.index(shots)].any() else "†"
         paper = panel.paper(curve.label, shots)
         return f"{text} [{paper}]" if paper else text
@@ -70,13 +70,12 @@ def _labels(panels: Sequence[Panel]) -> list[str]:
 
 def ratio_table(panels: Sequence[Panel]) -> str:
     """Every optimizer's mean error as a multiple of the better iCANS's. Empty without iCANS."""
-    cells = [(p, n) for p in panels for n in RATIO_BUDGETS if ratio_to_icans(p, "iCANS1", n)]
+    cells = [(p, n, best) for p in panels for n in RATIO_BUDGETS if (best := better_icans(p, n))]
     if not cells:
         return ""
     labels, rows = _labels(panels), []
     logs: dict[str, list[float]] = {label: [] for label in labels}
-    for panel, shots in cells:
-        best = min(panel.curves[name].at(shots) for name in ("iCANS1", "iCANS2"))
+    for panel, shots, best in cells:
         row = [panel.title, short(shots), _with_error(*best)]
         for label in labels:
             ratio = ratio_to_icans(panel, label, shots)
@@ -85,7 +84,7 @@ def ratio_table(panels: Sequence[Panel]) -> str:
                 logs[label].append(math.log(ratio[0]))
                 text = f"{ratio[0]:.2f}" if ratio[0] < 10 else f"{ratio[0]:.0f}"
                 text += f" ({ratio[1]:.2f})" if label == "AutoCANS" else ""
-                text = f"**{text}**" if _is_best(panel, panel.curves[label], shots) else text
+                text = _bold_if_best(text, panel, panel.curves[label], shots)
             row.append(text)
         rows.append(row)
     means = [f"{math.exp(np.mean(logs[label])):.2f}" if logs[label] else "n/a" for label in labels]
@@ -137,7 +136,7 @@ def scaling_table(panels: Sequence[Panel]) -> str:
             return "n/a"
         curve = panel.curves[label]
         text = _with_error(*map(float, mean_and_error(curve.above_ground[:, -1] / panel.sites)))
-        return f"**{text}**" if _is_best(panel, curve, curve.shots[-1]) else text
+        return _bold_if_best(text, panel, curve, curve.shots[-1])
 
     rows = [[label, *(cell(panel, label) for panel in panels)] for label in _labels(panels)]
     return markdown(

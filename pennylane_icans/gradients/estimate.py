@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.gradients.arguments import is_finite
 from pennylane_icans.gradients.layout import Layout, Trace
 from pennylane_icans.gradients.moments import Sample
 from pennylane_icans.gradients.plan import Demand, Plan, batches, pool_weights
@@ -162,7 +163,7 @@ class Measured:
             variance += block.to_parameters(spread, block.slope**2, size)
         if self.layout.needs_features:
             variance += _feature_variance(list(self.samples.values()), self.sensitivity)
-        if not np.isfinite(gradient + variance).all():
+        if not is_finite(gradient + variance):
             raise ValueError(
                 "The derivative of the cost is not finite at the sampled values of its "
                 "measurements; the shots stay counted. Keep logarithms, roots and divisors away "

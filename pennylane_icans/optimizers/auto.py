@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.errors import shot_count
 from pennylane_icans.gradients.curvature import landscape
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.layout import Layout
 from pennylane_icans.gradients.plan import Demand
 from pennylane_icans.optimizers import auto_rule
-from pennylane_icans.optimizers.base import ShotOptimizer, shot_range
+from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.rules import MOST_SHOTS
 from pennylane_icans.optimizers.step import Step
 
@@ -59,7 +60,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         seed: Any = None,
     ) -> None:
         super().__init__(shot_budget, sampling, seed)
-        _, self.max_shots = shot_range(2, max_shots)
+        self.max_shots = None if max_shots is None else shot_count("max_shots", max_shots)
 
     def _initial_state(self, size: int) -> auto_rule.State:
         return auto_rule.initial_state(size)

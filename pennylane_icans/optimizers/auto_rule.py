@@ -16,13 +16,13 @@ _TINY = 1e-280
 class Constants(NamedTuple):
     """One setting for every problem."""
 
-    stability: float = 1.0
     heat: float = 0.7
     growth: float = 0.05
     tail: float = 0.35
     own_curvature: float = 0.35
     reheat: float = 1.0
     warm_start: float = 2.0
+    average: bool = True
     by_parameter: bool = True
     by_group: bool = True
     guard: bool = True
@@ -91,13 +91,15 @@ def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
     # A chord and not an arc, so that wrapping an angle is no change.
     distance = np.sum((2 * np.sin(np.sqrt(state.frequency) * (given - returned) / 2)) ** 2)
     shots = given.size / max(float(distance), _TINY)
-    state = state._replace(start=start, iterate=iterate, mean=mean, target=None)
-    spent, clock, s = (
-        min(state.spent, shots),
-        min(state.clock, shots),
-        min(state.s, max(2.0, shots / 20)),
+    return state._replace(
+        start=start,
+        iterate=iterate,
+        mean=mean,
+        target=None,
+        spent=min(state.spent, shots),
+        clock=min(state.clock, shots),
+        s=min(state.s, max(2.0, shots / 20)),
     )
-    return state._replace(spent=spent, clock=clock, s=s)
 
 
 def allocation(c: Constants, state: State) -> tuple[np.ndarray, int, np.ndarray | None]:
@@ -129,7 +131,7 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     margin = 2 * math.sqrt(state.target_noise + seen.value_noise)
     if c.guard and state.target is not None and seen.value > state.target + margin:
         gain = max(state.gain / 2, 0.5 / math.sqrt(size))
-    largest = gain * c.stability / math.sqrt(max(1.0, float((seen.gates**1.5).sum())))
+    largest = gain / math.sqrt(max(1.0, float((seen.gates**1.5).sum())))
 
     # Drift: an averaged gradient above its own noise means that descent is not over.
     rate = min(0.5, 4 * seen.s / (state.clock + seen.s + 12))
@@ -144,13 +146,12 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     stepsize = min(largest, per_shot * seen.s) / h
     iterate = state.iterate - stepsize * g
     promised = float(stepsize @ (g**2 - 2 * seen.noise))
+    mean = state.mean + _tail_weight(c, state.spent, seen.s) * (iterate - state.mean)
     state = state._replace(
         clock=clock,
         s=float(max(2, round(min(largest / per_shot, c.growth * clock)))),
         iterate=iterate,
-        mean=state.mean + _tail_weight(c, state.spent, seen.s) * (iterate - state.mean)
-        if c.tail
-        else iterate,
+        mean=mean if c.average else iterate,
         drift=drift,
         drift_noise=drift_noise,
         gain=gain,
@@ -192,7 +193,7 @@ def _learn(c: Constants, state: State, seen: Observation) -> State:
 
 
 def _tail_weight(c: Constants, spent: float, s: float) -> float:
-    return min(1.0, s / ((c.tail or Constants().tail) * spent))
+    return min(1.0, s / (c.tail * spent))
 
 
 def _stiffness(c: Constants, state: State) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import formats
-from pennylane_icans.errors import shot_count, whole_number
+from pennylane_icans.errors import whole_number
 from pennylane_icans.gradients.arguments import Arguments, is_finite
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.optimizers import codec
@@ -216,12 +216,3 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
         template = Progress(0, 0, np.zeros(size), self._initial_state(size), record)  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)
-
-
-def shot_range(min_shots: Any, max_shots: Any) -> tuple[int, int | None]:
-    """Check the least and the most shots of a circuit."""
-    least = shot_count("min_shots", min_shots)
-    most = (
-        None if max_shots is None else whole_number("max_shots", max_shots, least, " (min_shots)")
-    )
-    return least, most

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.errors import number_between, one_of
+from pennylane_icans.errors import number_between, one_of, shot_count, whole_number
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.layout import Layout
 from pennylane_icans.gradients.plan import Demand, is_pooled
 from pennylane_icans.optimizers import rules
-from pennylane_icans.optimizers.base import ShotOptimizer, shot_range
+from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.step import Step
 
 # A cost that is traced once presents the same layout at every step.
@@ -68,7 +68,10 @@ class CoupledOptimizer(ShotOptimizer):
     ) -> None:
         super().__init__(shot_budget, sampling, seed)
         self.stepsize, self.lipschitz = stepsize, lipschitz
-        self.min_shots, self.max_shots = shot_range(min_shots, max_shots)
+        self.min_shots = shot_count("min_shots", min_shots)
+        if max_shots is not None:
+            max_shots = whole_number("max_shots", max_shots, self.min_shots, " (min_shots)")
+        self.max_shots = max_shots
         self.mu = number_between("mu", mu, 0, 1, low_allowed=True)
         self.b = number_between("b", b, 0, low_allowed=True)
         is_pooled(term_sampling)

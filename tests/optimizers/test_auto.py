@@ -91,6 +91,11 @@ def test_max_shots_holds_for_every_circuit():
     assert max(tracker.history["shots"]) == 3
 
 
+def test_too_few_max_shots_are_refused_with_the_cause():
+    with pytest.raises(ValueError, match=r"max_shots=1 .* a variance needs two samples"):
+        icans.AutoCANSOptimizer(max_shots=1)
+
+
 def observation(s, gradient, variance, curvature, frequency):
     noise, gates = variance / s, np.ones(3) * (frequency > 0)
     return auto_rule.Observation(

@@ -11,7 +11,9 @@ import numpy as np
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile with Numba, with the result cached on disk where a folder can be written."""
-    options.update(nogil=True, fastmath=True, error_model="numpy")
+    # No fastmath: with it, the last bits of a result depend on whether the kernel was compiled or
+    # loaded, and a seeded run can then take another course when it is resumed.
+    options.update(nogil=True, error_model="numpy")
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -1,5 +1,10 @@
 """The compiled sweep computes the same probabilities as the stock simulators."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import cases
 import numpy as np
 import pennylane as qml
@@ -102,3 +107,23 @@ def test_the_last_bits_of_the_probabilities_do_not_change_a_draw(monkeypatch):
         monkeypatch.setattr(Sweep, "probabilities", nudged)
         gradients.add(tuple(icans.estimate_gradient(cost, np.zeros(2), seed=0).gradient))
     assert len(gradients) == 1
+
+
+PRINT_BITS = """
+from test_sweep import batches, engine_for
+from pennylane_icans.benchmarks.tasks import Task
+
+for task in Task("ising-10"), Task("heisenberg", "melbourne"):
+    cost, (start,), _ = task.problem(0)
+    (batch,) = batches(cost, start)
+    print(hash(tuple(engine_for(batch).probabilities(batch).ravel().tolist())))
+"""
+
+
+def test_kernels_give_the_same_bits_when_compiled_and_when_loaded(tmp_path):
+    here = Path(__file__).parent
+    path = os.pathsep.join(map(str, (here, here.parent)))
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": path}
+    compiled = subprocess.check_output([sys.executable, "-c", PRINT_BITS], env=env)
+    assert any(tmp_path.rglob("*.nbc"))
+    assert subprocess.check_output([sys.executable, "-c", PRINT_BITS], env=env) == compiled

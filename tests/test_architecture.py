@@ -8,9 +8,11 @@ import pennylane_icans
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
 LAYERS = [
-    {"errors", "limits", "compat", "formats", "progress"},
+    {"errors", "limits", "compat", "formats", "progress", "memo", "rules"},
     {"sampling"},
-    {"gradients", "simulator"},
+    {"planning", "simulator"},
+    {"tracing"},
+    {"gradients"},
     {"optimizers", "noise"},
     {"baselines"},
     {"__init__"},
@@ -42,6 +44,6 @@ def test_imports_point_down():
 
 
 def test_the_rules_are_plain_numpy():
-    for name in ("rules.py", "auto_rule.py"):
-        packages = {module.split(".")[0] for module in imports(ROOT / "optimizers" / name)}
+    for path in (ROOT / "rules").glob("*.py"):
+        packages = {module.split(".")[0] for module in imports(path)}
         assert packages <= {"__future__", "typing", "math", "numpy"}

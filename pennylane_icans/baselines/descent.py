@@ -10,8 +10,8 @@ import pennylane as qml
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.plan import Demand, is_pooled
 from pennylane_icans.optimizers.step import Step
+from pennylane_icans.planning.plan import Demand, is_pooled
 
 
 class _NoState(NamedTuple):

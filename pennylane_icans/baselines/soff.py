@@ -11,9 +11,9 @@ import numpy as np
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import whole_number
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.fingerprint import fingerprint
-from pennylane_icans.gradients.layout import Layout
 from pennylane_icans.optimizers.step import Step
+from pennylane_icans.planning.layout import Layout
+from pennylane_icans.tracing.fingerprint import fingerprint
 
 #: A cost that is traced once presents the same layout at every step.
 _analysed: WeakKeyDictionary[Layout, tuple[list[float], str]] = WeakKeyDictionary()

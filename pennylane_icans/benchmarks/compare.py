@@ -21,10 +21,10 @@ from pennylane_icans.benchmarks.sweep import sweep
 from pennylane_icans.benchmarks.tables import error_table
 from pennylane_icans.benchmarks.tasks import Problem
 from pennylane_icans.errors import number_between, require, whole_number
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.fingerprint import fingerprint
-from pennylane_icans.gradients.trace import TracedOnce, trace
 from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.fingerprint import fingerprint
+from pennylane_icans.tracing.trace import TracedOnce, trace
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.layout import Block
-from pennylane_icans.gradients.trace import TracedOnce, trace
+from pennylane_icans.planning.layout import Block
 from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Shifts
 from pennylane_icans.sampling.sampler import engine_for
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import TracedOnce, trace
 
 
 def _probabilities(block: Block, angles: np.ndarray, shifts: Shifts) -> np.ndarray:

@@ -17,12 +17,12 @@ from pennylane_icans.benchmarks.tables import markdown
 from pennylane_icans.benchmarks.tasks import model
 from pennylane_icans.benchmarks.timing import race
 from pennylane_icans.errors import require
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.plan import Demand, batches, plan
-from pennylane_icans.gradients.trace import TracedOnce, trace
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
+from pennylane_icans.planning.plan import Demand, batches, plan
 from pennylane_icans.sampling.device import tapes_of
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import TracedOnce, trace
 
 Call = Callable[[], Any]
 

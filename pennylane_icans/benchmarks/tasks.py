@@ -15,7 +15,7 @@ from pennylane_icans import noise
 from pennylane_icans.benchmarks import circuits
 from pennylane_icans.benchmarks.exact import exact_value, lowest_value
 from pennylane_icans.errors import one_of
-from pennylane_icans.gradients.trace import TracedOnce
+from pennylane_icans.tracing.trace import TracedOnce
 
 NAMES = "compile, heisenberg, ising-4 to ising-12, h2, lih and qaoa"
 NOISES = ("none", "melbourne", "melbourne-aer")

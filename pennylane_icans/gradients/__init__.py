@@ -1,1 +1,1 @@
-"""Trace a cost, plan its circuits and shots, and estimate its gradient from the counts."""
+"""From counts to the gradient, its variance, the curvature and the value."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.errors import shot_count
-from pennylane_icans.gradients.arguments import Arguments
 from pennylane_icans.gradients.estimate import GradientEstimate, measure
-from pennylane_icans.gradients.plan import Demand, is_pooled, plan
-from pennylane_icans.gradients.trace import trace
 from pennylane_icans.limits import check_step_shots
+from pennylane_icans.planning.plan import Demand, is_pooled, plan
 from pennylane_icans.sampling.circuit import Ledger
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import trace
 
 
 def estimate_gradient(

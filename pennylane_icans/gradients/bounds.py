@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.gradients.layout import Layout
+from pennylane_icans.planning.layout import Layout
 
 _PROBES = 8
 #: A cost is taken to have no bound if it curves this much more at the edge than further in.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.gradients.arguments import is_finite
-from pennylane_icans.gradients.layout import Layout, Trace
 from pennylane_icans.gradients.moments import Sample
-from pennylane_icans.gradients.plan import Demand, Plan, batches, pool_weights
+from pennylane_icans.planning.layout import Layout, Trace
+from pennylane_icans.planning.plan import Demand, Plan, batches, pool_weights
 from pennylane_icans.sampling.circuit import Ledger
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.tracing.arguments import is_finite
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pennylane_icans.gradients.layout import Block
+from pennylane_icans.planning.layout import Block
 from pennylane_icans.sampling.circuit import Tally
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pennylane_icans.gradients.estimate import Measured
-from pennylane_icans.gradients.layout import Layout, Trace
 from pennylane_icans.gradients.moments import Sample
+from pennylane_icans.planning.layout import Layout, Trace
 from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Ledger
 from pennylane_icans.sampling.sampler import Sampler
 

@@ -11,12 +11,12 @@ import numpy as np
 from pennylane_icans.errors import shot_count
 from pennylane_icans.gradients.curvature import landscape
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.layout import Layout
-from pennylane_icans.gradients.plan import Demand
-from pennylane_icans.optimizers import auto_rule
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.optimizers.rules import MOST_SHOTS
 from pennylane_icans.optimizers.step import Step
+from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.plan import Demand
+from pennylane_icans.rules import auto as auto_rule
+from pennylane_icans.rules.cans import MOST_SHOTS
 
 
 class AutoCANSOptimizer(ShotOptimizer):

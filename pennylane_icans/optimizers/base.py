@@ -11,12 +11,12 @@ import pennylane as qml
 
 from pennylane_icans import formats
 from pennylane_icans.errors import whole_number
-from pennylane_icans.gradients.arguments import Arguments, is_finite
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.step import Step
 from pennylane_icans.sampling.circuit import Ledger
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.tracing.arguments import Arguments, is_finite
 
 _HEADER = formats.header("optimizer", 1)
 

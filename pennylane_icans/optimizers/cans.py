@@ -11,11 +11,11 @@ import numpy as np
 from pennylane_icans.errors import number_between, one_of, shot_count, whole_number
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.layout import Layout
-from pennylane_icans.gradients.plan import Demand, is_pooled
-from pennylane_icans.optimizers import rules
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.step import Step
+from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.plan import Demand, is_pooled
+from pennylane_icans.rules import cans as rules
 
 # A cost that is traced once presents the same layout at every step.
 _geometry = lru_cache(maxsize=2)(derive_geometry)

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import formats
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.fingerprint import fingerprint
-from pennylane_icans.gradients.trace import trace
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.result import StepRecord
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.fingerprint import fingerprint
+from pennylane_icans.tracing.trace import trace
 
 _HEADER = formats.header("checkpoint", 1)
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted, whole_number
-from pennylane_icans.gradients.arguments import Arguments
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 from pennylane_icans.progress import progress_bar
+from pennylane_icans.tracing.arguments import Arguments
 
 #: A run ends after this many steps in a row without a shot, or it would never reach its budget.
 _MOST_IDLE_STEPS = 200

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.arguments import Arguments
 from pennylane_icans.gradients.estimate import GradientEstimate, Measured, measure
-from pennylane_icans.gradients.layout import Trace
-from pennylane_icans.gradients.plan import Demand, plan, shrink
-from pennylane_icans.gradients.trace import trace
 from pennylane_icans.gradients.values import estimate_values
 from pennylane_icans.limits import MAX_STEP_SHOTS, check_step_shots
+from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.plan import Demand, plan, shrink
 from pennylane_icans.sampling.circuit import Ledger
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import trace
 
 
 @dataclass

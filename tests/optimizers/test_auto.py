@@ -13,7 +13,7 @@ from pennylane_icans.benchmarks.contenders import Contender
 from pennylane_icans.benchmarks.presets import Grid, jobs
 from pennylane_icans.benchmarks.summary import ratio_to_icans, summarise
 from pennylane_icans.benchmarks.sweep import sweep
-from pennylane_icans.optimizers import auto_rule
+from pennylane_icans.rules import auto as auto_rule
 
 
 def minimize(cost, *args, budget=30_000, optimizer=None, **options):

@@ -11,13 +11,13 @@ import pennylane as qml
 import pytest
 
 import pennylane_icans as icans
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.trace import trace
 from pennylane_icans.sampling.broadcast import Broadcast
 from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.sampler import engine_for
 from pennylane_icans.simulator import statevector
 from pennylane_icans.simulator.sweep import Sweep
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import trace
 
 #: What the sweep hands on to the probabilities sampler.
 HANDED_ON = {"mid-circuit measurement", "mid-circuit statistics", "trained channel"}

@@ -13,7 +13,8 @@ from autograd.tracer import Box, getval
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.gradients.gates import is_trained
+from pennylane_icans.planning.grouping import Squared
+from pennylane_icans.tracing.gates import is_trained
 
 _MOST_MATRIX_WIRES = 10
 
@@ -119,22 +120,3 @@ def squared(parts: list[Term]) -> list[Term]:
         matrix = _matrix(product)
         square.append(Term(a * b, qml.Hermitian(matrix + matrix.conj().T, product.wires)))
     return square + [term for part in parts for term in squared([part])]
-
-
-class Squared(NamedTuple):
-    """The square of an operator, which is read from the same shots as the operator."""
-
-    base: Any
-
-
-def eigenvalues(op: Any) -> np.ndarray:
-    """The value of each outcome of ``op``, in the order in which ``qml.probs(op=op)`` has them."""
-    if isinstance(op, Prod):
-        values = np.ones(1)
-        for factor in op.operands:
-            values = np.kron(values, eigenvalues(factor))
-        return values
-    values = np.asarray(op.eigvals())
-    if np.abs(np.imag(values)).max() > 1e-10:
-        raise ValueError(f"The observable {op} is not Hermitian. Pass a Hermitian observable.")
-    return np.real(values).astype(float)

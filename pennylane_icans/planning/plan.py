@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_icans.errors import one_of
-from pennylane_icans.gradients.layout import Block, Layout, Trace
+from pennylane_icans.planning.layout import Block, Layout, Trace
 from pennylane_icans.sampling.circuit import UNSHIFTED, Batch
 
 

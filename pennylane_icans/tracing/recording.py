@@ -17,13 +17,14 @@ from autograd import tracer
 from autograd.numpy.numpy_boxes import ArrayBox
 
 from pennylane_icans import compat
-from pennylane_icans.gradients.graph import GraphNode, MeasuredNode
+from pennylane_icans.tracing.graph import GraphNode, MeasuredNode
 
 _REMEDY = (
     "Measured values exist only after the cost has returned. Compute with qml.numpy functions "
     "(np.where, np.maximum and np.abs for cases), and get values to log from step_and_cost."
 )
 _LIBRARIES = ("autograd", "autoray", "pennylane", "numpy")
+_STAGES = ("pennylane_icans.tracing", "pennylane_icans.planning")
 _UNWRAPPERS = {"_to_numpy_autograd", "unwrap", "unbox", "detach"}
 _READS_ONLY_THE_TYPE = {"cast_like", "convert_like", "get_dtype_name", "cast", "stack", "dot"}
 
@@ -70,7 +71,7 @@ def _is_read_by_user(frame: FrameType | None) -> bool:
             return False
         chain.append(frame.f_code)
         frame = frame.f_back
-    if frame and frame.f_globals.get("__name__", "").startswith("pennylane_icans.gradients"):
+    if frame and frame.f_globals.get("__name__", "").startswith(_STAGES):
         return False
     names = {code.co_name for code in chain}
     if all(code is tracer.getval.__code__ for code in chain):

@@ -10,10 +10,11 @@ from autograd.tracer import Box
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.gradients.gates import Gates, freeze
-from pennylane_icans.gradients.grouping import ReadoutBuilder
-from pennylane_icans.gradients.observables import Squared, Term, squared, terms
+from pennylane_icans.planning.grouping import ReadoutBuilder, Squared
+from pennylane_icans.planning.keys import freeze
 from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.gates import Gates
+from pennylane_icans.tracing.observables import Term, squared, terms
 
 #: Gets a way to look features up by index or slice, and returns a measurement's result.
 Result = Callable[[Callable[[Any], Any]], Any]

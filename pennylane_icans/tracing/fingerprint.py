@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.gradients.layout import Trace
+from pennylane_icans.planning.layout import Trace
 
 
 def fingerprint(trace: Trace, x: np.ndarray) -> dict[str, str]:

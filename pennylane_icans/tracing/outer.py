@@ -10,18 +10,11 @@ import numpy as np
 from autograd.tracer import Box
 from scipy import sparse
 
-from pennylane_icans.gradients.graph import GraphNode, ancestry, jacobian, linearize, plain, replay
+from pennylane_icans.tracing.graph import GraphNode, ancestry, jacobian, linearize, plain, replay
 
 
-class Outer:
-    """``F(m, x)``, where ``m`` is the flat vector of all features of all QNode calls.
-
-    ``x`` enters through *classical terms*: biases, regularisers and trained coefficients.
-
-    Attributes:
-        degree: the degree of F in ``m``; infinite if F is not a polynomial
-        used: which features F reads
-    """
+class GraphOuter:
+    """An :class:`~pennylane_icans.planning.outer.Outer` that replays the recorded graph."""
 
     def __init__(self, end: GraphNode, n_features: int, x: np.ndarray, level: float) -> None:
         self.degree = end.degree
@@ -59,7 +52,6 @@ class Outer:
 
     @property
     def has_terms(self) -> bool:
-        """Whether F depends on the parameters other than through circuits."""
         return bool(self._terms)
 
     @cached_property
@@ -86,7 +78,6 @@ class Outer:
             return pull(np.ones(np.shape(plain(value))))
 
     def value(self, m: np.ndarray) -> float:
-        """F at the features ``m``."""
         end = self._order[-1]
         value = m[end.index] if end.index is not None else self._of_inputs(self._inputs(m))
         return float(np.real(value).item())
@@ -95,7 +86,6 @@ class Outer:
         return np.concatenate([m, self._term_values])
 
     def gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of F with respect to ``m`` and, through its terms, to ``x``."""
         end = self._order[-1]
         if end.index is not None:
             return np.bincount(np.ravel(end.index), minlength=len(m)) * 1.0, np.zeros(self._x.size)
@@ -105,10 +95,6 @@ class Outer:
         return gradient[: self.n_features], direct
 
     def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
-        """(features, columns): how the derivative of F along each column changes with ``m``.
-
-        Column ``i`` moves the features by ``slopes[:, i]`` and, if ``terms``, parameter ``i`` by 1.
-        """
         pull, _ = linearize(self._gradient, self._inputs(m))
         n, size = self.n_features, self.n_features + len(self._term_values)
         if terms and self._terms:
@@ -122,12 +108,10 @@ class Outer:
 
     @property
     def term_parameters(self) -> np.ndarray:
-        """The parameters that enter a classical term."""
         leaves = [node.index for node in ancestry(self._terms) if node.index is not None]
         return np.unique(np.concatenate(leaves, axis=None))
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The product of a vector with the Hessian of F in ``x``, at fixed features."""
         order = ancestry(self._terms)
 
         def gradient(x: Any) -> Any:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.gradients.memo import Memo
-from pennylane_icans.gradients.outer import Outer
-from pennylane_icans.gradients.shift_rules import ShiftRule
+from pennylane_icans.memo import Memo
+from pennylane_icans.planning.outer import Outer
+from pennylane_icans.planning.shift_rules import ShiftRule
 from pennylane_icans.sampling.circuit import Circuit, Shifts
 
 #: Above this many features, a fixed weighted sum of them is measured as a single one.

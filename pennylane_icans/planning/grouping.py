@@ -5,23 +5,41 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP
-from pennylane.ops import MeasurementValue
+from pennylane.ops import MeasurementValue, Prod
 from pennylane.pauli import PauliWord
 
 from pennylane_icans import compat
-from pennylane_icans.gradients.gates import freeze
-from pennylane_icans.gradients.observables import Squared, eigenvalues
 from pennylane_icans.limits import MAX_PROBS_WIRES, check_limit
+from pennylane_icans.planning.keys import freeze
 from pennylane_icans.sampling.readout import Readout, Setting
 
 _PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
 #: Graph colouring finds few groups, but takes time and memory as the square of the words.
 _MOST_WORDS_TO_COLOUR = 1000
+
+
+class Squared(NamedTuple):
+    """The square of an operator, which is read from the same shots as the operator."""
+
+    base: Any
+
+
+def eigenvalues(op: Any) -> np.ndarray:
+    """The value of each outcome of ``op``, in the order in which ``qml.probs(op=op)`` has them."""
+    if isinstance(op, Prod):
+        values = np.ones(1)
+        for factor in op.operands:
+            values = np.kron(values, eigenvalues(factor))
+        return values
+    values = np.asarray(op.eigvals())
+    if np.abs(np.imag(values)).max() > 1e-10:
+        raise ValueError(f"The observable {op} is not Hermitian. Pass a Hermitian observable.")
+    return np.real(values).astype(float)
 
 
 @dataclass(frozen=True)

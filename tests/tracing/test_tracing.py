@@ -13,7 +13,7 @@ from helpers import HAMILTONIAN, START, run, vqe
 from pennylane import numpy as pnp
 
 import pennylane_icans as icans
-from pennylane_icans.gradients.trace import TracedOnce
+from pennylane_icans.tracing.trace import TracedOnce
 
 DEVICE = qml.device("default.qubit", wires=2)
 energy = vqe(DEVICE)

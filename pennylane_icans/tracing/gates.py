@@ -8,34 +8,21 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from autograd.tracer import Box, getval
-from pennylane.operation import Channel, Operator, StatePrepBase
-from pennylane.ops import Adjoint, Conditional, Controlled, MidMeasure, Pow
+from pennylane.operation import Channel, StatePrepBase
+from pennylane.ops import Conditional, MidMeasure
 
 from pennylane_icans import compat
-from pennylane_icans.gradients.graph import MeasuredNode, ParameterNode, plain
-from pennylane_icans.gradients.memo import Memo
-from pennylane_icans.gradients.shift_rules import ShiftRule, shift_rules
+from pennylane_icans.memo import Memo
+from pennylane_icans.planning.keys import SIMPLE, HoldsParameters, freeze, kind_of
+from pennylane_icans.planning.shift_rules import ShiftRule, shift_rules
+from pennylane_icans.tracing.graph import MeasuredNode, ParameterNode, plain
 
-#: Gates that their type and wires describe fully.
-_SIMPLE = frozenset(
-    getattr(qml, name)
-    for name in (
-        *("X", "Y", "Z", "H", "S", "T", "SX", "CNOT", "CZ", "SWAP", "RX", "RY", "RZ", "Rot"),
-        *("PhaseShift", "CRX", "CRY", "CRZ", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ"),
-        *("SingleExcitation", "DoubleExcitation"),
-    )
-)
 #: Their decompositions take norms and phases, which autograd differentiates wrongly at zeros.
 _MATRIX_GATES = (
     *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.DiagonalQubitUnitary, qml.BlockEncode),
     *(qml.SpecialUnitary, qml.MottonenStatePreparation, qml.QubitChannel, StatePrepBase),
 )
-_BOOKKEEPING = frozenset(vars(qml.RX(0.0, 0))) | {"_hyperparameters", "_queue_category"}
 _rules: Memo[list[ShiftRule] | None] = Memo(4096)
-
-
-class HoldsParameters(Exception):
-    """A value that was taken for structure depends on the trainable parameters."""
 
 
 class NeedsExpanding(Exception):
@@ -57,37 +44,6 @@ def is_trained(value: Any, level: float) -> bool:
             "cannot be followed. Write the shifted QNode calls out in the cost instead."
         )
     return value._trace == level
-
-
-def freeze(value: Any) -> Hashable:
-    """A key that equals another only if the two values mean the same."""
-    if isinstance(value, Box):
-        raise HoldsParameters
-    if isinstance(value, str | int | float | complex | np.generic | type | None):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, value.dtype.str, value.tobytes()
-    if isinstance(value, Operator):
-        return _kind(value), freeze(value.data)
-    if isinstance(value, dict):
-        return tuple((freeze(name), freeze(item)) for name, item in value.items())
-    if isinstance(value, tuple | list | range | qml.wires.Wires | np.ndarray):
-        return tuple(map(freeze, value))
-    return object()  # Anything else, a function say, may have changed since the last step.
-
-
-def _kind(op: Any) -> Hashable:
-    """Everything about an operator but ``op.data``."""
-    cls: Any = type(op)
-    if cls in _SIMPLE:
-        return cls, op.wires.labels
-    settings = dict(op.hyperparameters)
-    if not cls.__module__.startswith("pennylane."):
-        settings.update(item for item in vars(op).items() if item[0] not in _BOOKKEEPING)
-    if isinstance(op, Adjoint | Controlled | Pow):
-        settings["base"] = None
-        return cls, op.wires.labels, freeze(settings), _kind(op.base)
-    return cls, op.wires.labels, freeze(settings), freeze(getattr(op, "operands", None))
 
 
 class Gates:
@@ -129,8 +85,8 @@ class Gates:
 
     def _add(self, op: Any) -> None:
         data = op.data
-        if type(op) in _SIMPLE and not data:
-            self._keep(op, _kind(op))
+        if type(op) in SIMPLE and not data:
+            self._keep(op, kind_of(op))
             return
         if isinstance(op, MidMeasure | qml.Projector):
             self._add_measurement(op)
@@ -139,7 +95,7 @@ class Gates:
             return
         trained = [is_trained(item, self._level) for item in data]
         try:
-            kind = self._conditional_kind(op) if isinstance(op, Conditional) else _kind(op)
+            kind = self._conditional_kind(op) if isinstance(op, Conditional) else kind_of(op)
         except HoldsParameters:
             self._decompose(op, trained=True)
             return
@@ -166,7 +122,7 @@ class Gates:
         self.key.append(key)
 
     def _conditional_kind(self, op: Any) -> Hashable:
-        return Conditional, self.outcome_key(op.meas_val), _kind(op.base)
+        return Conditional, self.outcome_key(op.meas_val), kind_of(op.base)
 
     def _add_measurement(self, op: Any) -> None:
         if getattr(op, "postselect", True) is not None:
@@ -194,7 +150,7 @@ class Gates:
 
 
 def _takes_angles(op: Any) -> bool:
-    if type(op) in _SIMPLE:
+    if type(op) in SIMPLE:
         return True
     base = op.base if isinstance(op, Conditional) else op
     values = [getval(item) for item in op.data]

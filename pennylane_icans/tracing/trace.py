@@ -13,9 +13,13 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import Box, getval
 
 from pennylane_icans import compat
-from pennylane_icans.gradients.arguments import Arguments
-from pennylane_icans.gradients.gates import Gates, NeedsExpanding
-from pennylane_icans.gradients.graph import (
+from pennylane_icans.memo import Memo
+from pennylane_icans.planning.layout import Block, Layout, Structure, Trace
+from pennylane_icans.sampling.circuit import Circuit
+from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.gates import Gates, NeedsExpanding
+from pennylane_icans.tracing.graph import (
     GraphNode,
     MeasuredNode,
     ParameterNode,
@@ -23,13 +27,9 @@ from pennylane_icans.gradients.graph import (
     jacobian,
     new_level,
 )
-from pennylane_icans.gradients.layout import Block, Layout, Structure, Trace
-from pennylane_icans.gradients.measurements import Measurements
-from pennylane_icans.gradients.memo import Memo
-from pennylane_icans.gradients.outer import Outer
-from pennylane_icans.gradients.recording import MeasuredBox, record
-from pennylane_icans.sampling.circuit import Circuit
-from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.measurements import Measurements
+from pennylane_icans.tracing.outer import GraphOuter
+from pennylane_icans.tracing.recording import MeasuredBox, record
 
 _structures: Memo[Structure] = Memo(256)
 _readouts: Memo[Readout] = Memo(64)
@@ -195,7 +195,7 @@ def trace(cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.nd
         Block.gather(structure, device, np.vstack(copies.features), copies.entries)
         for (structure, device), copies in recorder.copies.items()
     ]
-    outer = Outer(end, recorder.n_features, x, recorder.level)
+    outer = GraphOuter(end, recorder.n_features, x, recorder.level)
     angles = [np.vstack(copies.angles) for copies in recorder.copies.values()]
     return Layout.trace(blocks, angles, outer, x.size, recorder.angles_are_affine)
 

@@ -1,0 +1,1 @@
+"""Shift rules, measurement groups and shots: which circuits run, and how often."""

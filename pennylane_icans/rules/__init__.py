@@ -1,0 +1,1 @@
+"""The rules, in plain NumPy: from a state and an estimate to an update and the next shots."""

@@ -1,0 +1,1 @@
+"""Run a cost, and record its circuits and how angles and output depend on the parameters."""

@@ -10,12 +10,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pennylane_icans import __version__
-from pennylane_icans.benchmarks import contenders, presets, speed, tables, tasks
 from pennylane_icans.benchmarks.demo import demo
-from pennylane_icans.benchmarks.report import write_report
-from pennylane_icans.benchmarks.store import read_rows
-from pennylane_icans.benchmarks.summary import summarise
-from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.benchmarks.reports import tables
+from pennylane_icans.benchmarks.reports.report import write_report
+from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.runs import contenders, presets
+from pennylane_icans.benchmarks.runs.store import read_rows
+from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.speed import parts as speed
+from pennylane_icans.benchmarks.tasks import models
 from pennylane_icans.errors import MissingExtra, ShotBudgetExhausted, one_of, require, whole_number
 
 _RESULTS = "icans-results.jsonl"
@@ -57,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
         _bench, "bench", "run tasks x optimizers x seeds, and store the rows"
     ).add_argument
     add("--preset", choices=presets.PRESETS, default="quick", help=presets.HELP)
-    add("--tasks", nargs="+", metavar="TASK", help=f"{tasks.NAMES}; add :melbourne for noise")
+    add("--tasks", nargs="+", metavar="TASK", help=f"{models.NAMES}; add :melbourne for noise")
     add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
     add("--seeds", type=_count, help="runs of each optimizer on each task")
     add("--shots", type=_count, help="the budget of each run, such as 1e6")

@@ -10,8 +10,8 @@ import pytest
 
 from pennylane_icans import estimate_gradient
 from pennylane_icans.baselines import GradientDescentOptimizer
-from pennylane_icans.benchmarks.store import read_rows
-from pennylane_icans.benchmarks.tasks import Task
+from pennylane_icans.benchmarks.runs.store import read_rows
+from pennylane_icans.benchmarks.tasks.models import Task
 from pennylane_icans.cli import main
 
 EXTRAS = (
@@ -46,8 +46,8 @@ def test_each_missing_extra_gives_its_install_command():
     code = """
 import pennylane as qml, pennylane_icans as icans
 from pennylane_icans.optimizers.result import MinimizeResult
-from pennylane_icans.benchmarks.presets import Contender, Job, Task
-from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.benchmarks.runs.presets import Contender, Job, Task
+from pennylane_icans.benchmarks.runs.sweep import sweep
 """
     code += "".join(f"try: {use}\nexcept ImportError as e: print(e)\n" for use in uses.values())
     assert re.findall(r'pip install "\.\[(\w+)\]"', without_extras(code).stdout) == list(uses)

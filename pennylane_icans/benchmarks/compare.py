@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import compat
-from pennylane_icans.benchmarks.contenders import Contender
-from pennylane_icans.benchmarks.exact import exact_value
-from pennylane_icans.benchmarks.run import Job
-from pennylane_icans.benchmarks.store import Row
-from pennylane_icans.benchmarks.summary import summarise
-from pennylane_icans.benchmarks.sweep import sweep
-from pennylane_icans.benchmarks.tables import error_table
-from pennylane_icans.benchmarks.tasks import Problem
+from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.reports.tables import error_table
+from pennylane_icans.benchmarks.runs.contenders import Contender
+from pennylane_icans.benchmarks.runs.run import Job
+from pennylane_icans.benchmarks.runs.store import Row
+from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.tasks.exact import exact_value
+from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import number_between, require, whole_number
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.tracing.arguments import Arguments
@@ -44,7 +44,7 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the mean error against shots, with bands of one standard error. Return the axes."""
-        from pennylane_icans.benchmarks.plots import draw_curves
+        from pennylane_icans.benchmarks.reports.plots import draw_curves
 
         if ax is None:
             _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")

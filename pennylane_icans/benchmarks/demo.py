@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import noise
-from pennylane_icans.benchmarks.tasks import model
+from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.optimizers.minimize import minimize
 from pennylane_icans.optimizers.result import StepRecord

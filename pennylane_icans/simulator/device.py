@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -16,16 +16,7 @@ from pennylane_icans import compat
 from pennylane_icans.errors import require
 from pennylane_icans.sampling.circuit import Circuit, Shifts
 from pennylane_icans.sampling.sampler import Engine
-
-
-class Noise(Protocol):
-    """How a noisy machine runs a circuit."""
-
-    def gate(self, op: Any) -> list[Any]:
-        """The gates and channels that it applies for ``op``."""
-
-    def readout(self, wires: Sequence[Any]) -> list[Any]:
-        """The channels that precede an ideal measurement of ``wires`` in the Z basis."""
+from pennylane_icans.simulator.noise import Noise
 
 
 class IcansQubit(DefaultQubit):

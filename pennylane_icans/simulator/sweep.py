@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pennylane.operation import Channel, StatePrepBase
@@ -11,10 +11,8 @@ from pennylane.operation import Channel, StatePrepBase
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts
 from pennylane_icans.simulator.density import DensityProgram
 from pennylane_icans.simulator.lowering import Primitive, Unsupported, lower, lower_fixed
+from pennylane_icans.simulator.noise import Noise
 from pennylane_icans.simulator.statevector import StateProgram
-
-if TYPE_CHECKING:
-    from pennylane_icans.simulator.device import Noise
 
 
 def compile_sweep(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Sweep | None:

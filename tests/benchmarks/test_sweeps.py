@@ -16,14 +16,14 @@ from helpers import START, vqe
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks import compare
-from pennylane_icans.benchmarks.circuits import molecule
-from pennylane_icans.benchmarks.contenders import Contender
-from pennylane_icans.benchmarks.presets import PRESETS, Grid, jobs
-from pennylane_icans.benchmarks.run import Job, run
-from pennylane_icans.benchmarks.store import RowFile, read_rows
-from pennylane_icans.benchmarks.summary import summarise
-from pennylane_icans.benchmarks.sweep import sweep
-from pennylane_icans.benchmarks.tasks import Task, model
+from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.runs.contenders import Contender
+from pennylane_icans.benchmarks.runs.presets import PRESETS, Grid, jobs
+from pennylane_icans.benchmarks.runs.run import Job, run
+from pennylane_icans.benchmarks.runs.store import RowFile, read_rows
+from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.tasks.circuits import molecule
+from pennylane_icans.benchmarks.tasks.models import Task, model
 
 GRID = Grid(("compile", "heisenberg"), ("iCANS1", "SPSA-100"), 10, 200_000)
 ARGUMENTS = [

@@ -8,7 +8,7 @@ from helpers import START, run, vqe
 from pennylane import numpy as pnp
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.tasks import Task
+from pennylane_icans.benchmarks.tasks.models import Task
 
 
 def derived(cost, *args, **options):

@@ -12,7 +12,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeMelbourneV2
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.exact import exact_value
+from pennylane_icans.benchmarks.tasks.exact import exact_value
 
 GATES = [
     *((qml.RX, "rx"), (qml.RY, "ry"), (qml.RZ, "rz"), (qml.Hadamard, "h"), (qml.PauliY, "y")),

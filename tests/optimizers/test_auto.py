@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.contenders import Contender
-from pennylane_icans.benchmarks.presets import Grid, jobs
-from pennylane_icans.benchmarks.summary import ratio_to_icans, summarise
-from pennylane_icans.benchmarks.sweep import sweep
+from pennylane_icans.benchmarks.reports.summary import ratio_to_icans, summarise
+from pennylane_icans.benchmarks.runs.contenders import Contender
+from pennylane_icans.benchmarks.runs.presets import Grid, jobs
+from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.rules import auto as auto_rule
 
 

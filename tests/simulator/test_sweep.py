@@ -111,7 +111,7 @@ def test_the_last_bits_of_the_probabilities_do_not_change_a_draw(monkeypatch):
 
 PRINT_BITS = """
 from test_sweep import batches, engine_for
-from pennylane_icans.benchmarks.tasks import Task
+from pennylane_icans.benchmarks.tasks.models import Task
 
 for task in Task("ising-10"), Task("heisenberg", "melbourne"):
     cost, (start,), _ = task.problem(0)

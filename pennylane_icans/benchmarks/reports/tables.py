@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pennylane_icans.benchmarks.summary import (
+from pennylane_icans.benchmarks.reports.summary import (
     CHEMICAL_ACCURACY,
     Curve,
     Panel,

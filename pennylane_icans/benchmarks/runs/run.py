@@ -7,9 +7,9 @@ import json
 import math
 from typing import Any, NamedTuple, Protocol
 
-from pennylane_icans.benchmarks.contenders import Contender
-from pennylane_icans.benchmarks.store import Row
-from pennylane_icans.benchmarks.tasks import Problem
+from pennylane_icans.benchmarks.runs.contenders import Contender
+from pennylane_icans.benchmarks.runs.store import Row
+from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
 
 _POINTS_A_DECADE = 8

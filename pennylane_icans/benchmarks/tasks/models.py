@@ -12,8 +12,8 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import noise
-from pennylane_icans.benchmarks import circuits
-from pennylane_icans.benchmarks.exact import exact_value, lowest_value
+from pennylane_icans.benchmarks.tasks import circuits
+from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.errors import one_of
 from pennylane_icans.tracing.trace import TracedOnce
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from pennylane_icans.benchmarks import plots, tables
-from pennylane_icans.benchmarks.store import Row
-from pennylane_icans.benchmarks.summary import summarise
+from pennylane_icans.benchmarks.reports import plots, tables
+from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.runs.store import Row
 
 
 def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -> list[Path]:

@@ -10,8 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
-from pennylane_icans.benchmarks.run import Job, run
-from pennylane_icans.benchmarks.store import Row, RowFile
+from pennylane_icans.benchmarks.runs.run import Job, run
+from pennylane_icans.benchmarks.runs.store import Row, RowFile
 from pennylane_icans.errors import require, whole_number
 from pennylane_icans.progress import progress_bar
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.benchmarks.tables import markdown
+from pennylane_icans.benchmarks.reports.tables import markdown
 
 _SECONDS_A_TURN = 0.15
 

@@ -12,7 +12,7 @@ from importlib import resources
 
 import numpy as np
 
-from pennylane_icans.benchmarks.store import Row
+from pennylane_icans.benchmarks.runs.store import Row
 
 CHEMICAL_ACCURACY = 1.6e-3
 _ORDER = ("AutoCANS", "iCANS", "CANS", "gCANS", "Rosalin", "SOFF", "Adam", "SPSA")

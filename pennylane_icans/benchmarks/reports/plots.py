@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.benchmarks.summary import Panel, mean_and_error
-from pennylane_icans.benchmarks.tables import short
+from pennylane_icans.benchmarks.reports.summary import Panel, mean_and_error
+from pennylane_icans.benchmarks.reports.tables import short
 from pennylane_icans.errors import require
 
 # From Paul Tol's colour-blind-safe schemes.

@@ -12,10 +12,10 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import noise
-from pennylane_icans.benchmarks import circuits
-from pennylane_icans.benchmarks.tables import markdown
-from pennylane_icans.benchmarks.tasks import model
-from pennylane_icans.benchmarks.timing import race
+from pennylane_icans.benchmarks.reports.tables import markdown
+from pennylane_icans.benchmarks.speed.timing import race
+from pennylane_icans.benchmarks.tasks import circuits
+from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pennylane_icans.benchmarks.contenders import ABLATIONS, PAPER, Contender
-from pennylane_icans.benchmarks.run import Job
-from pennylane_icans.benchmarks.tasks import Task, model
+from pennylane_icans.benchmarks.runs.contenders import ABLATIONS, PAPER, Contender
+from pennylane_icans.benchmarks.runs.run import Job
+from pennylane_icans.benchmarks.tasks.models import Task, model
 
 
 class Grid(NamedTuple):

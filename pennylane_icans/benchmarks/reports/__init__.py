@@ -1,0 +1,1 @@
+"""Stored rows as summaries, tables and plots."""

@@ -1,0 +1,1 @@
+"""What is optimized: circuits, starts and exact scores."""

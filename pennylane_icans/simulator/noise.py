@@ -1,0 +1,16 @@
+"""What the simulator needs to know of a noisy machine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+
+class Noise(Protocol):
+    """How a noisy machine runs a circuit."""
+
+    def gate(self, op: Any) -> list[Any]:
+        """The gates and channels that it applies for ``op``."""
+
+    def readout(self, wires: Sequence[Any]) -> list[Any]:
+        """The channels that precede an ideal measurement of ``wires`` in the Z basis."""

@@ -6,6 +6,8 @@ from pennylane_icans.gradients.api import estimate_gradient
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 from pennylane_icans.optimizers.minimize import minimize
+from pennylane_icans.optimizers.quote import quote
+from pennylane_icans.sampling.ledger import Prices
 
 __version__ = "0.1.0"
 
@@ -14,9 +16,11 @@ __all__ = [
     "CANSOptimizer",
     "GCANSOptimizer",
     "ICANSOptimizer",
+    "Prices",
     "ShotBudgetExhausted",
     "baselines",
     "estimate_gradient",
     "minimize",
     "noise",
+    "quote",
 ]

@@ -19,7 +19,15 @@ from pennylane_icans.benchmarks.runs.store import read_rows
 from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.benchmarks.speed import parts as speed
 from pennylane_icans.benchmarks.tasks import models
-from pennylane_icans.errors import MissingExtra, ShotBudgetExhausted, one_of, require, whole_number
+from pennylane_icans.errors import (
+    MissingExtra,
+    ShotBudgetExhausted,
+    number_between,
+    one_of,
+    require,
+    whole_number,
+)
+from pennylane_icans.sampling.ledger import Prices
 
 _RESULTS = "icans-results.jsonl"
 
@@ -29,6 +37,18 @@ def _count(text: str, least: int = 1) -> int:
         return whole_number("value", float(text), least)
     except ValueError:
         message = f"{text!r} is not a whole number of at least {least}, such as 100 or 1e5"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+def _prices(text: str) -> Prices:
+    if text in presets.PRICE_MODELS:
+        return presets.PRICE_MODELS[text][0]
+    try:
+        shot, circuit, job = map(float, text.split(","))
+        return Prices(shot, circuit, job)
+    except ValueError:
+        names = " or ".join(presets.PRICE_MODELS)
+        message = f"{text!r} is not {names}, nor three prices of at least 0 such as 3.5e-4,0,2"
         raise argparse.ArgumentTypeError(message) from None
 
 
@@ -64,6 +84,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
     add("--seeds", type=_count, help="runs of each optimizer on each task")
     add("--shots", type=_count, help="the budget of each run, such as 1e6")
+    add(
+        "--prices",
+        type=_prices,
+        metavar="SHOT,CIRCUIT,JOB",
+        help=f"score against a price: three prices, or {' or '.join(presets.PRICE_MODELS)}",
+    )
+    add(
+        "--price-budget",
+        type=float,
+        help="the price of each run (default: 60 for ibm, 600 for latency)",
+    )
     add("--aer", action="store_true", help="simulate the noise on qiskit.aer, which is far slower")
     add("--out", type=Path, default=_RESULTS, help="the file of rows (default: %(default)s)")
     add("--workers", type=_count, help="processes (default: one for each core)")
@@ -105,7 +136,13 @@ def _bench(options: argparse.Namespace) -> int:
     changes = {
         name: getattr(options, name) for name in presets.Grid._fields if getattr(options, name)
     }
+    if options.price_budget is not None:
+        number_between("--price-budget", options.price_budget, 0)
+    elif options.prices:
+        changes["price_budget"] = dict(presets.PRICE_MODELS.values()).get(options.prices)
     grids = [grid._replace(**changes) for grid in presets.PRESETS[options.preset]]
+    if options.shots and any(grid.prices for grid in grids):
+        raise ValueError("A run with prices ends at --price-budget. Leave --shots out.")
     jobs = presets.jobs(grids, options.aer)
     if not jobs:
         raise ValueError("SOFF applies to none of these tasks. Choose another optimizer.")

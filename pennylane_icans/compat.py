@@ -1,4 +1,4 @@
-"""Every call into a private or version-dependent part of PennyLane and its Qiskit plugin."""
+"""Every call into a private or version-dependent part of PennyLane."""
 
 from __future__ import annotations
 
@@ -183,40 +183,3 @@ def device_generator(device: Any) -> np.random.Generator | None:
 def is_legacy(device: Any) -> bool:
     """Whether the device has the old interface, where a job has one shot count."""
     return isinstance(device, qml.devices.LegacyDeviceFacade)
-
-
-def is_qiskit_remote(device: Any) -> bool:
-    """Whether this is ``qiskit.remote``, which submits every circuit as a job of its own."""
-    return any(cls.__name__ == "QiskitDevice" for cls in type(device).__mro__)
-
-
-def _qiskit_options(device: Any) -> dict[str, Any] | None:
-    if is_qiskit_remote(device):
-        return device._kwargs
-    return getattr(device, "run_args", None) if is_legacy(device) else None
-
-
-def fixed_simulator_seed(device: Any) -> int | None:
-    """The ``seed_simulator`` that a Qiskit device would use for every job, if it has one."""
-    options = _qiskit_options(device)
-    if options is None:
-        return None
-    seed = options.get("simulator", options).get("seed_simulator")
-    return getattr(device.backend.options, "seed_simulator", None) if seed is None else seed
-
-
-@contextmanager
-def simulator_seed(device: Any, seed: int) -> Iterator[None]:
-    """Run the jobs of a Qiskit device with another ``seed_simulator``, then restore its own."""
-    options = _qiskit_options(device)
-    assert options is not None
-    saved = dict(options)
-    if is_qiskit_remote(device):
-        options["simulator"] = {**options.get("simulator", {}), "seed_simulator": seed}
-    else:
-        options["seed_simulator"] = seed
-    try:
-        yield
-    finally:
-        options.clear()
-        options.update(saved)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import importlib
 import math
+import traceback
+import warnings
+from itertools import takewhile
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
 
 class ShotBudgetExhausted(RuntimeError):
-    """Raised by ``step`` when not even the smallest step fits in what is left of the budget."""
+    """Raised by ``step`` when not even the smallest step fits in what is left of a budget."""
 
 
 class MissingExtra(ImportError):
@@ -62,3 +65,10 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if value not in choices:
         raise ValueError(f"{name}={value!r} is unknown. Use {' or '.join(map(repr, choices))}.")
     return choices[choices.index(value)]
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into this package."""
+    modules = (frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(None))
+    ours = takewhile(lambda name: name.partition(".")[0] == __package__, modules)
+    warnings.warn(message, stacklevel=2 + sum(1 for _ in ours))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,33 @@ def read_text(path: Path) -> str:
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8-sig")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def locked(path: Path, what: str) -> Iterator[None]:
+    """Be the only writer of a file. The system frees the lock when a process dies."""
+    import filelock
+
+    beside = path.resolve().with_name(path.resolve().name + ".lock")
+    lock = filelock.FileLock(beside, blocking=False)
+    try:
+        beside.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"The {what} {path} is in use by another run, which goes on. Wait for that run to "
+            "end, or pass another path."
+        ) from None
+    except OSError as error:
+        raise ValueError(
+            f"The {what} {path} cannot be written ({error}). Choose another path."
+        ) from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # While it is held, so that no other run has just taken it.
+            beside.unlink()
+        lock.release()
 
 
 def write_atomically(path: Path, text: str) -> None:

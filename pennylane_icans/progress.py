@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+_PRICE_FORMAT = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}<{remaining}{postfix}]"
+
 
 def progress_bar(total: float, unit: str, show: bool | None, initial: float = 0) -> Any:
     """A tqdm bar. With ``show=None`` it appears only in a terminal or a notebook."""
@@ -17,6 +19,7 @@ def progress_bar(total: float, unit: str, show: bool | None, initial: float = 0)
         total=total,
         initial=initial,
         unit=unit,
+        bar_format=_PRICE_FORMAT if unit == "price" else None,
         unit_scale=total >= 10_000,
         smoothing=0.05,
         disable=not show,

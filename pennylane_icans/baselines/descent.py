@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.optimizers.step import Step
+from pennylane_icans.gradients.step import Step
 from pennylane_icans.planning.plan import Demand, is_pooled
 
 
@@ -57,7 +57,7 @@ class GradientDescentOptimizer(FixedShotOptimizer):
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
         demand = Demand(np.full(x.size, self.shots), pooled=is_pooled(self.term_sampling))
-        estimate, _ = step.gradient(step.trace(x), demand, least=2)
+        estimate, _ = step.gradient(step.trace(x), demand)
         return *self._update(x, state, estimate.gradient), estimate
 
     def _update(self, x: np.ndarray, state: Any, gradient: np.ndarray) -> tuple[np.ndarray, Any]:

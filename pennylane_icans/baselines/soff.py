@@ -11,7 +11,7 @@ import numpy as np
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import whole_number
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.optimizers.step import Step
+from pennylane_icans.gradients.step import Step
 from pennylane_icans.planning.layout import Layout
 from pennylane_icans.tracing.fingerprint import fingerprint
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between, whole_number
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.optimizers.step import Step
+from pennylane_icans.gradients.step import Step
+from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.plan import value_batches
 
 
 class _Schedule(NamedTuple):
@@ -73,7 +76,7 @@ class SPSAOptimizer(FixedShotOptimizer):
         x = step.arguments.x
         traces = [step.trace(x)] if step.wants_value or not state.k else []
         if not state.k:
-            state = _Schedule(0, self._steps(step, traces[0].layout.read_circuits) / 10)
+            state = _Schedule(0, self._steps(step, traces[0]) / 10)
             step.sampler.generator(traces[0].layout.blocks[0].device)
         state = _Schedule(state.k + 1, state.A)
         signs = np.sign(step.sampler.generator(None).random(x.size) - 0.5)
@@ -84,10 +87,13 @@ class SPSAOptimizer(FixedShotOptimizer):
         record = step.record(gradient, np.full(x.size, shots), centre[0] if centre else None)
         return x - self._rate(state) * gradient, state, record
 
-    def _steps(self, step: Step, circuits: int) -> int:
-        if self.maxiter is None and step.room is None:
+    def _steps(self, step: Step, here: Trace) -> int:
+        if self.maxiter:
+            return self.maxiter
+        steps = step.steps_left(step.bill(value_batches([here, here], self.shots)))
+        if steps == math.inf:
             raise ValueError(
                 "SPSA's schedule depends on the length of the run, and maxiter=None. Pass "
                 "maxiter or shot_budget, or use icans.minimize."
             )
-        return self.maxiter or max(step.room or 0, 0) // max(1, 2 * self.shots * circuits)
+        return int(steps)

@@ -21,7 +21,9 @@ from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.benchmarks.tasks.exact import exact_value
 from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import number_between, require, whole_number
-from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.gradients.budget import check_price_budget
+from pennylane_icans.optimizers.base import Controls, ShotOptimizer
+from pennylane_icans.sampling.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import fingerprint
 from pennylane_icans.tracing.trace import TracedOnce, trace
@@ -43,7 +45,7 @@ class Comparison:
         return "\n\n".join(error_table(panel) for panel in summarise(self.rows))
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot the mean error against shots, with bands of one standard error. Return the axes."""
+        """Plot the mean error against the budget, with bands of one standard error."""
         from pennylane_icans.benchmarks.reports.plots import draw_curves
 
         if ax is None:
@@ -69,6 +71,8 @@ def compare(
     workers: int | None = None,
     scheduler: Any = None,
     progress: bool | None = None,
+    prices: Prices | None = None,
+    price_budget: float | None = None,
 ) -> Comparison:
     """Run several optimizers on a cost over many seeds, and score them at growing budgets.
 
@@ -89,13 +93,27 @@ def compare(
         workers: the number of processes; by default one for each core
         scheduler: a ``distributed.Client``, or the address of a Dask scheduler, to run on
         progress: whether to show a progress bar; by default, in a terminal or a notebook
+        prices: what a provider would bill. AutoCANS adapts to them.
+        price_budget: the price of each run. It replaces ``shot_budget``, in the scores too.
     """
+    budget: float
     budget, seeds = whole_number("shot_budget", shot_budget, 1), whole_number("seeds", seeds, 1)
+    if price_budget is not None:
+        budget = number_between("price_budget", price_budget, 0)
+        check_price_budget(budget, checked_prices(prices), None)
+    elif prices is not None:
+        raise ValueError(
+            f"prices={prices!r} needs a price_budget, at which each run ends. Pass one."
+        )
     minimum = number_between("minimum", minimum, -np.inf)
     pickled = require("cloudpickle", "bench", "A comparison").dumps((cost, start, score))
     task = _OwnTask(name, pickled, minimum, trace_once)
     contenders = _contenders(optimizers)
-    jobs = [Job(task, contender, seed, budget) for contender in contenders for seed in range(seeds)]
+    jobs = [
+        Job(task, contender, seed, budget, prices)
+        for contender in contenders
+        for seed in range(seeds)
+    ]
     rows, failures = sweep(jobs, path, workers=workers, scheduler=scheduler, progress=progress)
     if failures:
         warnings.warn(f"{len(failures)} runs failed. The first: {failures[0]}", stacklevel=2)
@@ -126,8 +144,8 @@ def _contenders(optimizers: Sequence[Any] | Mapping[str, Any]) -> list[Contender
 
 def _label(optimizer: ShotOptimizer) -> str:
     """The name of the class, with the settings that are not its defaults."""
-    defaults = type(optimizer)()._settings()  # type: ignore[call-arg]
-    changed = [f"{k}={v}" for k, v in optimizer._settings().items() if v != defaults[k]]
+    defaults = Controls(type(optimizer)()).settings  # type: ignore[call-arg]
+    changed = [f"{k}={v}" for k, v in Controls(optimizer).settings.items() if v != defaults[k]]
     name = type(optimizer).__name__.removesuffix("Optimizer")
     return f"{name}({', '.join(changed)})" if changed else name
 

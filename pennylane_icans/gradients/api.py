@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.errors import shot_count
-from pennylane_icans.gradients.estimate import GradientEstimate, measure
+from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.gradients.step import Step, Terms
 from pennylane_icans.limits import check_step_shots
-from pennylane_icans.planning.plan import Demand, is_pooled, plan
-from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.planning.plan import Demand, is_pooled
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.trace import trace
 
 
 def estimate_gradient(
@@ -48,13 +47,10 @@ def estimate_gradient(
         >>> estimate.gradient, estimate.shots_used
         (array([-1.]), 100)
     """
-    sampler, ledger = Sampler(sampling, seed), Ledger()
     arguments = Arguments(args)
+    step = Step(cost, arguments, kwargs or {}, Sampler(sampling, seed), terms=Terms(exact=True))
     demand = Demand(_allocation(shots, arguments.x.size), pooled=is_pooled(term_sampling))
-    traced = trace(cost, arguments, kwargs or {}, arguments.x)
-    planned = plan(traced.layout, demand)
-    check_step_shots(planned.total)
-    return measure(traced, planned, sampler, ledger).estimate(planned.demand, ledger)
+    return step.gradient(step.trace(arguments.x), demand)[0]
 
 
 def _allocation(shots: Any, size: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.gradients.moments import Sample
-from pennylane_icans.planning.layout import Layout, Trace
-from pennylane_icans.planning.plan import Demand, Plan, batches, pool_weights
-from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.plan import Plan, pool_weights
+from pennylane_icans.sampling.circuit import Tally
+from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import is_finite
 
@@ -25,10 +26,10 @@ class GradientEstimate:
     Attributes:
         gradient: the estimated partial derivatives
         variance: the paper's S; the variance of ``gradient[i]`` is ``variance[i] / shots[i]``
-        shots: the paper's s, the shots of each shifted circuit and measurement group
+        shots: the paper's s, the shots that each shifted circuit and measurement group got
         shots_used: all the shots that ran
         circuits: the circuits that they were spread over
-        device_calls: the jobs that were sent to a device
+        device_calls: the jobs or tasks that a device billed
         value: the estimated cost, if unshifted circuits ran; otherwise None
     """
 
@@ -41,16 +42,13 @@ class GradientEstimate:
     value: float | None
 
 
-def measure(trace: Trace, planned: Plan, sampler: Sampler, ledger: Ledger) -> Measured:
-    """Run a plan."""
-    layout = trace.layout
-    running = [(i, b) for i, b in enumerate(batches(trace, planned, sampler.generator)) if b]
-    tallies = sampler.run([batch for _, batch in running], ledger)
+def gather(layout: Layout, planned: Plan, tallies: Iterable[Tally], sampler: Sampler) -> Measured:
+    """The samples of a plan, from the tallies of its batches."""
     samples = {}
-    for (index, batch), tally in zip(running, tallies):
-        rows = batch.shots.shape[1]
+    for index, tally in zip(layout.measuring, tallies):
+        rows = tally.shots.shape[1]
         chances = pool_weights(layout, index, rows) if planned.demand.pooled else None
-        samples[index] = Sample(layout.blocks[index], tally, batch.shots, chances)
+        samples[index] = Sample(layout.blocks[index], tally, chances)
     return Measured(layout, samples, sampler)
 
 
@@ -171,12 +169,28 @@ class Measured:
             )
         return gradient, variance
 
-    def estimate(self, demand: Demand, ledger: Ledger) -> GradientEstimate:
-        """The record of a step that asked for ``demand`` and spent what ``ledger`` holds."""
+    def estimate(self, planned: Plan, spent: Bill) -> GradientEstimate:
+        """The record of a step that ran ``planned``."""
         gradient, variance = self.gradient()
-        value = self.value() if demand.unshifted or self.layout.needs_features else None
-        spent = ledger.shots, ledger.circuits, ledger.calls
-        return GradientEstimate(gradient, variance * demand.shots, demand.shots, *spent, value)
+        value = self.value() if planned.demand.unshifted or self.layout.needs_features else None
+        shots = self._as_run(planned)
+        return GradientEstimate(gradient, variance * shots, shots, *spent, value)
+
+    def _as_run(self, planned: Plan) -> np.ndarray:
+        """Each parameter's shots, changed as a provider changed those of its circuits."""
+        asked, size = planned.demand.shots, self.layout.size
+        pairs = [(sample, planned.shots[index]) for index, sample in self.samples.items()]
+        if planned.demand.pooled or all(sample.shots is shots for sample, shots in pairs):
+            return asked
+        ran, wanted = np.zeros((2, size))
+        for sample, shots in pairs:
+            block = sample.block
+            for total, each in ((ran, sample.shots), (wanted, shots)):
+                total += block.to_parameters(
+                    block.stencil.by_gate(each[:, :-1].sum(axis=2)), 1, size
+                )
+        factor = np.divide(ran, wanted, out=np.ones(size), where=wanted > 0)
+        return np.maximum(np.rint(asked * factor), 1).astype(np.int64)
 
 
 def _feature_variance(samples: Sequence[Sample], sensitivity: np.ndarray) -> np.ndarray:

@@ -14,15 +14,12 @@ class Sample:
     """The counts of one block, with how they were drawn.
 
     Args:
-        shots: (copies, rows, settings)
-        chances: if shots were pooled, each setting's chance of getting one, shaped like ``shots``
+        chances: if shots were pooled, (copies, rows, settings): the chance that each got one
     """
 
-    def __init__(
-        self, block: Block, tally: Tally, shots: np.ndarray, chances: np.ndarray | None = None
-    ) -> None:
-        self.block, self.shots, self.chances = block, shots, chances
-        self.counts, self.classes = tally
+    def __init__(self, block: Block, tally: Tally, chances: np.ndarray | None = None) -> None:
+        self.block, self.chances = block, chances
+        self.counts, self.classes, self.shots = tally
 
     def moments(
         self, scores: np.ndarray, rows: slice = slice(None)

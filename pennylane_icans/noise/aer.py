@@ -51,9 +51,13 @@ class CalibratedAerDevice(AerDevice):
         """Translate the current circuit into the backend's gates."""
         return self._calibration.translate(self._circuit)
 
+    def next_seed(self) -> int:
+        """Aer repeats its samples for a repeated seed, so each job draws its own."""
+        return int(self._seeds.integers(2**62))
+
     def batch_execute(self, circuits: Any, timeout: int | None = None) -> Any:
-        """Run one job. Aer repeats its samples for a repeated seed, so each job draws its own."""
-        self.run_args["seed_simulator"] = int(self._seeds.integers(2**62))
+        """Run one job."""
+        self.run_args["seed_simulator"] = self.next_seed()
         try:
             return super().batch_execute(circuits, timeout)
         finally:

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_icans import formats
-from pennylane_icans.errors import whole_number
+from pennylane_icans.errors import warn, whole_number
+from pennylane_icans.gradients.budget import Budget
 from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.gradients.step import Step, Terms
 from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.step import Step
-from pennylane_icans.sampling.circuit import Ledger
+from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.sampling.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments, is_finite
 
-_HEADER = formats.header("optimizer", 1)
+_HEADER = formats.header("optimizer", 2)
+#: A loop without a budget or a cap is warned before it passes these shots.
+_RUNAWAY_SHOTS = 10**6
 
 
 class Progress(NamedTuple):
@@ -41,13 +44,13 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     #: The constructor arguments that define the rule. Each is an attribute, and is saved.
     _SETTINGS: ClassVar[tuple[str, ...]]
+    #: Settings that version 1 of the state lacks, with the values that keep its meaning.
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, shot_budget: int | None, sampling: str, seed: Any) -> None:
         self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
         self._sampler = Sampler(sampling, seed)
         self._first_generator = codec.encode_generator(self._sampler.rng)
-        self._limit: int | None = None
-        self._may_shrink = True
         self.reset()
 
     def _initial_state(self, size: int) -> Any:
@@ -63,12 +66,18 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         raise NotImplementedError
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._SETTINGS}
+        return {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
+
+    def _may_run_away(self) -> bool:
+        """Whether nothing limits the shots that the rule asks for."""
+        return False
 
     def reset(self) -> None:
         """Return to the state of a new optimizer: no averages, no shots used, the first seed."""
         self._progress: Progress | None = None
-        self._total = Ledger()
+        self._total = self._unfinished = Bill()
+        self._sampler.receipts = Receipts()
+        self._has_warned = False
         self._sampler.rng = codec.decode_generator(self._first_generator)
         self.shots_used = 0
 
@@ -106,59 +115,91 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         Raises:
             ShotBudgetExhausted: if not even the smallest step fits in the budget
         """
-        return self._step(objective_fn, args, kwargs, grad_fn, wants_value=False)
+        self._refuse_grad_fn(grad_fn)
+        return self._step(objective_fn, args, kwargs)
 
     def step_and_cost(
         self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
     ) -> tuple[Any, float]:
         """Like :meth:`step`, and also estimate the cost before the update. Those shots count."""
-        output = self._step(objective_fn, args, kwargs, grad_fn, wants_value=True)
+        self._refuse_grad_fn(grad_fn)
+        output = self._step(objective_fn, args, kwargs, wants_value=True)
         assert self.last_step is not None and self.last_step.value is not None
         return output, np.float64(self.last_step.value)
 
-    def _step(
-        self, cost: Callable[..., Any], args: tuple, kwargs: dict, grad_fn: Any, wants_value: bool
-    ) -> Any:
+    def compute_grad(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available, since its shots would go uncounted. Use :func:`estimate_gradient`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no compute_grad: a gradient and its update are one step. "
+            "Use step() and read last_step.gradient, or use icans.estimate_gradient."
+        )
+
+    def apply_grad(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available, since the update needs the variance too. Use :meth:`step`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no apply_grad: a gradient and its update are one step. "
+            "Use step(), or qml.GradientDescentOptimizer to apply a gradient of your own."
+        )
+
+    def _refuse_grad_fn(self, grad_fn: Any) -> None:
         if grad_fn is not None:
             raise ValueError(
                 f"grad_fn={grad_fn!r} cannot be used: {type(self).__name__} chooses and counts the "
                 "shots of every circuit itself. Leave grad_fn out."
             )
-        arguments, before = Arguments(args), self._progress
+
+    def _step(
+        self,
+        cost: Callable[..., Any],
+        args: tuple,
+        kwargs: dict,
+        terms: Terms | None = None,
+        wants_value: bool = False,
+    ) -> Any:
+        arguments, before, sampler = Arguments(args), self._progress, self._sampler
         if before and before.shapes != arguments.shapes:
             raise ValueError(
                 f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
                 f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
             )
-        limits = [limit for limit in (self.shot_budget, self._limit) if limit is not None]
-        room = int(min(limits)) - self._total.shots if limits else None
-        step = Step(cost, arguments, kwargs, wants_value, self._sampler, room, self._may_shrink)
+        terms = terms or Terms()
+        if self.shot_budget is not None:
+            terms = terms._replace(budgets=(*terms.budgets, Budget(int(self.shot_budget))))
+        elif not (terms.budgets or terms.before_sending or self._has_warned):
+            terms = terms._replace(before_sending=self._warn_of_runaway)
+        spent, mark = (self._total, self._unfinished), sampler.mark()
+        step = Step(cost, arguments, kwargs, sampler, wants_value, terms, *spent)
         try:
             state = before.state if before else self._initial_state(arguments.x.size)
             x, state, record = self._advance(step, state)
             if not is_finite(x):
                 raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
+        except BaseException as error:
+            # Samples that made the step fail would make it fail again.
+            keep = not (step.is_sampled and isinstance(error, Exception))
+            sampler.settle(keep)
+            if keep:
+                sampler.rewind(mark)
+            self._unfinished = self._unfinished.plus(step.ledger.spent)
+            raise
         finally:
-            spent, total = step.ledger, self._total
-            self._total = Ledger(
-                total.shots + spent.shots,
-                total.circuits + spent.circuits,
-                total.calls + spent.calls,
-            )
-            self.shots_used = spent.shots or self.shots_used
-        self.shots_used = spent.shots
+            self._total = self._total.plus(step.ledger.spent)
+            self.shots_used = step.ledger.spent.shots or self.shots_used
         steps = before.steps + 1 if before else 1
         self._progress = Progress(steps, arguments.shapes, x, state, record)
+        self.shots_used, self._unfinished = step.ledger.spent.shots, Bill()
+        sampler.settle(keep=False)
         return arguments.output(x)
 
-    @contextmanager
-    def _limited(self, total: int, may_shrink: bool = True) -> Iterator[None]:
-        """Hold ``total_shots_used`` to a second budget, which belongs to a driver."""
-        self._limit, self._may_shrink = total, may_shrink
-        try:
-            yield
-        finally:
-            self._limit, self._may_shrink = None, True
+    def _warn_of_runaway(self, bill: Bill) -> None:
+        total = self._total.shots + bill.shots
+        if total > _RUNAWAY_SHOTS and self._progress and self._may_run_away():
+            self._has_warned = True
+            warn(
+                f"{type(self).__name__} has no budget, and step {self._progress.steps + 1} takes "
+                f"{bill.shots:,} shots, for {total:,} in all. Its steps grow without limit as the "
+                "run converges. Pass shot_budget= or max_shots=, or use icans.minimize."
+            )
 
     def state_dict(self) -> dict[str, Any]:
         """The settings, averages, shot counts and random generator, as plain JSON values."""
@@ -170,6 +211,8 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             "shot_budget": self.shot_budget,
             "shots_used": self.shots_used,
             "total": codec.encode(self._total),
+            "unfinished": codec.encode(self._unfinished),
+            "paid": self._sampler.receipts.encode(),
             "generator": codec.encode_generator(self._sampler.rng),
             "progress": progress
             and {**codec.encode(progress), "shapes": [list(shape) for shape in progress.shapes]},
@@ -185,7 +228,6 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             loaded = self._loaded(state)
         except ValueError as error:
             raise ValueError(f"The optimizer state cannot be loaded: {error}.") from error
-        loaded._limit, loaded._may_shrink = self._limit, self._may_shrink
         loaded._first_generator = self._first_generator
         self.__dict__.update(loaded.__dict__)
 
@@ -196,16 +238,31 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         try:
             budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
             options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
-            settings = {name: stored["settings"][name] for name in self._SETTINGS}
-            loaded = type(self)(**settings, **options)
+            stored = self._upgraded(stored) if stored["version"] == 1 else stored
+            loaded = type(self)(**self._constructor_arguments(stored["settings"]), **options)
             loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
-            loaded._total = codec.decode(stored["total"], Ledger(), "total")
+            loaded._total = codec.decode(stored["total"], Bill(), "total")
+            loaded._unfinished = codec.decode(stored["unfinished"], Bill(), "unfinished")
+            loaded._sampler.receipts = Receipts.decode(stored["paid"])
             loaded._sampler.rng = codec.decode_generator(stored["generator"])
             if stored["progress"] is not None:
                 loaded._progress = loaded._decode_progress(stored["progress"])
         except (KeyError, TypeError, AttributeError, OverflowError) as error:
             raise ValueError(f"it is damaged: {error!r}") from error
         return loaded
+
+    def _upgraded(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """A state of version 1 as one of today's."""
+        settings = {**self._LATER_SETTINGS, **stored["settings"]}
+        return {**stored, "settings": settings, "unfinished": Bill()._asdict(), "paid": {}}
+
+    @classmethod
+    def _constructor_arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """The reverse of ``_settings``."""
+        arguments = {name: settings[name] for name in cls._SETTINGS}
+        if arguments.get("prices") is not None:
+            arguments["prices"] = Prices(**arguments["prices"])
+        return arguments
 
     def _decode_progress(self, stored: dict[str, Any]) -> Progress:
         shapes = tuple(tuple(codec.decode(n, 0, "shapes") for n in s) for s in stored["shapes"])
@@ -216,3 +273,57 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
         template = Progress(0, 0, np.zeros(size), self._initial_state(size), record)  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)
+
+
+class Controls:
+    """All that a driver, such as ``minimize``, may see of an optimizer or do to it."""
+
+    def __init__(self, optimizer: Any) -> None:
+        if not isinstance(optimizer, ShotOptimizer):
+            raise TypeError(
+                f"optimizer={optimizer!r} does not count its shots. Pass an instance of one of "
+                "this package's optimizers, such as icans.ICANSOptimizer()."
+            )
+        self.optimizer = optimizer
+
+    @property
+    def total(self) -> Bill:
+        """All that it has spent."""
+        return self.optimizer._total
+
+    @property
+    def progress(self) -> Progress | None:
+        """What its latest finished step left."""
+        return self.optimizer._progress
+
+    @property
+    def prices(self) -> Prices | None:
+        """The prices that its rule uses."""
+        return getattr(self.optimizer, "prices", None)
+
+    @prices.setter
+    def prices(self, prices: Prices | None) -> None:
+        self.optimizer.__dict__["prices"] = prices
+
+    @property
+    def sampling(self) -> str:
+        """Its ``sampling`` argument."""
+        return self.optimizer._sampler.sampling
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that define its rule, as JSON values."""
+        return self.optimizer._settings()
+
+    @property
+    def later_settings(self) -> dict[str, Any]:
+        """Those settings that the first release lacks, with the values that act as it does."""
+        return self.optimizer._LATER_SETTINGS
+
+    def settings_in(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The settings of a stored state. It raises if this optimizer could not load that."""
+        return self.optimizer._loaded(state)._settings()
+
+    def step(self, cost: Callable[..., Any], args: tuple, kwargs: dict, terms: Terms) -> Any:
+        """Take a step under the driver's terms, and the optimizer's own budget."""
+        return self.optimizer._step(cost, args, kwargs, terms)

@@ -11,8 +11,8 @@ import numpy as np
 from pennylane_icans.errors import number_between, one_of, shot_count, whole_number
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
 from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.gradients.step import Step
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.optimizers.step import Step
 from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.plan import Demand, is_pooled
 from pennylane_icans.rules import cans as rules
@@ -107,6 +107,9 @@ class CoupledOptimizer(ShotOptimizer):
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "stepsize": self._stepsize, "lipschitz": self._lipschitz}
 
+    def _may_run_away(self) -> bool:
+        return self.max_shots is None
+
     def _initial_state(self, size: int) -> _State:
         return _State(rules.initial_state(size, self.min_shots), 0.0, Geometry())
 
@@ -121,8 +124,9 @@ class CoupledOptimizer(ShotOptimizer):
         state = self._with_bounds(state, traced.layout)
         alpha, lipschitz = self._constants(state)
         self._check_stepsize(alpha, lipschitz)
-        demand = Demand(self._allocation(state), pooled=is_pooled(self.term_sampling))
-        estimate, _ = step.gradient(traced, demand, self.min_shots)
+        pooled, least, most = is_pooled(self.term_sampling), self.min_shots, self.max_shots
+        demand = Demand(self._allocation(state), pooled=pooled, least=least, most=most)
+        estimate, _ = step.gradient(traced, demand)
         settings = rules.Settings(alpha, lipschitz, self.mu, self.b, self.min_shots, self.max_shots)
         update, rule = self._rule(settings, state.rule, estimate)
         return x + update, state._replace(rule=rule), estimate

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,21 +18,24 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import formats
+from pennylane_icans.errors import warn
 from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.base import Controls
 from pennylane_icans.optimizers.result import StepRecord
+from pennylane_icans.sampling.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import fingerprint
 from pennylane_icans.tracing.trace import trace
 
-_HEADER = formats.header("checkpoint", 1)
+_HEADER = formats.header("checkpoint", 2)
 
 
 class Checkpoint:
-    """Saves and restores one run.
+    """Saves and restores one run. Inside its ``with`` block no other process can use the files.
 
     Attributes:
-        earlier_shots: what the optimizer had spent before the run began
+        earlier: what the optimizer had spent before the run began
+        prices: those of the run; before ``open``, those that were saved
     """
 
     def __init__(
@@ -41,21 +44,38 @@ class Checkpoint:
         cost: Callable[..., Any],
         arguments: Arguments,
         kwargs: dict[str, Any],
-        optimizer: ShotOptimizer,
     ) -> None:
         self.path = Path(path).expanduser()
-        self.earlier_shots = optimizer.total_shots_used
+        self.prices: Prices | None = None
         self._history_path = self.path.with_name(self.path.name + ".history")
         self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
-        self._optimizer = optimizer
         self._problem: dict[str, Any] = {}
-        #: How many records are saved, and their checksum.
-        self._saved = 0, 0
+        self._stored: dict[str, Any] | None = None
+        #: How many records are saved, their checksum, and the bytes of the history that they fill.
+        self._saved = 0, 0, 0
 
-    def open(self) -> list[StepRecord]:
+    def __enter__(self) -> Checkpoint:
+        with ExitStack() as stack:
+            stack.enter_context(formats.locked(self.path, "checkpoint"))
+            if self.path.exists():
+                try:
+                    self._stored = stored = self._read_state()
+                except (ValueError, OSError) as error:
+                    raise self._refusal(error) from error
+                self.prices = stored.get("prices") and Prices(**stored["prices"])
+            self._lock = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.close()
+
+    def open(self, controls: Controls, prices: Prices | None) -> list[StepRecord]:
         """Load the optimizer and return the history so far, or start the files of a new run."""
-        if self.path.exists():
-            return self._resume()
+        if self.prices not in (None, prices):
+            raise self._refusal(f"it was made with {self.prices}, not {prices}")
+        self._controls, self.prices, self.earlier = controls, prices, controls.total
+        if self._stored is not None:
+            return self._resume(self._stored)
         x = self._arguments.x
         digests = self._fingerprints(x)
         # What differs from call to call, such as a minibatch drawn inside, is not compared.
@@ -63,7 +83,6 @@ class Checkpoint:
         shapes = [list(shape) for shape in self._arguments.shapes]
         self._problem = {"shapes": shapes, "start": x.tolist(), "digests": steady}
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             formats.write_atomically(self._history_path, "")
             self.save([])
         except OSError as error:
@@ -74,17 +93,22 @@ class Checkpoint:
 
     def save(self, history: list[StepRecord]) -> None:
         """Save the optimizer, and those records that are new."""
-        count, checksum = self._saved
+        count, checksum, size = self._saved
+        if count < len(history) and self._history_path.stat().st_size > size:
+            os.truncate(self._history_path, size)  # A failed write left part of a line.
         for record in history[count:]:
             flat = np.concatenate(self._trained(record.params), axis=None, dtype=float)
             fields = codec.encode(replace(record, params=flat))
-            formats.append_line(self._history_path, formats.dumps(fields))
-            self._saved = count, checksum = count + 1, _checksum(fields, checksum)
+            del fields["price"]  # It follows from the prices of the run.
+            formats.append_line(self._history_path, line := formats.dumps(fields))
+            count, checksum, size = count + 1, _checksum(fields, checksum), size + len(line) + 1
+            self._saved = count, checksum, size
         body = {
             "problem": self._problem,
-            "earlier_shots": self.earlier_shots,
+            "earlier": codec.encode(self.earlier),
+            "prices": codec.encode(self.prices),
             "history": {"steps": count, "checksum": checksum},
-            "optimizer": self._optimizer.state_dict(),
+            "optimizer": self._controls.optimizer.state_dict(),
         }
         text = formats.dumps({**_HEADER, "checksum": _checksum(body), **body})
         formats.write_atomically(self.path, text + "\n")
@@ -103,9 +127,8 @@ class Checkpoint:
             "Pass another path to start a new run."
         )
 
-    def _resume(self) -> list[StepRecord]:
+    def _resume(self, stored: dict[str, Any]) -> list[StepRecord]:
         try:
-            stored = self._read_state()
             self._check_settings(stored)
             lines = self._read_history(stored["history"])
             history = [self._record(line) for line in lines]
@@ -120,11 +143,14 @@ class Checkpoint:
         known = start, np.concatenate(last, axis=None)
         if not any(np.array_equal(x, self._arguments.x) for x in known):
             message = f"Resuming {self.path}, which began at other parameters than those given."
-            warnings.warn(message, stacklevel=4)
-        self._optimizer.load_state_dict(stored["optimizer"])
-        self._problem, self.earlier_shots = stored["problem"], stored["earlier_shots"]
-        self._saved = len(lines), stored["history"]["checksum"]
+            warn(message)
+        prices = self._controls.prices
+        self._controls.optimizer.load_state_dict(stored["optimizer"])
+        if prices:
+            self._controls.prices = prices
+        self._problem, self.earlier = stored["problem"], _earlier(stored, history)
         text = "".join(formats.dumps(line) + "\n" for line in lines)
+        self._saved = len(lines), stored["history"]["checksum"], len(text)
         formats.write_atomically(self._history_path, text)
         return history
 
@@ -146,9 +172,10 @@ class Checkpoint:
                 f"it is of a different problem, whose parameters have the shapes {shapes} and not "
                 f"{list(self._arguments.shapes)}"
             )
-        saved = self._optimizer._loaded(stored["optimizer"])._settings()
-        for name, value in self._optimizer._settings().items():
-            if saved[name] != value:
+        saved = self._controls.settings_in(stored["optimizer"])
+        for name, value in self._controls.settings.items():
+            # A run may gain prices, and keeps those that it has.
+            if saved[name] != value and not (name == "prices" and None in (saved[name], value)):
                 raise ValueError(f"it was made with {name}={saved[name]!r}, not {name}={value!r}")
 
     def _read_history(self, expected: dict[str, int]) -> list[Any]:
@@ -172,7 +199,21 @@ class Checkpoint:
 
     def _record(self, line: dict[str, Any]) -> StepRecord:
         params = self._arguments.output(np.array(line["params"], dtype=float))
-        return StepRecord(**{**line, "params": params, "shots": np.array(line["shots"])})
+        spent = Bill(line["shots_used"], line["circuits"], line["device_calls"])
+        read = {"params": params, "shots": np.array(line["shots"])}
+        return StepRecord(**{**line, **read}, price=price_of(spent, self.prices))
+
+
+def _earlier(stored: dict[str, Any], history: list[StepRecord]) -> Bill:
+    if "earlier" in stored:
+        return Bill(**stored["earlier"])
+    # Version 1 holds only the shots. The rest is what the history does not account for.
+    if not stored["earlier_shots"]:
+        return Bill()
+    total = stored["optimizer"]["total"]
+    circuits = total["circuits"] - sum(record.circuits for record in history)
+    calls = total["calls"] - sum(record.device_calls for record in history)
+    return Bill(stored["earlier_shots"], circuits, calls)
 
 
 def _checksum(value: Any, previous: int = 0) -> int:

@@ -18,12 +18,13 @@ class StepRecord:
         step: its number, from 1
         params: the parameters after it, shaped like the return value of ``step``
         shots: the shots that each parameter got, for each shifted circuit and group
-        shots_used: the shots of this step
+        shots_used: the shots of this step, those of failed attempts at it included
         total_shots_used: the shots of the run so far
         circuits: the circuits of this step
-        device_calls: the jobs that it sent to a device
+        device_calls: the jobs or tasks that a device billed for it
         gradient_norm: the length of its estimated gradient
         value: the cost before it, if the step measured that anyway; otherwise None
+        price: what this step cost; None without prices
     """
 
     step: int
@@ -35,6 +36,7 @@ class StepRecord:
     device_calls: int
     gradient_norm: float
     value: float | None
+    price: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,17 @@ class MinimizeResult:
     Attributes:
         params: the last parameters, shaped like the return value of ``step``
         shots_used: all the shots of the run, those before a resume included
-        reason: why it stopped: ``"budget"``, ``"callback"``, ``"interrupted"``, or ``"no shots"``
-            if step after step had nothing to measure
+        reason: why it stopped: ``"budget"``, ``"callback"``, ``"interrupted"``, ``"no shots"``
+            if step after step had nothing to measure, or ``"error"`` in a ``partial_result``
         history: a :class:`StepRecord` for each step
+        price: what the whole run cost; None without prices
     """
 
     params: Any
     shots_used: int
     reason: str
     history: list[StepRecord] = field(repr=False)
+    price: float | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Plot progress against shots on ``ax`` or a new figure, and return the axes.

@@ -130,7 +130,7 @@ class Block:
         step = np.bincount(self._slot, self.slope * change[self.parameter], angles.size)
         return angles + step.reshape(angles.shape)
 
-    def to_parameters(self, per_gate: np.ndarray, factor: np.ndarray, size: int) -> np.ndarray:
+    def to_parameters(self, per_gate: np.ndarray, factor: Any, size: int) -> np.ndarray:
         """Sum (copies, gates) over each parameter's gates, times ``factor`` for each entry."""
         return np.bincount(self.parameter, factor * per_gate.ravel()[self.gate], size)
 
@@ -183,6 +183,11 @@ class Layout:
             if not needs_features:
                 blocks = [_folded(block, linear[0]) for block in blocks]
         return Trace(cls(blocks, outer, size, affine, linear, bool(needs_features)), angles)
+
+    @cached_property
+    def measuring(self) -> list[int]:
+        """The blocks that measure something."""
+        return [i for i, block in enumerate(self.blocks) if block.circuit.readout.settings]
 
     @cached_property
     def spreads(self) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Demand(NamedTuple):
         pooled: share a circuit's shots among its settings, at random and by weight (Rosalin)
         shares: factors on the shots of each setting, for all blocks in turn
         most: the most shots that such a factor may give a circuit
+        least: the fewest, also when the step shrinks to fit a budget
     """
 
     shots: np.ndarray
@@ -28,6 +29,17 @@ class Demand(NamedTuple):
     pooled: bool = False
     shares: np.ndarray | None = None
     most: int | None = None
+    least: int = 2
+
+    def scaled(self, factor: float) -> Demand:
+        """The same with fewer shots. A factor of zero gives the smallest step."""
+        if factor == 1:
+            return self
+        shots = np.maximum((self.shots * factor).astype(np.int64), self.least)
+        unshifted = self.unshifted and max(int(self.unshifted * factor), self.least)
+        return self._replace(
+            shots=shots, unshifted=unshifted, shares=self.shares if factor else None
+        )
 
 
 class Plan(NamedTuple):
@@ -35,7 +47,6 @@ class Plan(NamedTuple):
 
     demand: Demand
     shots: list[np.ndarray]
-    total: int
 
 
 def is_pooled(term_sampling: str | None) -> bool:
@@ -58,11 +69,11 @@ def plan(layout: Layout, demand: Demand) -> Plan:
         each[:, -1] = unshifted * (read > 0)
         if demand.shares is not None:
             shares = demand.shares[first : first + spread.shape[1]]
-            each = np.maximum(np.rint(each * shares).astype(np.int64), 2 * (each > 0))
+            each = np.maximum(np.rint(each * shares).astype(np.int64), demand.least * (each > 0))
             each = np.minimum(each, demand.most) if demand.most else each
             first += spread.shape[1]
         shots.append(each)
-    return Plan(demand, shots, sum(int(part.sum()) for part in shots))
+    return Plan(demand, shots)
 
 
 def _row_shots(block: Block, shots: np.ndarray, unshifted: int) -> np.ndarray:
@@ -76,25 +87,6 @@ def _row_shots(block: Block, shots: np.ndarray, unshifted: int) -> np.ndarray:
     return rows
 
 
-def shrink(layout: Layout, demand: Demand, least: int, room: int) -> Plan:
-    """The largest scaled-down plan within ``room`` shots, or the smallest one if none fits."""
-
-    def scaled(factor: float) -> Plan:
-        shots = np.maximum((demand.shots * factor).astype(np.int64), least)
-        unshifted = demand.unshifted and max(int(demand.unshifted * factor), least)
-        shares = demand.shares if factor else None
-        return plan(layout, demand._replace(shots=shots, unshifted=unshifted, shares=shares))
-
-    best, low, high = scaled(0.0), 0.0, 1.0
-    while best.total <= room and (high - low) * max(demand.shots.max(), demand.unshifted) > 1e-3:
-        candidate = scaled(middle := (low + high) / 2)
-        if candidate.total <= room:
-            best, low = candidate, middle
-        else:
-            high = middle
-    return best
-
-
 def pool_weights(layout: Layout, index: int, rows: int) -> np.ndarray:
     """(copies, rows, settings): the chance that a pooled shot goes to each setting."""
     spread = np.repeat(layout.spreads[index][:, None, :], rows, axis=1)
@@ -105,16 +97,35 @@ def pool_weights(layout: Layout, index: int, rows: int) -> np.ndarray:
 
 def batches(
     trace: Trace, planned: Plan, generator: Callable[[object], np.random.Generator]
-) -> list[Batch | None]:
-    """What to run for each block; None for a block that measures nothing."""
-    result: list[Batch | None] = []
-    for index, (block, shots) in enumerate(zip(trace.layout.blocks, planned.shots)):
-        if not block.circuit.readout.settings:
-            result.append(None)
-            continue
-        if planned.demand.pooled:
+) -> list[Batch]:
+    """What to run for each block that measures something."""
+    result, drawn = [], planned.demand.pooled
+    for index in trace.layout.measuring:
+        block, shots = trace.layout.blocks[index], planned.shots[index]
+        if drawn:
             chances = pool_weights(trace.layout, index, shots.shape[1])
             shots = generator(block.device).multinomial(shots, chances)
         shifts = block.stencil.shifts if len(block.stencil.gate) else UNSHIFTED
-        result.append(Batch(block.circuit, block.device, trace.angles[index], shifts, shots))
+        result.append(Batch(block.circuit, block.device, trace.angles[index], shifts, shots, drawn))
     return result
+
+
+def value_batches(traces: Sequence[Trace], shots: int) -> list[Batch]:
+    """What to run for the cost at each trace, with ``shots`` for each circuit and setting."""
+    if share_one_circuit(traces):
+        (block,) = traces[0].layout.blocks
+        angles = np.concatenate([trace.angles[0] for trace in traces])
+        each = np.full((len(traces), 1, len(block.circuit.readout.settings)), shots)
+        return [Batch(block.circuit, block.device, angles, UNSHIFTED, each)]
+    result = []
+    for layout, rows in traces:
+        for index in layout.measuring:
+            block, each = layout.blocks[index], shots * (layout.read_spreads[index] > 0)[:, None, :]
+            result.append(Batch(block.circuit, block.device, rows[index], UNSHIFTED, each))
+    return result
+
+
+def share_one_circuit(traces: Sequence[Trace]) -> bool:
+    """Whether all are points of one affine circuit that was traced once, and so make one batch."""
+    layout = traces[0].layout
+    return layout.is_plain and all(trace.layout is layout for trace in traces)

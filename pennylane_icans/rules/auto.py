@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 _TINY = 1e-280
+#: Shots that are free count as if this many a circuit cost as much as the rest of a step.
+_MOST_FREE_SHOTS = 1e5
 
 
 class Constants(NamedTuple):
@@ -22,6 +24,10 @@ class Constants(NamedTuple):
     own_curvature: float = 0.35
     reheat: float = 1.0
     warm_start: float = 2.0
+    shot_part: float = 0.7
+    ample_shots: float = 300.0
+    momentum: float = 0.6
+    momentum_heat: float = 0.6
     average: bool = True
     by_parameter: bool = True
     by_group: bool = True
@@ -68,6 +74,9 @@ class State(NamedTuple):
     #: The cost that the next step should find at most, and the variance of that figure.
     target: float | None
     target_noise: float
+    velocity: np.ndarray
+    #: The least s, from the prices or the user.
+    floor: float
 
 
 def initial_state(size: int) -> State:
@@ -76,7 +85,7 @@ def initial_state(size: int) -> State:
     return State(
         k=0, spent=0.0, clock=0.0, s=2.0, start=zero, iterate=zero, mean=zero, frequency=zero,
         scale=0.0, curvature=zero, variance=zero, group_variance=np.zeros(0), drift=zero,
-        drift_noise=0.0, gain=1.0, target=None, target_noise=0.0,
+        drift_noise=0.0, gain=1.0, target=None, target_noise=0.0, velocity=zero, floor=2.0,
     )  # fmt: skip
 
 
@@ -96,10 +105,19 @@ def restart(state: State, returned: np.ndarray, given: np.ndarray) -> State:
         iterate=iterate,
         mean=mean,
         target=None,
+        velocity=np.where(changed, 0.0, state.velocity),
         spent=min(state.spent, shots),
         clock=min(state.clock, shots),
         s=min(state.s, max(2.0, shots / 20)),
     )
+
+
+def worthwhile_shots(c: Constants, overhead: float, price_of_s: float) -> float:
+    """The s at which the shots of a step cost a fair part of what its jobs and circuits do."""
+    if not overhead:
+        return 0.0
+    even = overhead / max(price_of_s, overhead / _MOST_FREE_SHOTS)
+    return round(c.shot_part * even / math.sqrt(1 + even / c.ample_shots))
 
 
 def allocation(c: Constants, state: State) -> tuple[np.ndarray, int, np.ndarray | None]:
@@ -144,12 +162,20 @@ def update(c: Constants, state: State, seen: Observation) -> tuple[np.ndarray, S
     # Anneal the step size per shot. More shots a step achieve that with fewer circuits.
     per_shot = c.heat * (clock + 12) ** -0.75
     stepsize = min(largest, per_shot * seen.s) / h
-    iterate = state.iterate - stepsize * g
+    # Momentum: where there are more shots than the largest step needs, they buy a longer one.
+    spare = per_shot * seen.s * c.momentum_heat / largest if state.floor > 2 else 1.0
+    beta = min(c.momentum, max(0.0, 1 - 1 / spare))
+    velocity = beta * state.velocity - stepsize * g
+    iterate = state.iterate - stepsize * g + beta * velocity
     promised = float(stepsize @ (g**2 - 2 * seen.noise))
-    mean = state.mean + _tail_weight(c, state.spent, seen.s) * (iterate - state.mean)
+    weight = _tail_weight(c, state.spent, seen.s)
+    if state.floor > 2:  # There are few steps, so the mean may not lag while descent goes on.
+        weight = min(1.0, weight * (1 + excess))
+    mean = state.mean + weight * (iterate - beta * velocity - state.mean)
     state = state._replace(
         clock=clock,
-        s=float(max(2, round(min(largest / per_shot, c.growth * clock)))),
+        s=float(max(state.floor, round(min(largest / per_shot, c.growth * clock)))),
+        velocity=velocity,
         iterate=iterate,
         mean=mean if c.average else iterate,
         drift=drift,

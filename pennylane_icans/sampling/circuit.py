@@ -76,26 +76,22 @@ UNSHIFTED = Shifts(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
 class Batch(NamedTuple):
-    """Copies of a circuit: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings)."""
+    """Copies of a circuit: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings).
+
+    ``drawn`` says that the shots were drawn at random, so that the tally must hold just so many.
+    """
 
     circuit: Circuit
     device: Any
     angles: np.ndarray
     shifts: Shifts
     shots: np.ndarray
+    drawn: bool = False
 
 
 class Tally(NamedTuple):
-    """The outcome of a batch: ``counts`` is (copies, rows, classes)."""
+    """The outcome of a batch: ``counts`` is (copies, rows, classes), from so many ``shots``."""
 
     counts: np.ndarray
     classes: Classes
-
-
-@dataclass
-class Ledger:
-    """What has really run. A call is one job sent to a device."""
-
-    shots: int = 0
-    circuits: int = 0
-    calls: int = 0
+    shots: np.ndarray

@@ -1,49 +1,30 @@
-"""The device sampler: every circuit goes to the user's device as a tape with its own shots."""
+"""The device sampler: the user's device draws every shot, in jobs that its adapter sends."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat
-from pennylane_icans.limits import MAX_PROBS_WIRES
-from pennylane_icans.sampling.circuit import Batch, Ledger, Tally
-from pennylane_icans.sampling.jobs import Request, run_requests
-from pennylane_icans.sampling.readout import Classes, Setting
+from pennylane_icans.sampling.circuit import Batch, Tally
+from pennylane_icans.sampling.counting import Place, tally, thinned
+from pennylane_icans.sampling.ledger import Ledger
+from pennylane_icans.sampling.providers import provider_for
+from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
+from pennylane_icans.sampling.receipts import Receipts, keys_of
+from pennylane_icans.sampling.schedule import arrange
+
+#: The settings of a circuit that are tried before any is sent.
+_SETTINGS_TO_CHECK = 8
 
 
-def check_runnable(batch: Batch) -> None:
-    """Raise now, before any shot is spent, if the device cannot sample the circuit."""
-    circuit = batch.circuit
-    operations = circuit.bind(dict(enumerate(batch.angles[0].tolist())))
-    for setting in circuit.readout.settings[:8]:
-        tape = _tape(operations, setting, 2)
-        tapes = compat.preprocess(batch.device, tape, _mcm_method(batch))
-        if [t.shots.total_shots for t in tapes] != [2]:
-            raise ValueError(
-                f"The device {batch.device!r} turns one circuit into {len(tapes)} or changes its "
-                "shots, so its results are not counts. Apply that transform to the QNode instead."
-            )
-
-
-def sample_on_devices(batches: Sequence[Batch], ledger: Ledger) -> list[Tally]:
-    """Run all the batches, with one execution for each device unless its limits forbid that."""
-    counters = [_Counter(batch) for batch in batches]
-    with compat.private_queue():
-        queues: dict[Any, list[Request]] = defaultdict(list)
-        for batch, counter in zip(batches, counters):
-            requests = [Request(tape, counter.add, place) for place, tape in tapes_of(batch)]
-            queues[batch.device, _mcm_method(batch)] += requests
-        for (device, method), requests in queues.items():
-            run_requests(device, method, requests, ledger)
-    return [counter.tally() for counter in counters]
-
-
-def _mcm_method(batch: Batch) -> str | None:
+def mcm_method(batch: Batch) -> str | None:
     """The QNode's choice. The default of these simulators is slow, and a tracker miscounts it."""
     circuit, device = batch.circuit, batch.device
     traverses = isinstance(device, qml.devices.DefaultQubit) or device.name == "lightning.qubit"
@@ -51,83 +32,139 @@ def _mcm_method(batch: Batch) -> str | None:
     return circuit.mcm_method or ("tree-traversal" if traverses and measures else None)
 
 
-def tapes_of(batch: Batch) -> Iterator[tuple[tuple[int, int, int], Any]]:
-    """Each (copy, row, setting) that has shots, with its tape."""
-    circuit, shifts = batch.circuit, batch.shifts
-    for copy, angles in enumerate(batch.angles):
-        unshifted = circuit.bind(dict(enumerate(angles.tolist())))
-        changes = list(zip(shifts.slot.tolist(), shifts.shifted(angles).tolist()))
-        for row in np.flatnonzero(batch.shots[copy].any(axis=1)).tolist():
-            operations = circuit.bind(dict(changes[row : row + 1]), unshifted)
-            for index, shots in enumerate(batch.shots[copy, row].tolist()):
-                if shots:
-                    tape = _tape(operations, circuit.readout.settings[index], shots)
-                    yield (copy, row, index), tape
+def check_runnable(batch: Batch) -> None:
+    """Raise now, before any shot is spent, if the device cannot sample the circuit."""
+    provider = provider_for(batch.device, mcm_method(batch))
+    for setting in batch.circuit.readout.settings[:_SETTINGS_TO_CHECK]:
+        provider.check(Request(batch.circuit, setting, batch.angles[0], 2))
 
 
-def _tape(operations: list[Any], setting: Setting, shots: int) -> Any:
-    # The basis change is left to the device: as gates it would pick up device-level noise
-    # that the user's own measurement does not have. Only samples need it spelled out.
-    measurement = setting.measurement
-    if setting.width > MAX_PROBS_WIRES:
-        operations = operations + measurement.diagonalizing_gates()
-        measurement = qml.sample(wires=measurement.wires)
-    return qml.tape.QuantumScript(operations, [measurement], shots=shots)
+class Shipment:
+    """The batches of one device, cut into jobs. Circuits are numbered flat over the batches.
 
+    What ``receipts`` holds of a circuit is not sent again.
+    """
 
-class _Counter:
-    """Gathers the results of one batch into counts by class."""
+    def __init__(self, batches: Sequence[Batch], receipts: Receipts, tag: str) -> None:
+        self.batches, self._tag = batches, tag
+        methods = map(mcm_method, batches)
+        self.provider = provider_for(batches[0].device, next(filter(None, methods), None))
+        self._starts = np.cumsum([0, *(batch.shots.size for batch in batches)])
+        self._wanted = wanted = np.concatenate([batch.shots for batch in batches], axis=None)
+        self._found: dict[int, list[Outcomes]] = {}
+        self._paid: list[tuple[list[int], list[Outcomes]]] = []
+        self._waiting: list[tuple[Job, list[int]]] = []
+        widest = max(s.width for batch in batches for s in batch.circuit.readout.settings)
+        self.limits = self.provider.limits(widest)
+        drawn = any(batch.drawn for batch in batches)
+        self.schedule = arrange(wanted, self.limits, drawn)
+        if receipts:
+            # The same schedule as before leaves just the jobs that are missing.
+            missing = np.bincount(self.schedule.place, self.schedule.shots, len(wanted)).astype(int)
+            for place in np.flatnonzero(wanted).tolist():
+                self._found[place] = list(receipts.outcomes.get(self._keys[place], ()))
+                missing[place] -= sum(int(found.counts.sum()) for found in self._found[place])
+            self.schedule = arrange(missing.clip(0), self.limits, drawn)
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch = batch
-        self._readout = batch.circuit.readout
-        self._samples: dict[int, list[tuple[int, int, np.ndarray, np.ndarray]]] = defaultdict(list)
-        if not self._readout.is_wide:
-            self._counts = np.zeros((*batch.shots.shape[:2], len(self._readout.classes.prior)))
-
-    def add(self, place: tuple[int, int, int], result: Any, shots: int) -> None:
-        copy, row, index = place
-        setting = self._readout.settings[index]
-        if setting.width > MAX_PROBS_WIRES:
-            rows = np.asarray(result, dtype=np.uint8).reshape(-1, setting.width)
-            bits, counts = np.unique(rows, axis=0, return_counts=True)
-        else:
-            counts = np.ravel(result) * shots
-        if not (np.abs(counts - np.rint(counts)).max() < 0.05 and round(counts.sum()) == shots):
-            raise RuntimeError(
-                f"The device {self._batch.device!r} was asked for {shots} shots and returned "
-                "something other than their frequencies. Use a device that samples."
+    def check_most(self, shots: int | None) -> None:
+        """Refuse a cap on shots that the device cannot keep."""
+        if shots and shots < self.limits.least_shots:
+            raise ValueError(
+                f"max_shots={shots} is below the {self.limits.least_shots} shots that the device "
+                f"{self.provider.device.name} takes at least. Raise max_shots or leave it out."
             )
-        counts = np.rint(counts)
-        if not self._readout.is_wide:
-            span = self._readout.classes.spans[index]
-            self._counts[copy, row, span] += self._readout.merge(index, counts)
-            return
-        if setting.width <= MAX_PROBS_WIRES:
-            seen = np.flatnonzero(counts)
-            bits = ((seen[:, None] >> np.arange(setting.width)[::-1]) & 1).astype(np.uint8)
-            counts = counts[seen]
-        self._samples[index].append((copy, row, bits, counts))
 
-    def tally(self) -> Tally:
-        if not self._readout.is_wide:
-            return Tally(self._counts, self._readout.classes)
-        parts = [self._classify(index) for index in range(len(self._readout.settings))]
-        counts, tables, priors = zip(*parts)
-        return Tally(np.concatenate(counts, axis=2), Classes(tables, priors))
+    @cached_property
+    def _keys(self) -> list[str]:
+        return keys_of(self.batches, f"{self._tag} {self.provider.label}")
 
-    def _classify(self, index: int) -> tuple[np.ndarray, Any, np.ndarray]:
-        """Make classes of the outcomes that were seen, where there are too many to list."""
-        setting, samples = self._readout.settings[index], self._samples[index]
-        narrow = setting.width <= MAX_PROBS_WIRES
-        listed = setting.all_outcomes() if narrow else np.zeros((setting.width, 1), np.uint8)
-        bits = np.hstack([listed, *(sample[2].T for sample in samples)])
-        labels, table = setting.classify(bits, len(self._readout.offsets))
-        counts = np.zeros((*self._batch.shots.shape[:2], table.shape[1]))
-        start = listed.shape[1]
-        for copy, row, _, seen in samples:
-            np.add.at(counts[copy, row], labels[start : start + len(seen)], seen)
-            start += len(seen)
-        # A wide setting holds only Pauli words, whose prior mean is zero.
-        prior = np.bincount(labels[: listed.shape[1]], minlength=table.shape[1]) / listed.shape[1]
-        return counts, table, prior * narrow
+    def _locate(self, place: int) -> tuple[int, Place]:
+        index = int(np.searchsorted(self._starts, place, side="right")) - 1
+        _, rows, settings = self.batches[index].shots.shape
+        rest, setting = divmod(place - int(self._starts[index]), settings)
+        return index, (*divmod(rest, rows), setting)
+
+    def requests(self, job: slice) -> list[Request]:
+        """The circuits of one job. Those of one row share their array of angles."""
+        requests, latest = [], None
+        for place, shots in zip(
+            self.schedule.place[job].tolist(), self.schedule.shots[job].tolist()
+        ):
+            index, (copy, row, setting) = self._locate(place)
+            circuit, _, unshifted, shifts, *_ = self.batches[index]
+            if latest != (index, copy, row):
+                latest, (angles,) = (
+                    (index, copy, row),
+                    shifts.expand(unshifted[copy], np.array([row])),
+                )
+            requests.append(Request(circuit, circuit.readout.settings[setting], angles, shots))
+        return requests
+
+    def send(self, ledger: Ledger) -> None:
+        """Run the jobs. However this ends, ``ledger`` gets what the provider bills."""
+        pending: deque[tuple[Job, list[int]]] = deque()
+        with compat.private_queue():
+            try:
+                try:
+                    for part in self.schedule.jobs():
+                        places = self.schedule.place[part].tolist()
+                        pending.append((self.provider.submit(self.requests(part)), places))
+                        if len(pending) == self.provider.in_flight:
+                            self._collect(pending, ledger)
+                    while pending:
+                        self._collect(pending, ledger)
+                except Exception:
+                    while (
+                        pending
+                    ):  # The other jobs are paid for, so their results are worth having.
+                        with suppress(Exception):
+                            self._collect(pending, ledger)
+                    raise
+            finally:
+                for job, places in reversed(pending):
+                    self._abandon(job, places, ledger, interrupted=True)
+
+    def _collect(self, pending: deque[tuple[Job, list[int]]], ledger: Ledger) -> None:
+        job, places = pending[0]
+        try:
+            job.wait()
+        except Exception:
+            self._abandon(*pending.popleft(), ledger, interrupted=False)
+            raise
+        pending.popleft()
+        ledger.add(job.bill)
+        outcomes = job.outcomes()
+        self._paid.append((places, outcomes))
+        for place, found in zip(places, outcomes):
+            self._found.setdefault(place, []).append(found)
+        # A device may round the shots of an outcome, but a mean and a variance need enough of them.
+        for request, found in zip(job.requests, outcomes):
+            if found.counts.sum() < min(request.shots, 2):
+                raise RuntimeError(
+                    f"The device {self.provider.device.name} returned {found.counts.sum():.0f} of "
+                    f"the {request.shots} shots of a circuit. Repeat the step, which sends only "
+                    "what is missing, or raise min_shots."
+                )
+
+    def _abandon(self, job: Job, places: list[int], ledger: Ledger, interrupted: bool) -> None:
+        bill = job.abandon(interrupted)
+        ledger.add(bill)
+        if bill.calls and job.can_be_fetched:
+            self._waiting.append((job, places))
+
+    def keep(self, receipts: Receipts) -> None:
+        """Add what was paid for to ``receipts``."""
+        for places, outcomes in self._paid:
+            receipts.add((self._keys[place] for place in places), outcomes)
+        receipts.waiting += [(job, [self._keys[k] for k in at]) for job, at in self._waiting]
+
+    def tallies(self, generator: Callable[[Any], np.random.Generator]) -> list[Tally]:
+        """After ``send``: the counts of each batch."""
+        found: list[list[tuple[Place, Outcomes]]] = [[] for _ in self.batches]
+        for flat, outcomes in sorted(self._found.items()):
+            index, place = self._locate(flat)
+            if self.batches[index].drawn:
+                rng = generator(self.provider.device)
+                outcomes = [thinned(outcomes, int(self._wanted[flat]), rng)]
+            found[index] += [(place, part) for part in outcomes]
+        return list(map(tally, self.batches, found))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pennylane.devices import DefaultMixed, DefaultQubit
@@ -13,8 +13,10 @@ from pennylane_icans import compat
 from pennylane_icans.errors import one_of
 from pennylane_icans.limits import check_qubits
 from pennylane_icans.sampling.broadcast import Broadcast
-from pennylane_icans.sampling.circuit import Batch, Circuit, Ledger, Shifts, Tally
-from pennylane_icans.sampling.device import check_runnable, sample_on_devices
+from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts, Tally
+from pennylane_icans.sampling.device import Shipment, check_runnable
+from pennylane_icans.sampling.ledger import Bill, Ledger
+from pennylane_icans.sampling.receipts import Receipts
 
 #: Probabilities are rounded to multiples of its inverse. A draw takes another course at exactly 0
 #: or 1/2 than a last bit away, and last bits depend on the processor and the compiler.
@@ -28,6 +30,21 @@ class Engine(Protocol):
         """(copies, rows, classes). Rows without shots may hold any valid distribution."""
 
 
+class Order(NamedTuple):
+    """Batches that are ready to run, and the bill for running them.
+
+    Attributes:
+        engines: for each batch; None where its device samples it
+        shipments: the jobs of each such device, with the numbers of its batches
+    """
+
+    batches: Sequence[Batch]
+    engines: list[Engine | None]
+    shipments: list[tuple[Shipment, list[int]]]
+    bills: list[Bill]
+    bill: Bill
+
+
 class Sampler:
     """Runs batches, and owns the random generator of everything that is drawn for them.
 
@@ -38,6 +55,9 @@ class Sampler:
     """
 
     def __init__(self, sampling: str, seed: Any) -> None:
+        self.receipts = Receipts()
+        self._sent: list[Shipment] = []
+        self._seeded: Any = None
         self.sampling = one_of("sampling", sampling, ("auto", "device"))
         try:
             self.rng = None if seed is None else _own_generator(seed)
@@ -51,24 +71,72 @@ class Sampler:
         if self.rng is None:
             source = compat.device_generator(device)
             self.rng = np.random.default_rng(source and source.integers(2**63))
+            self._seeded = self.rng.bit_generator.state
         return self.rng
 
-    def run(self, batches: Sequence[Batch], ledger: Ledger) -> list[Tally]:
-        """Spend the shots of every batch. ``ledger`` stays right if a device fails partway."""
-        engines = [engine_for(batch, self.sampling) for batch in batches]
-        tallies: dict[int, Tally] = {}
-        if None in engines:
-            indices = [i for i, engine in enumerate(engines) if engine is None]
-            tallies.update(zip(indices, sample_on_devices([batches[i] for i in indices], ledger)))
-        drawn_on = set()
-        for i, (batch, engine) in enumerate(zip(batches, engines)):
-            if engine is not None:
-                tallies[i] = self._draw(batch, engine.probabilities(batch), ledger)
-                ledger.calls += id(batch.device) not in drawn_on
-                drawn_on.add(id(batch.device))
-        return [tallies[i] for i in range(len(batches))]
+    def mark(self) -> Any:
+        """The state of the generator, for ``rewind``."""
+        return self.rng and self.rng.bit_generator.state
 
-    def _draw(self, batch: Batch, probabilities: np.ndarray, ledger: Ledger) -> Tally:
+    def rewind(self, mark: Any) -> None:
+        """Draw the same numbers again as after ``mark``."""
+        if self.rng is not None:
+            self.rng.bit_generator.state = mark or self._seeded
+
+    def order(self, batches: Sequence[Batch]) -> Order:
+        """Check that the batches can run, and work out their jobs. Nothing is sent."""
+        engines = [engine_for(batch, self.sampling) for batch in batches]
+        bills, total, simulated = [], Bill(), set()
+        on_device: dict[tuple[Any, str | None], list[int]] = {}
+        for index, (batch, engine) in enumerate(zip(batches, engines)):
+            bill = Bill()
+            if engine is None:
+                on_device.setdefault((batch.device, batch.circuit.mcm_method), []).append(index)
+            elif shots := int(np.add.reduce(batch.shots, None)):
+                calls = int(id(batch.device) not in simulated)
+                bill = Bill(shots, int(np.count_nonzero(batch.shots)), calls)
+                total = total.plus(bill)
+                simulated.add(id(batch.device))
+            bills.append(bill)
+        shipments: list[tuple[Shipment, list[int]]] = []
+        for members in on_device.values():
+            self.receipts.fetch()
+            # The tag keeps the same shots from serving two purposes in one step.
+            tag = str(len(self._sent) + len(shipments))
+            shipments.append((Shipment([batches[i] for i in members], self.receipts, tag), members))
+            total = total.plus(shipments[-1][0].schedule.bill)
+        return Order(batches, engines, shipments, bills, total)
+
+    def run(self, order: Order, ledger: Ledger) -> list[Tally]:
+        """Spend the shots of every batch. ``ledger`` stays right if a device fails partway."""
+        tallies: list[Any] = [None] * len(order.batches)
+        for shipment, _ in order.shipments:
+            self._sent.append(shipment)
+            shipment.send(ledger)
+        for shipment, members in order.shipments:
+            for index, found in zip(members, shipment.tallies(self.generator)):
+                tallies[index] = found
+        for index, (batch, engine, bill) in enumerate(
+            zip(order.batches, order.engines, order.bills)
+        ):
+            if engine is not None:
+                tallies[index] = self._draw(batch, engine.probabilities(batch))
+                ledger.add(bill)
+                if batch.device.tracker.active:
+                    batch.device.tracker.update(shots=bill.shots)
+                    batch.device.tracker.record()
+        return tallies
+
+    def settle(self, keep: bool) -> None:
+        """End a step. If ``keep``, a repetition of it gets what this one paid for."""
+        if keep:
+            for shipment in self._sent:
+                shipment.keep(self.receipts)
+        elif self.receipts:
+            self.receipts = Receipts()
+        self._sent = []
+
+    def _draw(self, batch: Batch, probabilities: np.ndarray) -> Tally:
         classes = batch.circuit.readout.classes
         probabilities = np.rint(probabilities * _RESOLUTION)
         probabilities /= classes.by_setting(probabilities).take(classes.setting, axis=-1)
@@ -87,13 +155,7 @@ class Sampler:
             spans = enumerate(classes.spans)
             draws = [multinomial(batch.shots[..., g], probabilities[..., at]) for g, at in spans]
             counts = np.concatenate(draws, axis=-1)
-        shots = int(np.add.reduce(batch.shots, None))
-        ledger.shots += shots
-        ledger.circuits += int(np.count_nonzero(batch.shots))
-        if batch.device.tracker.active:
-            batch.device.tracker.update(shots=shots)
-            batch.device.tracker.record()
-        return Tally(counts, classes)
+        return Tally(counts, classes, batch.shots)
 
 
 def _own_generator(seed: Any) -> np.random.Generator:
@@ -106,7 +168,7 @@ def _own_generator(seed: Any) -> np.random.Generator:
 def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
     """The fastest engine that can express the batch, or None if the device must sample it."""
     known = batch.circuit.engines.get(batch.device)
-    if known is None:
+    if not known:
         _check_size(batch.circuit, batch.device)
         known = batch.circuit.engines[batch.device] = {}
     key = sampling, batch.shifts

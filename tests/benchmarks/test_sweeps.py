@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +72,8 @@ def test_a_killed_pool_resumes_and_a_torn_line_loses_one_row(expected, tmp_path)
     command = [sys.executable, "-m", "pennylane_icans", "bench", *ARGUMENTS, "--out", path]
     with subprocess.Popen(command, start_new_session=True) as process:
         wait_for_rows(path, 4)
+        with pytest.raises(ValueError, match=r"rows\.jsonl is in use by another run"):
+            sweep(jobs([GRID]), path)
         os.killpg(process.pid, 9)
     path.write_text(path.read_text().rstrip()[:-30])
     with pytest.warns(UserWarning, match="torn"):
@@ -119,7 +121,7 @@ def test_a_file_of_something_else_is_left_alone(tmp_path):
     rows = (DATA / "rows-v1.jsonl").read_text()
     for text, message in (
         ("my notes\n", "Line 1"),
-        (rows.replace('"version":1', '"version":2'), "version 2, which is newer"),
+        (rows.replace('"version":1', '"version":3'), "version 3, which is newer"),
         (rows.replace("]}", "],}"), "Line 1"),
         (rows.replace('"compile"', "null"), "task"),
     ):
@@ -135,6 +137,17 @@ def test_the_rows_of_version_1_open_and_are_not_run_again(tmp_path):
     rows = sweep(jobs([Grid(("compile",), ("iCANS1",), 2, 1000)]), path, workers=1).rows
     assert path.read_text() == (DATA / "rows-v1.jsonl").read_text()
     assert [row.seed for row in rows] == [0, 1]
+
+
+def test_the_papers_rules_give_the_rows_of_the_first_release():
+    tasks = "heisenberg", "h2", "qaoa", "compile:melbourne"
+    names = "iCANS1", "iCANS2", "CANS", "gCANS", "Rosalin", "Adam-10", "SPSA-100", "SOFF-100"
+    rows = sweep(jobs([Grid(tasks, names, 1, 20_000)]), workers=1).rows
+    for row, stored in zip(
+        by_key(rows), by_key(read_rows(DATA / "rows-v1-paper-rules.jsonl")), strict=True
+    ):
+        assert row.error == pytest.approx(stored.error, rel=1e-6, abs=1e-9)
+        assert replace(row, error=stored.error) == stored
 
 
 def test_a_row_torn_anywhere_is_dropped_and_the_others_keep_their_fields(tmp_path):

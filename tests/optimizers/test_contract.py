@@ -135,12 +135,18 @@ def test_state_survives_json(name, steps, seed):
     assert other.state_dict() == optimizer.state_dict()
 
 
+def holds(state, earlier):
+    if not isinstance(earlier, dict):
+        return state == earlier
+    return all(holds(state[name], value) for name, value in earlier.items())
+
+
 @every_optimizer
 def test_the_stored_state_of_version_1_opens(name):
     stored = json.loads((DATA / "optimizers-v1.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()
     optimizer.load_state_dict(stored)
-    assert optimizer.state_dict() == stored
+    assert holds(optimizer.state_dict(), {**stored, "version": 2})
     optimizer.step(vqe(), np.array(stored["progress"]["x"]))
     assert optimizer.total_shots_used > stored["total"]["shots"] > 0
 
@@ -148,8 +154,9 @@ def test_the_stored_state_of_version_1_opens(name):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(version=2), "version 2, which is newer"),
+        (lambda state: state.update(version=3), "version 3, which is newer"),
         (lambda state: state.update(optimizer="CANSOptimizer"), "belongs to CANSOptimizer"),
+        (lambda state: state.update(paid={"key": {"012": 1}}), "damaged"),
         (lambda state: state.pop("generator"), "damaged"),
         (lambda state: state["total"].update(shots=-1), "damaged"),
         (lambda state: state["settings"].update(mu=2), "mu=2"),
@@ -210,3 +217,19 @@ def test_a_classifier_trains_on_the_defaults(cls):
         weights, bias = optimizer.step(loss, weights, bias, batch=rng.choice(40, 5))
     print(f"accuracy {accuracy():.3f} on {optimizer.total_shots_used} shots")
     assert accuracy() >= 0.9
+
+
+@every_optimizer
+@pytest.mark.parametrize("method", ["compute_grad", "apply_grad"])
+def test_an_inherited_method_says_what_to_use(name, method):
+    cost = vqe()
+    with qml.Tracker(cost.device) as tracker, pytest.raises(NotImplementedError, match="Use step"):
+        getattr(OPTIMIZERS[name](), method)(cost, (START,), {})
+    assert not tracker.totals
+
+
+def test_autocans_says_that_it_needs_no_step_size():
+    for args, kwargs in ([0.4], {}), ([], {"stepsize": 0.4}):
+        with pytest.raises(ValueError, match=r"needs no step size, and got \w+=0\.4"):
+            icans.AutoCANSOptimizer(*args, **kwargs)
+    assert icans.AutoCANSOptimizer(1e3).max_shots == 1000

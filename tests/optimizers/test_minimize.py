@@ -183,7 +183,7 @@ def edit(old, new, suffix=""):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (edit('"version":1', '"version":7'), {}, "version 7, which is newer"),
+        (edit('"version":2', '"version":7'), {}, "version 7, which is newer"),
         (edit('"k":5', '"k":6'), {}, "damaged"),
         (edit('"step":2', '"step":9', ".history"), {}, "history .* is damaged"),
         (lambda path: path.write_text(path.read_text()[:200]), {}, "damaged"),
@@ -227,10 +227,59 @@ def test_a_cost_that_draws_its_own_minibatches_resumes(tmp_path):
     assert minimize(tmp_path / "c", 1000, cost=noisy).shots_used > 960
 
 
-def test_the_checkpoint_of_version_1_opens(tmp_path):
-    for name in ("checkpoint-v1.json", "checkpoint-v1.json.history"):
-        shutil.copy(TESTS / "data" / name, tmp_path)
-    lines = (tmp_path / "checkpoint-v1.json.history").read_text().splitlines()
-    history = described(minimize(tmp_path / "checkpoint-v1.json"))[2]
-    assert history[:5] == [json.loads(line) for line in lines]
-    assert len(history) > 5
+@pytest.mark.parametrize(("file", "name"), [("v1", "iCANS1"), ("v1-autocans", "AutoCANS")])
+def test_the_checkpoint_of_version_1_opens(tmp_path, file, name):
+    for path in (TESTS / "data").glob(f"checkpoint-{file}.json*"):
+        shutil.copy(path, tmp_path)
+    lines = (tmp_path / f"checkpoint-{file}.json.history").read_text().splitlines()
+    result = minimize(tmp_path / f"checkpoint-{file}.json", name=name)
+    history = described(result)[2]
+    assert history[: len(lines)] == [{**json.loads(line), "price": None} for line in lines]
+    assert len(history) > len(lines)
+    assert sum(record["shots_used"] for record in history) == result.shots_used
+    assert vqe()(result.params) < -1.6
+
+
+def test_a_second_process_is_refused_and_the_first_goes_on(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, tmp_path / "c", "default.qubit"]
+    options = {"cost": vqe("default.qubit"), "optimizer": icans.ICANSOptimizer(max_shots=40)}
+    with subprocess.Popen(command, cwd=TESTS, stdout=subprocess.PIPE) as process:
+        try:
+            first = int(process.stdout.readline())
+            with pytest.raises(ValueError, match=r"checkpoint \S+c is in use by another run"):
+                minimize(tmp_path / "c", 10**9, **options)
+            later = [int(process.stdout.readline()) for _ in range(30)]
+        finally:
+            process.kill()
+    assert later == list(range(first + 1, first + 31))
+    assert len(minimize(tmp_path / "c", 10**9, callback=bool, **options).history) > 31
+    assert sorted(files(tmp_path)) == ["c", "c.history"]
+
+
+@pytest.mark.parametrize("culprit", ["device", "cost", "callback", "disk"])
+def test_a_failure_in_mid_run_carries_the_result_so_far(culprit, tmp_path, monkeypatch):
+    device = Machine(failures={4} if culprit == "device" else (), error=OSError)
+    circuit, write = vqe(device), icans.formats._write
+
+    def fail_if(place, jobs=3):
+        if culprit == place and device.jobs == jobs:
+            raise OSError(place)
+
+    def write_in_part(path, mode, text):
+        if culprit == "disk" and device.jobs == 3:
+            write(path, mode, text[:9])
+        fail_if("disk")
+        write(path, mode, text)
+
+    def cost(x):
+        fail_if("cost")
+        return circuit(x)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError) as caught:
+        patch.setattr(icans.formats, "_write", write_in_part)
+        minimize(tmp_path / "c", cost=cost, callback=lambda _: fail_if("callback"))
+    result = caught.value.partial_result
+    assert "partial_result" in caught.value.__notes__[0]
+    assert (result.reason, len(result.history), result.shots_used) == ("error", 3, device.bill)
+    np.testing.assert_array_equal(result.params, result.history[-1].params)
+    assert minimize(tmp_path / "c", 500, cost=vqe(Machine())).shots_used > 460

@@ -111,7 +111,7 @@ def test_the_cap_of_a_qiskit_backend_is_met():
     device = qml.device("qiskit.remote", wires=2, backend=backend)
     with qml.Tracker(device) as tracker:
         icans.estimate_gradient(lambda x: vqe(device, qml.Z(0))([x, 0, 0]), 0.3, shots=50)
-    assert tracker.history["shots"] == [30, 20, 30, 20]
+    assert tracker.history["shots"] == [25] * 4
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)

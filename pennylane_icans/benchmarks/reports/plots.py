@@ -45,11 +45,12 @@ def draw_curves(ax: Any, panel: Panel, per_site: bool = False) -> None:
         errors = curve.above_ground / panel.sites if per_site else curve.error
         mean, error = mean_and_error(errors[:, 1:])
         style = _style(curve.label, panel)
-        ax.plot(curve.shots[1:], mean, **style)
+        ax.plot(curve.budgets[1:], mean, **style)
         low = np.maximum(mean - error, mean / 4) if (mean > 0).all() else mean - error
-        ax.fill_between(curve.shots[1:], low, mean + error, color=style["color"], alpha=0.2, lw=0)
+        ax.fill_between(curve.budgets[1:], low, mean + error, color=style["color"], alpha=0.2, lw=0)
         positive &= bool((mean > 0).all())
-    ax.set(xscale="log", yscale="log" if positive else "linear", title=panel.title, xlabel="shots")
+    ax.set(xscale="linear" if panel.prices else "log", yscale="log" if positive else "linear")
+    ax.set(title=panel.title.replace(", prices", "\nprices"), xlabel=panel.unit)
     ax.set(ylabel="mean energy error per site" if per_site else "mean error")
     ax.grid(alpha=0.25)
 
@@ -87,10 +88,10 @@ def cumulative(panels: Sequence[Panel]) -> Any:
             ax.set_axis_off()
             continue
         shots = panel.decades[column]
-        for curve in (curve for curve in panel.curves.values() if shots in curve.shots):
-            ax.ecdf(curve.error[:, curve.shots.index(shots)], **_style(curve.label, panel))
+        for curve in (curve for curve in panel.curves.values() if shots in curve.budgets):
+            ax.ecdf(curve.error[:, curve.budgets.index(shots)], **_style(curve.label, panel))
         low, high = ax.dataLim.intervalx
         ax.set(xscale="log" if 0 < 30 * low < high else "linear", xlabel="error")
         ax.set(ylabel="" if column else "share of runs below")
-        ax.set_title(f"{panel.title}\n{short(shots)} shots", fontsize=9)
+        ax.set_title(f"{panel.title}\n{panel.unit}: {short(shots)}", fontsize=9)
     return _with_legend(figure)

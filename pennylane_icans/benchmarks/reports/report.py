@@ -13,7 +13,7 @@ from pennylane_icans.benchmarks.runs.store import Row
 def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -> list[Path]:
     """Write ``report.md``, ``summary.csv`` and the figures, and return their paths."""
     panels = summarise(rows)
-    chains = [panel for panel in panels if panel.sites]
+    chains = [panel for panel in panels if panel.sites and not panel.prices]
     chains = chains if len(chains) > 1 else []
     others = [panel for panel in panels if panel not in chains]
     molecules = [panel for panel in panels if panel.task in ("h2", "lih")]
@@ -27,6 +27,7 @@ def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -
     sections = {
         "Mean errors": "\n\n".join([tables.LEGEND, *map(tables.error_table, panels)]),
         "Error as a multiple of the better iCANS": tables.ratio_table(others),
+        "AutoCANS against the others at one price": tables.price_table(panels),
         "Energy error per site of the Ising chains": tables.scaling_table(chains) if chains else "",
         "Cost of chemical accuracy": tables.accuracy_table(molecules) if molecules else "",
         "Circuits / device calls": tables.billing_table(panels),

@@ -13,6 +13,7 @@ from importlib import resources
 import numpy as np
 
 from pennylane_icans.benchmarks.runs.store import Row
+from pennylane_icans.sampling.ledger import Prices
 
 CHEMICAL_ACCURACY = 1.6e-3
 _ORDER = ("AutoCANS", "iCANS", "CANS", "gCANS", "Rosalin", "SOFF", "Adam", "SPSA")
@@ -29,16 +30,17 @@ class Curve:
 
     def __init__(self, label: str, rows: list[Row]) -> None:
         rows = sorted(rows, key=lambda row: row.seed)
-        self.label, self.shots = label, rows[0].shots
+        self.label, self.budgets = label, list(rows[0].budgets)
+        self.shots = np.array([row.shots for row in rows])
         self.above_ground = np.array([row.error for row in rows])
         self.error = self.above_ground - (rows[0].floor or 0.0)
         self.steps = np.array([row.steps for row in rows])
         self.circuits = np.array([row.circuits for row in rows])
         self.device_calls = np.array([row.device_calls for row in rows])
 
-    def at(self, shots: int) -> tuple[float, float]:
+    def at(self, shots: float) -> tuple[float, float]:
         """The mean error at a budget, and its standard error."""
-        mean, error = mean_and_error(self.error[:, self.shots.index(shots)])
+        mean, error = mean_and_error(self.error[:, self.budgets.index(shots)])
         return float(mean), float(error)
 
     def reached(self, accuracy: float) -> np.ndarray:
@@ -47,7 +49,7 @@ class Curve:
         It is the number of budgets for a run that ends outside.
         """
         outside = self.error > accuracy
-        return np.where(outside.any(axis=1), len(self.shots) - outside[:, ::-1].argmax(axis=1), 0)
+        return np.where(outside.any(axis=1), len(self.budgets) - outside[:, ::-1].argmax(axis=1), 0)
 
 
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,15 +60,25 @@ def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Panel:
-    """All the optimizers on one task with one kind of noise."""
+    """All the optimizers on one task with one kind of noise, against shots or one set of prices."""
 
     task: str
     noise: str
     curves: dict[str, Curve]
+    prices: Prices | None = None
+
+    @property
+    def unit(self) -> str:
+        """What the budgets count."""
+        return "price" if self.prices else "shots"
 
     @property
     def title(self) -> str:
-        return self.task if self.noise == "none" else f"{self.task}, {self.noise} noise"
+        title = self.task if self.noise == "none" else f"{self.task}, {self.noise} noise"
+        prices = (
+            "/".join(f"{price:g}" for price in vars(self.prices).values()) if self.prices else ""
+        )
+        return f"{title}, prices {prices}" if prices else title
 
     @property
     def sites(self) -> int:
@@ -75,19 +87,23 @@ class Panel:
         return int(length) if length != self.task and length.isdigit() else 0
 
     @property
-    def decades(self) -> list[int]:
-        """The budgets of a table: powers of ten from 1000, and the last one."""
-        last = max(curve.shots[-1] for curve in self.curves.values())
+    def decades(self) -> list[float]:
+        """The budgets of a table: powers of ten from 1000 and the last one, or parts of a price."""
+        last = max(curve.budgets[-1] for curve in self.curves.values())
+        if self.prices:
+            longest = max((curve.budgets for curve in self.curves.values()), key=max)
+            return [longest[len(longest) // part] for part in (4, 2)] + [last]
         return [*(10**power for power in range(3, 13) if 10**power < last), last]
 
-    def cell(self, label: str, shots: int) -> tuple[float, float] | None:
+    def cell(self, label: str, shots: float) -> tuple[float, float] | None:
         """An optimizer's mean error and its standard error, if it ran to that budget."""
         curve = self.curves.get(label)
-        return curve.at(shots) if curve and shots in curve.shots else None
+        return curve.at(shots) if curve and shots in curve.budgets else None
 
-    def paper(self, optimizer: str, shots: int) -> str | None:
+    def paper(self, optimizer: str, shots: float) -> str | None:
         """The paper's mean error as printed, "X" if no step fit, or None if it has none."""
-        return _paper_cells().get((self.task, self.noise.removesuffix("-aer"), optimizer, shots))
+        key = self.task, self.noise.removesuffix("-aer"), optimizer, int(shots)
+        return None if self.prices else _paper_cells().get(key)
 
 
 @cache
@@ -103,12 +119,13 @@ def _paper_cells() -> dict[tuple[str, str, str, int], str]:
 
 def summarise(rows: Iterable[Row]) -> list[Panel]:
     """Group rows by task and optimizer. Runs with other settings or budgets are never mixed."""
-    groups: dict[tuple[str, str], dict[tuple, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[tuple, dict[tuple, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         settings = json.dumps(row.settings, sort_keys=True)
-        groups[row.task, row.noise][row.optimizer, -row.shots[-1], settings].append(row)
+        prices = row.prices and Prices(**row.prices)
+        groups[row.task, row.noise, prices][row.optimizer, -row.budgets[-1], settings].append(row)
     panels = []
-    for (task, noise), variants in groups.items():
+    for (task, noise, prices), variants in groups.items():
         curves: dict[str, Curve] = {}
         for key in sorted(variants, key=lambda key: (_rank(key[0], _ORDER), key)):
             seeds = [row.seed for row in variants[key]]
@@ -120,9 +137,16 @@ def summarise(rows: Iterable[Row]) -> list[Panel]:
             earlier = sum(other[0] == key[0] and other < key for other in variants)
             label = f"{key[0]} ({earlier + 1})" if earlier else key[0]
             curves[label] = Curve(label, variants[key])
-        panels.append(Panel(task, noise, curves))
+        panels.append(Panel(task, noise, curves, prices))
     return sorted(
-        panels, key=lambda p: (_rank(p.task, _TASK_ORDER), p.sites, p.task, p.noise != "none")
+        panels,
+        key=lambda p: (
+            repr(p.prices),
+            _rank(p.task, _TASK_ORDER),
+            p.sites,
+            p.task,
+            p.noise != "none",
+        ),
     )
 
 
@@ -130,13 +154,13 @@ def _rank(name: str, order: tuple[str, ...]) -> int:
     return next((i for i, prefix in enumerate(order) if name.startswith(prefix)), len(order))
 
 
-def better_icans(panel: Panel, shots: int) -> tuple[float, float] | None:
+def better_icans(panel: Panel, shots: float) -> tuple[float, float] | None:
     """The cell of iCANS1 or iCANS2, whichever is lower. None unless both ran and it is above 0."""
     first, second = panel.cell("iCANS1", shots), panel.cell("iCANS2", shots)
     return min(first, second) if first and second and min(first, second)[0] > 0 else None
 
 
-def ratio_to_icans(panel: Panel, label: str, shots: int) -> tuple[float, float] | None:
+def ratio_to_icans(panel: Panel, label: str, shots: float) -> tuple[float, float] | None:
     """A mean error over that of the better iCANS, with its standard error."""
     own, better = panel.cell(label, shots), better_icans(panel, shots)
     if not own or not better or own[0] <= 0:

@@ -34,26 +34,27 @@ def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def short(shots: float) -> str:
     """A count with two digits: 1e4, 2.4e5."""
     mantissa, exponent = f"{shots:.1e}".split("e")
-    return f"{shots:.0f}" if shots < 1000 else f"{mantissa.removesuffix('.0')}e{int(exponent)}"
+    small = f"{shots:.0f}" if shots >= 100 else f"{shots:.3g}"
+    return small if shots < 1000 else f"{mantissa.removesuffix('.0')}e{int(exponent)}"
 
 
 def _with_error(mean: float, error: float) -> str:
     return f"{mean:.3g}" if math.isnan(error) else f"{mean:.3g} ({error:.1g})"
 
 
-def _bold_if_best(text: str, panel: Panel, curve: Curve, shots: int) -> str:
-    means = [other.at(shots)[0] for other in panel.curves.values() if shots in other.shots]
+def _bold_if_best(text: str, panel: Panel, curve: Curve, shots: float) -> str:
+    means = [other.at(shots)[0] for other in panel.curves.values() if shots in other.budgets]
     return f"**{text}**" if len(means) > 1 and curve.at(shots)[0] == min(means) else text
 
 
 def error_table(panel: Panel) -> str:
     """One task in the layout of the paper's tables."""
 
-    def cell(curve: Curve, shots: int) -> str:
-        if shots not in curve.shots:
+    def cell(curve: Curve, shots: float) -> str:
+        if shots not in curve.budgets:
             return ""
         text = _bold_if_best(_with_error(*curve.at(shots)), panel, curve, shots)
-        text += "" if curve.steps[:, curve.shots.index(shots)].any() else "†"
+        text += "" if curve.steps[:, curve.budgets.index(shots)].any() else "†"
         paper = panel.paper(curve.label, shots)
         return f"{text} [{paper}]" if paper else text
 
@@ -70,7 +71,12 @@ def _labels(panels: Sequence[Panel]) -> list[str]:
 
 def ratio_table(panels: Sequence[Panel]) -> str:
     """Every optimizer's mean error as a multiple of the better iCANS's. Empty without iCANS."""
-    cells = [(p, n, best) for p in panels for n in RATIO_BUDGETS if (best := better_icans(p, n))]
+    cells = [
+        (p, n, best)
+        for p in panels
+        for n in RATIO_BUDGETS
+        if not p.prices and (best := better_icans(p, n))
+    ]
     if not cells:
         return ""
     labels, rows = _labels(panels), []
@@ -92,16 +98,39 @@ def ratio_table(panels: Sequence[Panel]) -> str:
     return markdown(head, [*rows, ["geometric mean", "", "", *means]])
 
 
+def price_table(panels: Sequence[Panel]) -> str:
+    """At the whole price budget, AutoCANS's mean error as a multiple of each other optimizer's."""
+    panels = [panel for panel in panels if panel.prices and "AutoCANS" in panel.curves]
+    labels = [label for label in _labels(panels) if label != "AutoCANS"]
+    rows = []
+    for prices in dict.fromkeys(panel.prices for panel in panels):
+        logs: dict[str, list[float]] = {label: [] for label in labels}
+        for panel in (panel for panel in panels if panel.prices == prices):
+            curve = panel.curves["AutoCANS"]
+            own, budget = curve.at(curve.budgets[-1]), curve.budgets[-1]
+            row = [panel.title, short(budget), _with_error(*own), short(curve.steps[:, -1].mean())]
+            for label in labels:
+                other = panel.cell(label, budget)
+                ratio = own[0] / other[0] if other and min(own[0], other[0]) > 0 else None
+                logs[label] += [math.log(ratio)] if ratio else []
+                row.append(f"{ratio:.2g}" if ratio else "n/a")
+            rows.append(row)
+        means = (f"{math.exp(np.mean(own)):.2g}" if own else "n/a" for own in logs.values())
+        rows.append(["geometric mean", "", "", "", *means])
+    head = ["task", "price", "error of AutoCANS", "its steps", *(f"over {n}" for n in labels)]
+    return markdown(head, rows) if rows else ""
+
+
 def accuracy_table(panels: Sequence[Panel]) -> str:
     """What the median run spends until it stays within chemical accuracy."""
     rows = []
     for panel in panels:
         for curve in panel.curves.values():
             index = curve.reached(CHEMICAL_ACCURACY)
-            done = index < len(curve.shots)
-            place = np.arange(len(index)), np.minimum(index, len(curve.shots) - 1)
+            done = index < len(curve.budgets)
+            place = np.arange(len(index)), np.minimum(index, len(curve.budgets) - 1)
             spent = (
-                np.array(curve.shots)[place[1]],
+                curve.shots[place],
                 curve.circuits[place],
                 curve.device_calls[place],
             )
@@ -125,7 +154,7 @@ def billing_table(panels: Sequence[Panel]) -> str:
     rows = [
         [p.title, short(p.decades[-1]), *(cell(p.curves.get(n)) for n in labels)] for p in panels
     ]
-    return markdown(["task", "shots", *labels], rows)
+    return markdown(["task", "budget", *labels], rows)
 
 
 def scaling_table(panels: Sequence[Panel]) -> str:
@@ -136,11 +165,11 @@ def scaling_table(panels: Sequence[Panel]) -> str:
             return "n/a"
         curve = panel.curves[label]
         text = _with_error(*map(float, mean_and_error(curve.above_ground[:, -1] / panel.sites)))
-        return _bold_if_best(text, panel, curve, curve.shots[-1])
+        return _bold_if_best(text, panel, curve, curve.budgets[-1])
 
     rows = [[label, *(cell(panel, label) for panel in panels)] for label in _labels(panels)]
     return markdown(
-        ["optimizer", *(f"{p.sites} qubits, {short(p.decades[-1])} shots" for p in panels)], rows
+        ["optimizer", *(f"{p.sites} qubits, {short(p.decades[-1])} {p.unit}" for p in panels)], rows
     )
 
 
@@ -149,11 +178,13 @@ def summary_csv(panels: Sequence[Panel]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     head = "task noise optimizer shots seeds mean_error standard_error median_error paper"
-    writer.writerow([*head.split(), "steps", "circuits", "device_calls", "worse_than_start"])
+    writer.writerow(
+        [*head.split(), "steps", "circuits", "device_calls", "worse_than_start", "prices", "price"]
+    )
     for panel in panels:
         for curve in panel.curves.values():
-            for shots in (shots for shots in panel.decades if shots in curve.shots):
-                k = curve.shots.index(shots)
+            for shots in (shots for shots in panel.decades if shots in curve.budgets):
+                k = curve.budgets.index(shots)
                 errors = (
                     f"{value:.4g}" for value in (*curve.at(shots), np.median(curve.error[:, k]))
                 )
@@ -161,6 +192,10 @@ def summary_csv(panels: Sequence[Panel]) -> str:
                     round(c[:, k].mean()) for c in (curve.steps, curve.circuits, curve.device_calls)
                 )
                 worse = int((curve.error[:, k] > curve.error[:, 0]).sum())
-                place = panel.task, panel.noise, curve.label, shots, len(curve.error)
-                writer.writerow([*place, *errors, panel.paper(curve.label, shots), *counts, worse])
+                spent = round(curve.shots[:, k].mean())
+                priced = (panel.prices, shots) if panel.prices else ("", "")
+                place = panel.task, panel.noise, curve.label, spent, len(curve.error)
+                writer.writerow(
+                    [*place, *errors, panel.paper(curve.label, shots), *counts, worse, *priced]
+                )
     return text.getvalue()

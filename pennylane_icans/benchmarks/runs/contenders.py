@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from pennylane_icans import baselines
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
-from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.base import Controls, ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
+from pennylane_icans.sampling.ledger import Prices
 
 PAPER = (
     "iCANS1",
@@ -43,12 +44,13 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "group-shots": {"by_group": False},
     "warm-start": {"warm_start": 0.0},
     "guard": {"guard": False},
+    "prices": {},
 }
 
 
 class _Ablated(AutoCANSOptimizer):
-    def __init__(self, part: str, seed: Any) -> None:
-        super().__init__(seed=seed)
+    def __init__(self, part: str, seed: Any, prices: Prices | None = None) -> None:
+        super().__init__(seed=seed, prices=None if part == "prices" else prices)
         self._CONSTANTS = self._CONSTANTS._replace(**ABLATIONS[part])
 
 
@@ -62,11 +64,11 @@ class Contender(NamedTuple):
     @classmethod
     def like(cls, label: str, optimizer: ShotOptimizer) -> Contender:
         """The recipe of an existing optimizer."""
-        return cls(
-            label,
-            type(optimizer),
-            {**optimizer._settings(), "sampling": optimizer._sampler.sampling},
-        )
+        controls = Controls(optimizer)
+        # Later settings are named only where they matter, so that stored rows keep their keys.
+        later = controls.later_settings
+        settings = {k: v for k, v in controls.settings.items() if k not in later or v != later[k]}
+        return cls(label, type(optimizer), {**settings, "sampling": controls.sampling})
 
     @classmethod
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
@@ -83,6 +85,9 @@ class Contender(NamedTuple):
             raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")
         return cls.like(name, _FIXED[match[1]](shots=int(match[2])))
 
-    def build(self, seed: Any) -> ShotOptimizer:
-        """A new optimizer."""
-        return self.cls(**self.settings, seed=seed)
+    def build(self, seed: Any, prices: Prices | None = None) -> ShotOptimizer:
+        """A new optimizer. AutoCANS is told the prices of the run, unless it has its own."""
+        settings = dict(self.settings)
+        if issubclass(self.cls, AutoCANSOptimizer):
+            settings["prices"] = Prices(**settings["prices"]) if "prices" in settings else prices
+        return self.cls(**settings, seed=seed)

@@ -5,14 +5,23 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
+from pennylane_icans.gradients.budget import Budget
+from pennylane_icans.gradients.step import Terms
+from pennylane_icans.optimizers.base import Controls
+from pennylane_icans.sampling.ledger import Bill, Prices
 
 _POINTS_A_DECADE = 8
+#: The parts of a price budget at which a run is scored.
+_PRICE_POINTS = 20
 
 
 class Source(Protocol):
@@ -30,18 +39,20 @@ class Source(Protocol):
 
 
 class Job(NamedTuple):
-    """All that determines a row."""
+    """All that determines a row. With ``prices``, the budget is a price and not shots."""
 
     task: Source
     contender: Contender
     seed: int
-    budget: int
+    budget: float
+    prices: Prices | None = None
 
     @property
     def key(self) -> str:
         """A digest of the task, the settings and the seed."""
         label, cls, settings = self.contender
         identity = [self.task.identity, label, cls.__name__, settings, self.seed, self.budget]
+        identity += [vars(self.prices)] if self.prices else []
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
     def __str__(self) -> str:
@@ -59,24 +70,29 @@ def budgets(most: int) -> list[int]:
 def run(job: Job) -> Row:
     """At each budget, score the parameters after the last whole step that fits within it."""
     cost, args, error = job.task.problem(job.seed)
-    optimizer = job.contender.build([job.seed, 1])
-    grid = budgets(job.budget)
-    points: list[tuple[float, int, int, int]] = []
-    steps, spent = 0, optimizer._total
-    with optimizer._limited(job.budget, may_shrink=False):
-        while len(points) < len(grid):
-            try:
-                output = optimizer.step(cost, *args)
-                reached = optimizer.total_shots_used if optimizer.shots_used else math.inf
-            except ShotBudgetExhausted:
-                reached = math.inf
-            if reached > grid[len(points)]:
-                point = float(f"{error(*args):.8g}"), steps, spent.circuits, spent.calls
-                points += [point] * sum(shots < reached for shots in grid[len(points) :])
-            if reached < math.inf:
-                args = (output,) if len(args) == 1 else tuple(output)
-                steps, spent = steps + 1, optimizer._total
-    errors, step_counts, circuits, calls = map(list, zip(*points))
+    controls = Controls(job.contender.build([job.seed, 1], job.prices))
+    grid: Sequence[float]
+    if job.prices:  # There may be only a few steps, so the last one shrinks to use what is left.
+        terms = Terms((Budget(price=job.budget, prices=job.prices),))
+        grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
+    else:
+        terms, grid = Terms((Budget(int(job.budget)),), may_shrink=False), budgets(int(job.budget))
+    prices = job.prices or Prices(shot=1)
+    points: list[tuple[float, int, int, int, int]] = []
+    steps, spent = 0, Bill()
+    while len(points) < len(grid):
+        try:
+            output = controls.step(cost, args, {}, terms)
+            reached = prices.of(*controls.total) if controls.total != spent else math.inf
+        except ShotBudgetExhausted:
+            reached = math.inf
+        if reached > grid[len(points)]:
+            point = float(f"{error(*args):.8g}"), steps, *spent
+            points += [point] * sum(amount < reached for amount in grid[len(points) :])
+        if reached < math.inf:
+            args = (output,) if len(args) == 1 else tuple(output)
+            steps, spent = steps + 1, controls.total
+    errors, step_counts, shots, circuits, calls = map(list, zip(*points))
     return Row(
         key=job.key,
         task=job.task.name,
@@ -85,9 +101,11 @@ def run(job: Job) -> Row:
         settings=job.contender.settings,
         seed=job.seed,
         floor=job.task.floor,
-        shots=grid,
+        shots=shots if job.prices else list(map(int, grid)),
         error=errors,
         steps=step_counts,
         circuits=circuits,
         device_calls=calls,
+        prices=vars(job.prices) if job.prices else None,
+        price=list(grid) if job.prices else None,
     )

@@ -6,14 +6,15 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from pennylane_icans import formats
+from pennylane_icans.sampling.ledger import Prices
 
-_HEADER = formats.header("row", 1)
+_HEADER = formats.header("row", 2)
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Row:
         floor: the lowest error that the ansatz is known to reach, or None
         error: the exact error after the last step that fits within each budget
         steps: the steps up to there; ``circuits`` and ``device_calls`` likewise
+        prices: if the run was scored against a price, the fields of its ``Prices``
+        price: the budgets of such a run; its ``shots`` are then those spent within each
     """
 
     key: str
@@ -39,6 +42,13 @@ class Row:
     steps: list[int]
     circuits: list[int]
     device_calls: list[int]
+    prices: dict[str, float] | None = None
+    price: list[float] | None = None
+
+    @property
+    def budgets(self) -> Sequence[float]:
+        """What the run is scored against."""
+        return self.price or self.shots
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
@@ -84,8 +94,11 @@ def _is_torn(line: str, error: json.JSONDecodeError) -> bool:
 def _parse(stored: Any) -> Row:
     formats.check_header(stored, _HEADER)
     try:
-        row = Row(**{field.name: stored[field.name] for field in fields(Row)})
-        curves: Any = row.shots, row.error, row.steps, row.circuits, row.device_calls
+        row = Row(**{f.name: stored[f.name] for f in fields(Row) if f.name in stored})
+        if (row.prices is None) != (row.price is None):
+            raise ValueError("it is damaged: it must have both prices and price, or neither")
+        Prices(**row.prices or {})
+        curves: Any = row.budgets, row.shots, row.error, row.steps, row.circuits, row.device_calls
         whole = len({len(curve) for curve in curves}) == 1 and len(row.shots) > 1
         numbers = [row.seed, row.floor or 0, *(value for curve in curves for value in curve)]
         names = row.key, row.task, row.noise, row.optimizer
@@ -99,14 +112,13 @@ def _parse(stored: Any) -> Row:
 
 
 class RowFile:
-    """A results file that is open for appending, with the rows that it held."""
+    """A results file that is open for appending, with the rows that it held. Lock it first."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         whole = _whole_lines(self.path) if self.path.exists() else []
         self.rows = _distinct(row for row, _ in whole)
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             # Writing the rows anew drops a torn line, and restores the encoding that we append in.
             formats.write_atomically(self.path, "".join(line + "\n" for _, line in whole))
         except OSError as error:
@@ -114,4 +126,8 @@ class RowFile:
 
     def append(self, row: Row) -> None:
         """Add a finished run."""
-        formats.append_line(self.path, formats.dumps({**_HEADER, **vars(row)}))
+        stored = {**_HEADER, **vars(row)}
+        if row.prices is None:  # Version 1 holds it, and so earlier releases can read it too.
+            stored["version"] = 1
+            del stored["prices"], stored["price"]
+        formats.append_line(self.path, formats.dumps(stored))

@@ -8,8 +8,10 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from pennylane_icans import formats
 from pennylane_icans.benchmarks.runs.run import Job, run
 from pennylane_icans.benchmarks.runs.store import Row, RowFile
 from pennylane_icans.errors import require, whole_number
@@ -36,7 +38,19 @@ def sweep(
 ) -> Sweep:
     """Run the jobs whose rows ``path`` does not hold yet."""
     workers = None if workers is None else whole_number("workers", workers, 1)
-    file = None if path is None else RowFile(path)
+    if path is None:
+        return _sweep(jobs, None, workers, scheduler, progress)
+    with formats.locked(Path(path).expanduser(), "results file"):
+        return _sweep(jobs, RowFile(path), workers, scheduler, progress)
+
+
+def _sweep(
+    jobs: Sequence[Job],
+    file: RowFile | None,
+    workers: int | None,
+    scheduler: Any,
+    progress: bool | None,
+) -> Sweep:
     rows = {row.key: row for row in file.rows} if file else {}
     wanted = {job.key: job for job in jobs}
     left = [job for key, job in wanted.items() if key not in rows]

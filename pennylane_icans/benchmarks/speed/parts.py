@@ -20,7 +20,10 @@ from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.planning.plan import Demand, batches, plan
-from pennylane_icans.sampling.device import tapes_of
+from pennylane_icans.sampling.device import Shipment
+from pennylane_icans.sampling.providers.plain import Simulator
+from pennylane_icans.sampling.receipts import Receipts
+from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.trace import TracedOnce, trace
 
@@ -63,13 +66,13 @@ def _shot_adaptive() -> Call:
     return first_step
 
 
-def _bare_execute() -> Call:
-    cost, x = _problem("heisenberg", "default.qubit")
+def _bare_execute(device: Any) -> Call:
+    cost, x = _problem("heisenberg", device)
     arguments = Arguments([x])
     traced = trace(cost, arguments, {}, arguments.x)
     planned = plan(traced.layout, Demand(np.full(x.size, 100)))
-    (batch,) = filter(None, batches(traced, planned, lambda _: np.random.default_rng()))
-    tapes = [tape for _, tape in tapes_of(batch)]
+    shipment = Shipment(batches(traced, planned, Sampler("auto", 0).generator), Receipts(), "")
+    tapes = Simulator(cost.device, None).tapes(shipment.requests(slice(None)))
     return lambda: qml.execute(tapes, cost.device)
 
 
@@ -82,7 +85,7 @@ def heisenberg(rounds: int) -> str:
         peer: _shot_adaptive(),
         grad: _grad("heisenberg", "default.qubit"),
         "qml.grad, lightning.qubit": _grad("heisenberg", "lightning.qubit"),
-        bare: _bare_execute(),
+        bare: _bare_execute("default.qubit"),
         "step, device sampler": _icans(*stock, sampling="device"),
         "step, default.qubit": _icans(*stock),
         "step, icans.qubit": _icans(*fast),
@@ -151,7 +154,13 @@ def melbourne(rounds: int) -> str:
     ours, theirs = "one circuit, qiskit.aer", "one circuit, whole noise model"
     calls[ours] = qml.set_shots(qml.QNode(circuit, devices["qiskit.aer"]), 100)
     calls[theirs] = qml.set_shots(qml.QNode(circuit, whole), 100)
-    return race(calls, [("step, qiskit.aer", "step, icans.qubit"), (theirs, ours)], rounds)
+    calls[tapes := "its circuits as tapes, qiskit.aer"] = _bare_execute(devices["qiskit.aer"])
+    ratios = [
+        (tapes, "step, qiskit.aer"),
+        ("step, qiskit.aer", "step, icans.qubit"),
+        (theirs, ours),
+    ]
+    return race(calls, ratios, rounds)
 
 
 def _grown(layers: int, terms: int, rows: int) -> Call:

@@ -1,0 +1,173 @@
+"""One pass through the stages: what a rule may ask to have measured, within the budgets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pennylane_icans.errors import ShotBudgetExhausted
+from pennylane_icans.gradients.budget import Budget
+from pennylane_icans.gradients.estimate import GradientEstimate, Measured, gather
+from pennylane_icans.gradients.values import read_values
+from pennylane_icans.limits import MAX_STEP_SHOTS, check_step_shots
+from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.plan import Demand, Plan, batches, plan, value_batches
+from pennylane_icans.sampling.circuit import Batch, Tally
+from pennylane_icans.sampling.ledger import Bill, Ledger
+from pennylane_icans.sampling.sampler import Order, Sampler
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import trace
+
+T = TypeVar("T")
+#: The search for the largest step that fits ends within this many shots a circuit.
+_RESOLUTION = 1e-3
+
+
+class Terms(NamedTuple):
+    """The conditions under which a step runs.
+
+    Attributes:
+        budgets: all of them are kept
+        may_shrink: whether a step that does not fit them may be scaled down
+        exact: whether it is not even scaled down to the limit on the shots of a step
+        before_sending: gets the bill of what is about to run, and may raise to prevent that
+    """
+
+    budgets: tuple[Budget, ...] = ()
+    may_shrink: bool = True
+    exact: bool = False
+    before_sending: Callable[[Bill], None] | None = None
+
+
+@dataclass
+class Step:
+    """The cost, the terms and the ledger of the step in progress.
+
+    Attributes:
+        wants_value: whether the caller asked for the cost as well
+        earlier: all that was spent before, from which the budgets count on
+        unfinished: the part of that which failed attempts at this step spent
+        is_sampled: whether the step has all its shots
+    """
+
+    cost: Callable[..., Any]
+    arguments: Arguments
+    kwargs: dict[str, Any]
+    sampler: Sampler
+    wants_value: bool = False
+    terms: Terms = field(default_factory=Terms)
+    earlier: Bill = field(default_factory=Bill)
+    unfinished: Bill = field(default_factory=Bill)
+    ledger: Ledger = field(default_factory=Ledger)
+    is_sampled: bool = False
+
+    def trace(self, x: np.ndarray) -> Trace:
+        """Trace the cost at ``x``."""
+        return trace(self.cost, self.arguments, self.kwargs, x)
+
+    def gradient(
+        self, traced: Trace, demand: Demand, value_at: Trace | None = None
+    ) -> tuple[GradientEstimate, Measured]:
+        """Measure ``demand``, scaled down to fit if need be.
+
+        With ``value_at``, the value of the estimate is that of this other trace.
+        """
+        if self.wants_value and not demand.unshifted:
+            demand = demand._replace(unshifted=int(demand.shots.max()))
+
+        def build(factor: float) -> tuple[Plan, list[Batch]]:
+            planned = plan(traced.layout, demand.scaled(factor))
+            extra = value_batches([value_at], planned.demand.unshifted) if value_at else []
+            return planned, batches(traced, planned, self.sampler.generator) + extra
+
+        planned, order = self._fit(build, lambda: max(demand.shots.max(), demand.unshifted))
+        for shipment, _ in order.shipments:
+            shipment.check_most(demand.most)
+        tallies = self._send(order)
+        self.is_sampled = True
+        measured = gather(traced.layout, planned, tallies, self.sampler)
+        estimate = measured.estimate(planned, self.unfinished.plus(self.ledger.spent))
+        if value_at:
+            (value,) = read_values([value_at], tallies[len(measured.samples) :], self.sampler)
+            estimate = replace(estimate, value=value)
+        return estimate, measured
+
+    def values(self, traces: Sequence[Trace], shots: int) -> tuple[list[float], int]:
+        """The cost at each trace, and the shots that each circuit got."""
+
+        def build(factor: float) -> tuple[int, list[Batch]]:
+            each = max(2, int(shots * factor))
+            return each, value_batches(traces, each)
+
+        each, order = self._fit(build, lambda: shots)
+        tallies = self._send(order)
+        self.is_sampled = True
+        if order.shipments:
+            each = max(int(tally.shots.max()) for tally in tallies)
+        return read_values(traces, tallies, self.sampler), each
+
+    def record(
+        self, gradient: np.ndarray, shots: np.ndarray, value: float | None
+    ) -> GradientEstimate:
+        """The record of a step that estimated no variance."""
+        spent = self.unfinished.plus(self.ledger.spent)
+        return GradientEstimate(gradient, np.full(len(shots), np.nan), shots, *spent, value)
+
+    def bill(self, wanted: Sequence[Batch]) -> Bill:
+        """What some batches would spend."""
+        return self.sampler.order(wanted).bill
+
+    def steps_left(self, each: Bill) -> float:
+        """How many steps of one size the budgets still hold; infinite if there are none."""
+        left = [math.inf]
+        for budget in self.terms.budgets:
+            left.append(budget.shots_left(self._total) / max(each.shots, 1))
+            if price := budget.prices.of(*each):
+                left.append(budget.price_left(self._total) / price)
+        return min(left)
+
+    @property
+    def _total(self) -> Bill:
+        return self.earlier.plus(self.ledger.spent)
+
+    def _broken(self, bill: Bill) -> Budget | None:
+        for budget in self.terms.budgets:
+            if not budget.allows(self._total.plus(bill)):
+                return budget
+        return None
+
+    def _fits(self, bill: Bill) -> bool:
+        return bill.shots <= MAX_STEP_SHOTS and not (self.terms.may_shrink and self._broken(bill))
+
+    def _fit(
+        self, build: Callable[[float], tuple[T, list[Batch]]], most: Callable[[], float]
+    ) -> tuple[T, Order]:
+        """The largest scaled-down order that fits, or the smallest one if none does."""
+        mark = self.sampler.mark()
+        made, wanted = build(1.0)
+        order = self.sampler.order(wanted)
+        if self.terms.exact or self._fits(order.bill):
+            return made, order
+
+        def attempt(factor: float) -> tuple[T, Order]:
+            self.sampler.rewind(mark)
+            made, wanted = build(factor)
+            return made, self.sampler.order(wanted)
+
+        low, high = 0.0, float(self._fits(attempt(0.0)[1].bill))
+        while (high - low) * most() > _RESOLUTION:
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._fits(attempt(middle)[1].bill) else (low, middle)
+        return attempt(low)
+
+    def _send(self, order: Order) -> list[Tally]:
+        if budget := self._broken(order.bill):
+            raise ShotBudgetExhausted(budget.refusal(self._total, order.bill))
+        check_step_shots(order.bill.shots)
+        if self.terms.before_sending:
+            self.terms.before_sending(order.bill)
+        return self.sampler.run(order, self.ledger)

@@ -1,0 +1,72 @@
+"""``quote``: what the next step will send and cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pennylane_icans.gradients.step import Terms
+from pennylane_icans.optimizers.auto import AutoCANSOptimizer
+from pennylane_icans.optimizers.base import Controls, ShotOptimizer
+from pennylane_icans.sampling.ledger import Bill, Prices, checked_prices, price_of
+
+
+@dataclass(frozen=True)
+class Quote:
+    """What one step will spend.
+
+    Attributes:
+        shots: over all its circuits
+        circuits: the circuits in its jobs, repeats included
+        device_calls: its jobs or tasks
+        price: what those cost; None without prices
+    """
+
+    shots: int
+    circuits: int
+    device_calls: int
+    price: float | None
+
+
+class _Quoted(BaseException):
+    """Ends a step just before it sends anything. No handler in a cost is meant to catch it."""
+
+
+def quote(
+    cost: Callable[..., Any],
+    *args: Any,
+    optimizer: ShotOptimizer | None = None,
+    prices: Prices | None = None,
+    kwargs: dict[str, Any] | None = None,
+) -> Quote:
+    """Say what ``optimizer.step(cost, *args, **kwargs)`` will spend, without running a circuit.
+
+    Args:
+        cost: anything that ``step`` takes
+        *args: its arguments
+        optimizer: it is left as it was. By default, the one that :func:`minimize` would make.
+        prices: by default, those of the optimizer
+        kwargs: the keyword arguments of ``cost``
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def cost(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> opt = icans.ICANSOptimizer(min_shots=100)
+        >>> icans.quote(cost, 1.0, optimizer=opt, prices=icans.Prices(shot=0.01, job=3))
+        Quote(shots=200, circuits=2, device_calls=1, price=5.0)
+    """
+    prices = checked_prices(prices)
+    controls = Controls(AutoCANSOptimizer(prices=prices) if optimizer is None else optimizer)
+    prices = prices or controls.prices
+
+    def stop(bill: Bill) -> None:
+        raise _Quoted(bill)
+
+    try:
+        controls.step(cost, args, kwargs or {}, Terms(before_sending=stop))
+    except _Quoted as quoted:
+        (bill,) = quoted.args
+    return Quote(bill.shots, bill.circuits, bill.calls, price_of(bill, prices))

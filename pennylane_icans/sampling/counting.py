@@ -1,0 +1,61 @@
+"""Gather the outcomes that a device returned for one batch into counts by class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.limits import MAX_PROBS_WIRES
+from pennylane_icans.sampling.circuit import Batch, Tally
+from pennylane_icans.sampling.providers.base import Outcomes
+from pennylane_icans.sampling.readout import Classes
+
+#: (copy, row, setting)
+Place = tuple[int, int, int]
+
+
+def tally(batch: Batch, found: list[tuple[Place, Outcomes]]) -> Tally:
+    """The counts of a batch, with the shots that came back for each circuit."""
+    readout = batch.circuit.readout
+    if readout.is_wide:
+        parts = [_classify(batch, index, found) for index in range(len(readout.settings))]
+        by_setting, tables, priors = zip(*parts)
+        counts, classes = np.concatenate(by_setting, axis=2), Classes(tables, priors)
+    else:
+        classes = readout.classes
+        counts = np.zeros((*batch.shots.shape[:2], len(classes.prior)))
+        for (copy, row, index), (bits, seen) in found:
+            labels = readout.labels[index][bits @ (1 << np.arange(bits.shape[1])[::-1])]
+            np.add.at(counts[copy, row], classes.starts[index] + labels, seen)
+    return Tally(counts, classes, np.rint(classes.by_setting(counts)).astype(np.int64))
+
+
+def _classify(
+    batch: Batch, index: int, found: list[tuple[Place, Outcomes]]
+) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Make classes of the outcomes that were seen, where there are too many to list."""
+    readout = batch.circuit.readout
+    setting = readout.settings[index]
+    samples = [(place[:2], outcomes) for place, outcomes in found if place[2] == index]
+    narrow = setting.width <= MAX_PROBS_WIRES
+    listed = setting.all_outcomes() if narrow else np.zeros((setting.width, 1), np.uint8)
+    bits = np.hstack([listed, *(outcomes.bits.T for _, outcomes in samples)])
+    labels, table = setting.classify(bits, len(readout.offsets))
+    counts = np.zeros((*batch.shots.shape[:2], table.shape[1]))
+    start = listed.shape[1]
+    for place, (_, seen) in samples:
+        np.add.at(counts[place], labels[start : start + len(seen)], seen)
+        start += len(seen)
+    # A wide setting holds only Pauli words, whose prior mean is zero.
+    prior = np.bincount(labels[: listed.shape[1]], minlength=table.shape[1]) / listed.shape[1]
+    return counts, table, prior * narrow
+
+
+def thinned(outcomes: list[Outcomes], shots: int, rng: np.random.Generator) -> Outcomes:
+    """A random choice of just ``shots`` of the shots."""
+    bits, counts = (np.concatenate(part) for part in zip(*outcomes))
+    counts = counts.astype(np.int64)
+    if counts.sum() > shots:
+        counts = rng.multivariate_hypergeometric(counts, shots)
+    return Outcomes(bits, counts)

@@ -1,0 +1,30 @@
+"""One adapter for each kind of device. Nothing outside this folder knows a provider's name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pennylane_icans import compat
+from pennylane_icans.sampling.providers.base import Provider
+from pennylane_icans.sampling.providers.plain import Plugin, Simulator, is_stock
+
+
+def provider_for(device: Any, mcm_method: str | None = None) -> Provider:
+    """The adapter of a device. A provider's own library is imported only for its devices."""
+    inner = compat.untransformed(device)
+    inner = inner.target_device if compat.is_legacy(inner) else inner
+    kinds = {cls.__name__ for cls in type(inner).__mro__}
+    if "BraketQubitDevice" in kinds:
+        from pennylane_icans.sampling.providers.braket import Braket
+
+        return Braket(device, mcm_method)
+    if "QiskitDevice" in kinds:
+        from pennylane_icans.sampling.providers.qiskit_runtime import QiskitRuntime
+
+        return QiskitRuntime(device, mcm_method)
+    if "QiskitDeviceLegacy" in kinds:
+        from pennylane_icans.sampling.providers.qiskit_aer import QiskitBackend, can_measure
+
+        if can_measure(inner):
+            return QiskitBackend(device, mcm_method)
+    return (Simulator if is_stock(inner) else Plugin)(device, mcm_method)

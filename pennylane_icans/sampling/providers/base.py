@@ -1,0 +1,182 @@
+"""The interface of an adapter: what a job may hold, how to send one, and what was billed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_icans import compat
+from pennylane_icans.errors import whole_number
+from pennylane_icans.sampling.circuit import Circuit
+from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.sampling.readout import Setting
+from pennylane_icans.sampling.schedule import Limits
+
+
+class Request(NamedTuple):
+    """One circuit of a job: a structure in one of its settings, at one row of angles."""
+
+    circuit: Circuit
+    setting: Setting
+    angles: np.ndarray
+    shots: int
+
+
+class Outcomes(NamedTuple):
+    """What the shots of one circuit gave: (outcomes, measured bits), and the count of each."""
+
+    bits: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of_samples(cls, samples: Any, width: int) -> Outcomes:
+        """From one row of bits for each shot."""
+        bits = np.asarray(samples).reshape(-1, width)
+        if not ((bits == 0) | (bits == 1)).all():
+            raise RuntimeError("The device returned samples that are not bits. Use another device.")
+        return cls(bits.astype(np.uint8), np.ones(len(bits)))
+
+    @classmethod
+    def of_numbers(cls, numbers: Sequence[int], counts: Any, width: int) -> Outcomes:
+        """From outcomes as integers, whose most significant bit is the first."""
+        size = -(-width // 8)
+        packed = np.frombuffer(b"".join(n.to_bytes(size, "big") for n in numbers), np.uint8)
+        return cls(np.unpackbits(packed.reshape(-1, size), axis=1)[:, -width:], np.array(counts))
+
+
+class Job:
+    """A job that was handed to a provider."""
+
+    #: Whether ``wait`` may be called again after it raised, without running the job again.
+    can_be_fetched = True
+
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self.requests = requests
+        self.bill = Bill(sum(request.shots for request in requests), len(requests), 1)
+
+    def wait(self) -> None:
+        """Return when the job has run."""
+        raise NotImplementedError
+
+    def outcomes(self) -> list[Outcomes]:
+        """After ``wait``: those of each request."""
+        raise NotImplementedError
+
+    def abandon(self, interrupted: bool) -> Bill:
+        """Give the job up, cancelling it if the user interrupted. Return what is billed for it."""
+        raise NotImplementedError
+
+
+class Provider:
+    """Runs circuits on one device.
+
+    Attributes:
+        in_flight: how many jobs may wait at the provider at once
+    """
+
+    in_flight = 1
+
+    def __init__(self, device: Any, mcm_method: str | None) -> None:
+        self.device, self.mcm_method = device, mcm_method
+
+    @property
+    def label(self) -> str:
+        """What tells this machine from another, in any process."""
+        return f"{self.device.name} {self.device.wires}"
+
+    def limits(self, widest: int) -> Limits:
+        """What a job may hold if no circuit measures more than ``widest`` wires."""
+        raise NotImplementedError
+
+    def check(self, request: Request) -> None:
+        """Raise if the circuit cannot be sampled. Nothing is sent."""
+        raise NotImplementedError
+
+    def submit(self, requests: Sequence[Request]) -> Job:
+        """Send one job. If this raises, nothing is billed."""
+        raise NotImplementedError
+
+    def declared(self, limits: Limits, *owners: Any) -> Limits:
+        """``limits``, tightened by the attributes of the device and of other owners."""
+
+        def values(name: str, *holders: Any) -> list[int]:
+            found = (getattr(holder, name, None) for holder in (self.device, *holders))
+            return [whole_number(name, value, 1) for value in found if value]
+
+        limits = limits._replace(
+            least_shots=max([limits.least_shots, *values("min_shots", *owners)]),
+            most_shots=min([limits.most_shots, *values("max_shots", *owners)]),
+            most_circuits=min([limits.most_circuits, *values("max_circuits")]),
+        )
+        if limits.least_shots > limits.most_shots:
+            raise ValueError(
+                f"The device {self.device.name} takes at least {limits.least_shots:,} and at most "
+                f"{limits.most_shots:,} shots a circuit. Correct its min_shots or max_shots."
+            )
+        return limits
+
+    def prepared(self, tape: Any) -> Any:
+        """The tape as the device would run it."""
+        tapes = compat.preprocess(self.device, tape, self.mcm_method)
+        if [t.shots.total_shots for t in tapes] != [tape.shots.total_shots]:
+            raise ValueError(
+                f"The device {self.device!r} turns one circuit into {len(tapes)} or changes its "
+                "shots, so its results are not counts. Apply that transform to the QNode instead."
+            )
+        if compat.is_legacy(self.device):  # These check their gates only as they run them.
+            unknown = [op for op in tapes[0].operations if not self.device.stopping_condition(op)]
+            if unknown:
+                raise qml.exceptions.DeviceError(
+                    f"The device {self.device.name} has no gate {unknown[0].name}, and PennyLane "
+                    "cannot decompose it. Build it from rotations."
+                )
+        return tapes[0]
+
+    def native(self, operations: Sequence[Any]) -> list[Any]:
+        """Gates that the device runs, without what a transform on it would add."""
+        bare = Provider(compat.untransformed(self.device), None)
+        tape = qml.tape.QuantumScript(operations, [qml.sample(wires=self.device.wires[:1])], 2)
+        return bare.prepared(tape).operations if operations else []
+
+    def spelled_out(self, operations: Sequence[Any], setting: Setting) -> tuple[list, list, list]:
+        """A circuit as native gates, the gates of its basis change, and the wires to read.
+
+        The basis change is added after the device's own transforms, because noise that they
+        insert does not follow the user's measurement either.
+        """
+        tape = qml.tape.QuantumScript(operations, [setting.measurement], shots=2)
+        wires = setting.measurement.wires
+        if any(isinstance(op, qml.ops.MidMeasure) for op in operations):
+            (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
+            wires = tape.measurements[0].wires
+        body = self.prepared(tape.copy(measurements=[qml.sample(wires=wires)])).operations
+        if compat.untransformed(self.device) is not self.device:
+            body = self.native(body)
+        return body, self.native(setting.measurement.diagonalizing_gates()), wires.tolist()
+
+    def track(self, requests: Sequence[Request], **extra: Any) -> None:
+        """Tell ``qml.Tracker`` of a job that did not pass through the device's own ``execute``."""
+        tracker = self.device.tracker
+        if tracker.active:
+            for request in requests:
+                tracker.update(executions=1, shots=request.shots)
+                tracker.record()
+            tracker.update(batches=1, batch_len=len(requests), **extra)
+            tracker.record()
+
+
+def bound(requests: Sequence[Request]) -> Iterator[list[Any]]:
+    """The operations of each request. Only gates that differ from the one before are made anew."""
+    previous, operations = None, []
+    for request in requests:
+        if previous is None or previous.circuit is not request.circuit:
+            operations = request.circuit.bind(dict(enumerate(request.angles.tolist())))
+        elif changed := np.flatnonzero(request.angles != previous.angles).tolist():
+            operations = request.circuit.bind(
+                {k: request.angles.item(k) for k in changed}, operations
+            )
+        previous = request
+        yield operations

@@ -1,0 +1,164 @@
+"""Adapters that hand tapes to ``qml.execute``: PennyLane's simulators, and any other plugin."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_icans import compat
+from pennylane_icans.limits import MAX_PROBS_WIRES
+from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bound
+from pennylane_icans.sampling.readout import Setting
+from pennylane_icans.sampling.schedule import Limits
+
+#: Probabilities that the results of one job may hold.
+_MOST_ENTRIES = 1 << 26
+#: Devices that accept a tape with shots, and fail only when they run it.
+_ANALYTIC_ONLY = ("default.tensor",)
+
+
+def is_stock(device: Any) -> bool:
+    """Whether the probabilities of a tape with shots are known to be frequencies in its basis."""
+    stock = qml.devices.DefaultQubit, qml.devices.DefaultMixed
+    return isinstance(device, stock) or type(device).__module__.startswith("pennylane_lightning")
+
+
+class Simulator(Provider):
+    """A job is one ``qml.execute``, with each tape's own shots."""
+
+    #: Whether a job may go on, and be billed, after the wait for it was interrupted.
+    is_remote = False
+
+    def limits(self, widest: int) -> Limits:
+        most_circuits = max(1, _MOST_ENTRIES >> min(widest, MAX_PROBS_WIRES))
+        limits = Limits(most_circuits=most_circuits, one_count=compat.is_legacy(self.device))
+        return self.declared(limits, getattr(self.device, "backend", None))
+
+    def check(self, request: Request) -> None:
+        self.prepared(self.tapes([request])[0])
+
+    def submit(self, requests: Sequence[Request]) -> Job:
+        return _Execution(self, requests)
+
+    def tapes(self, requests: Sequence[Request]) -> list[Any]:
+        """The tape of each request."""
+        pairs = zip(bound(requests), requests)
+        return [self._tape(operations, r.setting, r.shots) for operations, r in pairs]
+
+    def execute(self, tapes: Sequence[Any]) -> Any:
+        """The result of each tape."""
+        return qml.execute(tapes, self.device, None, cache=False, mcm_method=self.mcm_method)
+
+    def _tape(self, operations: list[Any], setting: Setting, shots: int) -> Any:
+        # The basis change is left to the device: as gates it would pick up device-level noise
+        # that the user's own measurement does not have. Only samples need it spelled out.
+        if setting.width > MAX_PROBS_WIRES:
+            return _sampled(operations, setting, shots)
+        return qml.tape.QuantumScript(operations, [setting.measurement], shots=shots)
+
+
+class Plugin(Simulator):
+    """Any other device. It is asked for samples in the computational basis.
+
+    Some plugins drop the basis change of ``qml.probs``, and some answer it with a histogram that
+    is exact or was reweighted.
+    """
+
+    is_remote = True
+    _has_samples: bool | None = None
+
+    def check(self, request: Request) -> None:
+        if self.device.name in _ANALYTIC_ONLY:
+            raise _cannot_sample(self.device, "it is analytic")
+        (tape,) = self.tapes([request])
+        if compat.untransformed(self.device) is self.device:
+            self.prepared(tape)
+
+    def execute(self, tapes: Sequence[Any]) -> Any:
+        device = compat.untransformed(self.device)
+        try:
+            return qml.execute(tapes, device, None, cache=False, mcm_method=self.mcm_method)
+        except NotImplementedError as error:
+            raise _cannot_sample(self.device, repr(error)) from error
+
+    def _tape(self, operations: list[Any], setting: Setting, shots: int) -> Any:
+        if self._has_samples is None:
+            self._has_samples = self._offers_samples(setting)
+        if compat.untransformed(self.device) is self.device:
+            tape = _sampled(operations, setting, shots)
+        else:
+            body, basis, wires = self.spelled_out(operations, setting)
+            tape = qml.tape.QuantumScript(body + basis, [qml.sample(wires=wires)], shots=shots)
+        if self._has_samples:
+            return tape
+        (sample,) = tape.measurements
+        read = qml.probs(wires=sample.wires) if sample.mv is None else setting.measurement
+        return tape.copy(measurements=[read])
+
+    def _offers_samples(self, setting: Setting) -> bool:
+        device = compat.untransformed(self.device)
+        wires = (device.wires or setting.measurement.wires)[:1]
+        for measure in (qml.sample, qml.probs):
+            try:
+                compat.preprocess(device, qml.tape.QuantumScript([], [measure(wires=wires)], 2))
+            except (qml.exceptions.DeviceError, NotImplementedError) as error:
+                cause = str(error)
+            else:
+                return measure is qml.sample
+        raise _cannot_sample(self.device, cause)
+
+
+def _sampled(operations: list[Any], setting: Setting, shots: int) -> Any:
+    read = setting.measurement
+    sample = qml.sample(wires=read.wires) if read.mv is None else qml.sample(op=read.mv)
+    return qml.tape.QuantumScript(operations + read.diagonalizing_gates(), [sample], shots=shots)
+
+
+def _cannot_sample(device: Any, cause: str) -> ValueError:
+    return ValueError(
+        f"The device {device.name} cannot sample ({cause}), and these optimizers learn only from "
+        "shots. Use a device that takes shots, such as default.qubit or qiskit.aer."
+    )
+
+
+class _Execution(Job):
+    can_be_fetched = False
+
+    def __init__(self, provider: Simulator, requests: Sequence[Request]) -> None:
+        super().__init__(requests)
+        self._provider, self._tapes = provider, provider.tapes(requests)
+        self._before = self._tracked()
+
+    def _tracked(self) -> Bill:
+        totals = self._provider.device.tracker.totals
+        return Bill(totals.get("shots", 0), totals.get("executions", 0))
+
+    def wait(self) -> None:
+        self._results = self._provider.execute(self._tapes)
+
+    def outcomes(self) -> list[Outcomes]:
+        return list(map(self._read, self._tapes, self.requests, self._results))
+
+    def _read(self, tape: Any, request: Request, result: Any) -> Outcomes:
+        width = request.setting.width
+        if isinstance(tape.measurements[0], qml.measurements.SampleMP):
+            return Outcomes.of_samples(result, width)
+        counts = np.ravel(result) * request.shots
+        whole = np.rint(counts)
+        if not (np.abs(counts - whole).max() < 0.05 and whole.sum() == request.shots):
+            raise RuntimeError(
+                f"The device {self._provider.device!r} was asked for {request.shots} shots and "
+                "returned something other than their frequencies. Use a device that samples."
+            )
+        seen = np.flatnonzero(whole)
+        return Outcomes.of_numbers(seen.tolist(), whole[seen], width)
+
+    def abandon(self, interrupted: bool) -> Bill:
+        if interrupted and self._provider.is_remote:
+            return self.bill
+        ran = self._tracked().minus(self._before)  # A tracker may have seen part of the job run.
+        return ran._replace(calls=int(ran.shots > 0))

@@ -1,0 +1,106 @@
+"""Shots that were paid for in a step that then failed, kept so that they are not paid for twice."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pennylane.operation import Operator
+from pennylane.ops import MeasurementValue, MidMeasure
+
+from pennylane_icans.sampling.circuit import Batch, Circuit
+from pennylane_icans.sampling.providers.base import Job, Outcomes
+
+
+class Receipts:
+    """Outcomes by a digest of the machine, the circuit, its setting and its angles.
+
+    Attributes:
+        outcomes: what has come back
+        waiting: jobs that are billed but were not fetched, with the key of each request
+    """
+
+    def __init__(self) -> None:
+        self.outcomes: dict[str, list[Outcomes]] = {}
+        self.waiting: list[tuple[Job, list[str]]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self.outcomes or self.waiting)
+
+    def add(self, keys: Iterable[str], outcomes: Iterable[Outcomes]) -> None:
+        """Keep what some circuits gave."""
+        for key, found in zip(keys, outcomes):
+            if found.counts.sum():
+                self.outcomes.setdefault(key, []).append(found)
+
+    def fetch(self) -> None:
+        """Ask once more for each job that is waiting. One that fails again is given up."""
+        while self.waiting:
+            job, keys = self.waiting[0]
+            with suppress(Exception):
+                job.wait()
+                self.add(keys, job.outcomes())
+            del self.waiting[0]
+
+    def encode(self) -> dict[str, dict[str, int]]:
+        """For each key, the count of each string of bits."""
+        stored: dict[str, dict[str, int]] = {}
+        for key, parts in self.outcomes.items():
+            counts: Counter[str] = Counter()
+            for bits, seen in parts:
+                for row, count in zip(bits + ord("0"), seen.tolist()):
+                    counts[row.tobytes().decode()] += int(count)
+            stored[key] = dict(counts)
+        return stored
+
+    @classmethod
+    def decode(cls, stored: dict[str, dict[str, int]]) -> Receipts:
+        """The receipts that ``encode`` described."""
+        receipts = cls()
+        for key, counts in stored.items():
+            whole = all(type(count) is int and count > 0 for count in counts.values())
+            if not whole or len(set(map(len, counts))) != 1 or set("".join(counts)) - set("01"):
+                raise ValueError(f"it is damaged: the outcomes of a paid circuit are {counts!r}")
+            bits = np.array([list(map(int, text)) for text in counts], np.uint8)
+            receipts.add([key], [Outcomes(bits, np.array(list(counts.values())))])
+        return receipts
+
+
+def keys_of(batches: Iterable[Batch], label: str) -> list[str]:
+    """A key for every (copy, row, setting) of the batches, in turn. Equal circuits are numbered."""
+    keys, seen = [], Counter[bytes]()
+    for batch in batches:
+        settings = _digests(batch.circuit)
+        for angles in batch.angles:
+            for row in batch.shifts.expand(angles, np.arange(batch.shots.shape[1])):
+                for setting in settings:
+                    digest = hashlib.sha256(label.encode() + setting + row.tobytes()).digest()
+                    keys.append(f"{digest[:12].hex()}-{seen[digest]}")
+                    seen[digest] += 1
+    return keys
+
+
+@lru_cache(maxsize=16)
+def _digests(circuit: Circuit) -> list[bytes]:
+    measured = [op for op in circuit.operations if isinstance(op, MidMeasure)]
+
+    def described(item: Any) -> Any:
+        if isinstance(item, MidMeasure):  # Its own id is random.
+            return measured.index(item), item.wires.tolist(), item.reset
+        if isinstance(item, MeasurementValue):
+            return described([item.measurements, item.branches])
+        if isinstance(item, Operator):
+            parts = item.data, item.hyperparameters, getattr(item, "operands", None)
+            return item.name, item.wires.tolist(), described(parts)
+        if isinstance(item, dict | list | tuple):
+            return [described(part) for part in (item.items() if isinstance(item, dict) else item)]
+        return item.tolist() if isinstance(item, np.ndarray) else item
+
+    body = repr([described(circuit.operations), circuit.slots]).encode()
+    reads = ((m.obs, m.mv, m.wires) for m in (s.measurement for s in circuit.readout.settings))
+    return [hashlib.sha256(body + repr(described(read)).encode()).digest() for read in reads]

@@ -1,0 +1,110 @@
+"""A job that was paid for is counted once, and is not paid for again."""
+
+import json
+from unittest import mock
+
+import numpy as np
+import pennylane as qml
+import pytest
+from helpers import OPTIMIZERS, START, Machine, vqe
+from qiskit_aer import AerSimulator
+from stand_ins import BraketService, ionq, sampler_jobs, shots_in
+
+import pennylane_icans as icans
+
+
+def fails(task, refund):
+    refund()
+    return mock.Mock(id="task", result=lambda: None, state=lambda: "FAILED")
+
+
+def is_refused(task, refund):
+    refund()
+    raise ConnectionError
+
+
+def loses_the_line_once(task, refund):
+    results = [ConnectionError(), task.result()]
+    return mock.Mock(id="task", result=mock.Mock(side_effect=results), state=lambda: "RUNNING")
+
+
+def waits(state):
+    def make(task, refund):
+        waiting = mock.Mock(
+            id="task", result=mock.Mock(side_effect=[KeyboardInterrupt(), task.result()])
+        )
+        waiting.state.return_value = state
+        if state == "QUEUED":
+            waiting.cancel = lambda: (refund(), setattr(waiting.state, "return_value", "CANCELLED"))
+        return waiting
+
+    return make
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_repeated_step_sends_only_what_is_missing(name, saved):
+    whole, broken = Machine(max_circuits=2), Machine(failures={2}, max_circuits=2)
+    expected, optimizer = OPTIMIZERS[name](seed=1), OPTIMIZERS[name](seed=1)
+    x = expected.step(vqe(whole), START)
+    with pytest.raises(ConnectionError):
+        optimizer.step(vqe(broken), START)
+    if saved:
+        state, optimizer = json.dumps(optimizer.state_dict()), OPTIMIZERS[name]()
+        optimizer.load_state_dict(json.loads(state))
+    assert icans.quote(vqe(broken), START, optimizer=optimizer).shots == whole.bill - broken.bill
+    np.testing.assert_allclose(optimizer.step(vqe(broken), START), x, atol=1e-12)
+    assert optimizer.total_shots_used == optimizer.last_step.shots_used == broken.bill == whole.bill
+    assert optimizer.state_dict()["paid"] == {}
+
+
+def test_paid_shots_serve_no_other_point_and_no_other_cost():
+    for cost, x in (vqe, START + 0.1), (lambda device: vqe(device, qml.Y(1) + qml.X(1)), START):
+        device, optimizer = Machine(failures={2}, max_circuits=4), icans.ICANSOptimizer()
+        with pytest.raises(ConnectionError):
+            optimizer.step(vqe(device), START)
+        fresh = icans.quote(cost(device), x, optimizer=icans.ICANSOptimizer())
+        assert icans.quote(cost(device), x, optimizer=optimizer) == fresh
+
+
+def test_the_last_step_of_a_budget_can_be_repeated():
+    device, optimizer = Machine(failures={3}, max_circuits=6), icans.ICANSOptimizer(shot_budget=36)
+    with pytest.raises(ConnectionError):
+        optimizer.step(vqe(device), START)
+    optimizer.step(vqe(device), START)
+    assert device.bill == 36
+
+
+@pytest.mark.parametrize(
+    "trouble", [fails, is_refused, loses_the_line_once, waits("QUEUED"), waits("RUNNING")]
+)
+def test_trouble_with_one_braket_task_of_three(trouble):
+    service, optimizer = BraketService(set_size=6), icans.ICANSOptimizer()
+    service.trouble[2], cost = trouble, vqe(service.device(2))
+    with pytest.raises((RuntimeError, ConnectionError, KeyboardInterrupt)):
+        optimizer.step(cost, START)
+    assert optimizer.total_shots_used == service.shots > 0
+    optimizer.step(cost, START)
+    assert optimizer.total_shots_used == service.shots == 36
+    assert optimizer.last_step.device_calls == len(service.billed) == 3
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [("QUEUED", "CANCELLED"), ("RUNNING", "CANCELLED"), ("QUEUED", "RUNNING")]
+)
+def test_ctrl_c_cancels_an_ibm_job_and_counts_it_if_it_ran(before, after):
+    handle = mock.Mock(result=mock.Mock(side_effect=KeyboardInterrupt), usage=lambda: 0)
+    handle.status.side_effect = [before, after]
+    device = qml.device("qiskit.remote", wires=2, backend=AerSimulator())
+    with sampler_jobs(lambda _: handle) as jobs:
+        result = icans.minimize(vqe(device), START, prices=icans.Prices(job=2), shot_budget=500)
+    ran = "RUNNING" in (before, after)
+    assert (result.reason, handle.cancel.call_count) == ("interrupted", 1)
+    assert (result.shots_used, result.price) == (shots_in(jobs) * ran, 2 * ran)
+
+
+def test_ctrl_c_counts_a_job_that_cannot_be_cancelled():
+    with ionq("ionq.simulator") as (device, _):
+        device.target_device._submit_job = mock.Mock(side_effect=KeyboardInterrupt)
+        cost = qml.QNode(lambda x: (qml.RY(x, 0), qml.expval(qml.Z(0)))[1], device)
+        assert icans.minimize(cost, 1.0, optimizer=icans.ICANSOptimizer()).shots_used == 4

@@ -3,106 +3,15 @@
 from __future__ import annotations
 
 import copy
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, DefaultQubit, ExecutionConfig, MCMConfig
-from pennylane.queuing import QueuingManager
-from pennylane.workflow import execution
-from pennylane.workflow.qnode import _to_qfunc_output_type
 
-#: The function that every ``qml.execute`` ends in, as (owner, attribute).
-EXECUTION_HOOK = (execution, "run")
-
-
-class Patches:
-    """Attribute replacements that stand while at least one thread is inside the ``with`` block.
-
-    Each entry is ``(owner, name, wrap)``. ``wrap`` gets the original and returns a replacement,
-    which must defer to the original for callers that it is not meant for.
-    """
-
-    def __init__(self, *entries: tuple[Any, str, Callable[[Any], Any]]) -> None:
-        self._entries = entries
-        self._originals: list[tuple[Any, str, Any]] = []
-        self._users = 0
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._originals:
-                for owner, name, wrap in self._entries:
-                    original = getattr(owner, name)
-                    self._originals.append((owner, name, vars(owner).get(name, original)))
-                    setattr(owner, name, wrap(original))
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            while not self._users and self._originals:
-                setattr(*self._originals.pop())
-
-
-class _Queues(threading.local):
-    stack: list[Any] | None = None
-
-
-_queues = _Queues()
-
-
-def _per_thread(name: str, private: Callable[..., Any]) -> tuple[Any, str, Callable[[Any], Any]]:
-    def wrap(shared: Callable[..., Any]) -> Any:
-        def method(*args: Any, **kwargs: Any) -> Any:
-            stack = _queues.stack
-            return shared(*args, **kwargs) if stack is None else private(stack, *args, **kwargs)
-
-        vars(method)["queues"] = _queues
-        return staticmethod(method)
-
-    return QueuingManager, name, wrap
-
-
-def _stop_recording(cls: Any) -> Iterator[None]:
-    # PennyLane binds stop_recording into decorators at import, so replacing the method would
-    # miss them. This code replaces its body instead, and can therefore use none of our globals.
-    queues: Any = getattr(cls.recording, "queues", None)
-    private = queues is not None and queues.stack is not None
-    holder, name = (queues, "stack") if private else (cls, "_active_contexts")
-    previous = getattr(holder, name)
-    setattr(holder, name, [])
-    try:
-        yield
-    finally:
-        setattr(holder, name, previous)
-
-
-_QUEUE_PATCHES = Patches(
-    _per_thread("add_active_queue", lambda stack, queue: stack.append(queue)),
-    _per_thread("remove_active_queue", list.pop),
-    _per_thread("recording", bool),
-    _per_thread("active_context", lambda stack: stack[-1] if stack else None),
-    (QueuingManager.stop_recording.__wrapped__, "__code__", lambda _: _stop_recording.__code__),
-)
-
-
-@contextmanager
-def private_queue() -> Iterator[None]:
-    """Give this thread its own operator queue.
-
-    PennyLane has one queue for the whole process, so an operator made in one thread lands in
-    the circuit that another thread happens to be recording.
-    """
-    with _QUEUE_PATCHES:
-        previous, _queues.stack = _queues.stack, []
-        try:
-            yield
-        finally:
-            _queues.stack = previous
+from pennylane_icans.patches import changed
 
 
 def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], Callable[..., Any]]:
@@ -132,8 +41,14 @@ def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], C
             f"The transforms on the QNode, {pipeline!r}, return a derivative or a description in "
             "place of its measurements. Pass the QNode without them."
         )
+    if len(pipeline):  # Transforms tell data from weights by this, as they do inside a QNode.
+        data = tape.get_parameters(trainable_only=False)
+        tape.trainable_params = qml.math.get_trainable_indices(data)
     tapes, postprocess = pipeline((tape,))
-    return tapes, lambda results: _to_qfunc_output_type(postprocess(results)[0], output, False)
+    as_returned = getattr(sys.modules[qml.QNode.__module__], "_to_qfunc_output_type", None)
+    if as_returned is None:
+        raise changed("workflow.qnode._to_qfunc_output_type is gone")
+    return tapes, lambda results: as_returned(postprocess(results)[0], output, False)
 
 
 def mcm_method(qnode: Any) -> str | None:
@@ -150,15 +65,39 @@ def parameter_frequencies(op: Any) -> list[tuple[float, ...]] | None:
         return None
 
 
+def is_wrapper(op: Any) -> bool:
+    """Whether a gate is ``ctrl``, ``adjoint`` or ``pow`` of another, in no class of its own."""
+    generic = type(op) in (qml.ops.Controlled, qml.ops.ControlledOp)
+    return generic or isinstance(op, qml.ops.Adjoint | qml.ops.Pow)
+
+
+def ndim_params(op: Any) -> Sequence[int]:
+    """The dimensions of each parameter of a gate. A copied Evolution has lost its own."""
+    if is_wrapper(op):
+        return ndim_params(op.base)
+    return (0,) if isinstance(op, qml.ops.Evolution) else op.ndim_params
+
+
+def is_batched(op: Any) -> bool:
+    """Whether a gate holds a batch of parameters. A wrapper of a copy may not know."""
+    if is_wrapper(op):
+        return is_batched(op.base)
+    return bool(np.ndim(op.data[0])) if isinstance(op, qml.ops.Exp) else op.batch_size is not None
+
+
 def with_data(op: Any, data: Sequence[Any]) -> Any:
     """A copy of an operator with other parameters."""
-    # PennyLane looks in the data of an Evolution for coefficients that are not there.
+    # PennyLane looks in the data of an Evolution for coefficients that are not there, and binds
+    # some wrapped gates as if they were bare.
     if isinstance(op, qml.ops.Evolution):
         return qml.ops.Evolution(op.base, data[0])
-    if isinstance(getattr(op, "base", None), qml.ops.Evolution):
+    if is_wrapper(op):
         wrapper = copy.copy(op)
         wrapper.hyperparameters["base"] = with_data(op.base, data)
         return wrapper
+    if isinstance(op, qml.ops.CompositeOp) and not isinstance(op, qml.ops.LinearCombination):
+        left = iter(data)
+        return type(op)(*(with_data(part, [next(left) for _ in part.data]) for part in op.operands))
     return qml.ops.functions.bind_new_parameters(op, data)
 
 
@@ -166,6 +105,20 @@ def preprocess(device: Any, tape: Any, method: str | None = None) -> Sequence[An
     """The tapes that a device would run for ``tape``. It raises what running them would raise."""
     config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=method))
     return device.preprocess_transforms(device.setup_execution_config(config, tape))((tape,))[0]
+
+
+def wire_order(device: Any, tape: Any, number: Callable[[Any], Any]) -> list[Any]:
+    """The wires of a bare ``qml.probs()`` on a device without wires, in the device's order."""
+    wires = tape.wires.tolist()
+    acted = {wire for op in tape.operations for wire in op.wires}
+    if acted == set(range(len(acted))) and set(wires) == set(range(len(wires))):
+        return sorted(wires)
+    # Otherwise they are in order of first use, once the device has decomposed the gates.
+    measured = qml.tape.QuantumScript([], tape.measurements).wires
+    gates = [with_data(op, list(map(number, op.data))) if op.data else op for op in tape.operations]
+    bare = qml.tape.QuantumScript(gates, [qml.probs()])
+    used = [wire for wire in preprocess(device, bare)[0].wires if wire in wires]
+    return [*used, *(set(measured) - set(used))]
 
 
 def untransformed(device: Any) -> Any:

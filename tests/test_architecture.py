@@ -1,14 +1,19 @@
 """Imports point one way."""
 
 import ast
+import pkgutil
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import pennylane_icans
 
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
 LAYERS = [
-    {"errors", "limits", "compat", "formats", "progress", "memo", "rules"},
+    {"errors", "limits", "patches", "memo", "rules"},
+    {"compat", "formats", "progress"},
     {"sampling"},
     {"planning", "simulator"},
     {"tracing"},
@@ -47,3 +52,23 @@ def test_the_rules_are_plain_numpy():
     for path in (ROOT / "rules").glob("*.py"):
         packages = {module.split(".")[0] for module in imports(path)}
         assert packages <= {"__future__", "typing", "math", "numpy"}
+
+
+def test_no_module_is_in_a_cycle_of_imports():
+    def name_of(path):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    modules = {name_of(path): set(imports(path)) for path in ROOT.rglob("*.py")}
+    graph = {
+        module: {n if n in modules else n.rpartition(".")[0] for n in names} & set(modules)
+        for module, names in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+
+
+@pytest.mark.parametrize(
+    "path", (Path(__file__).parent / "data" / "released-names.txt").read_text().split()
+)
+def test_a_released_import_path_works(path):
+    assert pkgutil.resolve_name(path).__doc__

@@ -57,7 +57,7 @@ class GradientDescentOptimizer(FixedShotOptimizer):
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
         demand = Demand(np.full(x.size, self.shots), pooled=is_pooled(self.term_sampling))
-        estimate, _ = step.gradient(step.trace(x), demand)
+        estimate, _ = step.gradient(step.trace(x, self.shots), demand)
         return *self._update(x, state, estimate.gradient), estimate
 
     def _update(self, x: np.ndarray, state: Any, gradient: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -62,7 +62,7 @@ class SOFFOptimizer(FixedShotOptimizer):
 
     def _advance(self, step: Step, state: _Sweep) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
-        here = step.trace(x)
+        here = step.trace(x, self.shots)
         if here.layout not in _analysed:
             digest = "".join(fingerprint(here, x).values())
             _analysed[here.layout] = _frequencies(here.layout), digest
@@ -75,7 +75,11 @@ class SOFFOptimizer(FixedShotOptimizer):
         offset[i] = math.pi / 2 / omega
         unchanged = problem == state.problem and self._progress and (self._progress.x == x).all()
         reuse = unchanged and state.k % self.reset_interval and not step.wants_value
-        traces = [step.trace(x + offset), step.trace(x - offset), *([] if reuse else [here])]
+        traces = [
+            step.trace(x + offset, self.shots),
+            step.trace(x - offset, self.shots),
+            *([] if reuse else [here]),
+        ]
         (up, down, *centre), shots = step.values(traces, self.shots)
 
         # f(x + t) = mean + cosine * cos(omega t) + sine * sin(omega t)

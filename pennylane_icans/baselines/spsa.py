@@ -74,14 +74,18 @@ class SPSAOptimizer(FixedShotOptimizer):
 
     def _advance(self, step: Step, state: _Schedule) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
-        traces = [step.trace(x)] if step.wants_value or not state.k else []
+        traces = [step.trace(x, self.shots)] if step.wants_value or not state.k else []
         if not state.k:
             state = _Schedule(0, self._steps(step, traces[0]) / 10)
             step.sampler.generator(traces[0].layout.blocks[0].device)
         state = _Schedule(state.k + 1, state.A)
         signs = np.sign(step.sampler.generator(None).random(x.size) - 0.5)
         offset = self.c / state.k**self.gamma * signs
-        traces = [step.trace(x + offset), step.trace(x - offset), *traces[: step.wants_value]]
+        traces = [
+            step.trace(x + offset, self.shots),
+            step.trace(x - offset, self.shots),
+            *traces[: step.wants_value],
+        ]
         (up, down, *centre), shots = step.values(traces, self.shots)
         gradient = (up - down) / 2 / offset
         record = step.record(gradient, np.full(x.size, shots), centre[0] if centre else None)

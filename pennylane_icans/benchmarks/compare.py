@@ -25,8 +25,8 @@ from pennylane_icans.gradients.budget import check_price_budget
 from pennylane_icans.optimizers.base import Controls, ShotOptimizer
 from pennylane_icans.sampling.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.fingerprint import fingerprint
-from pennylane_icans.tracing.trace import TracedOnce, trace
+from pennylane_icans.tracing.fingerprint import identify
+from pennylane_icans.tracing.trace import TracedOnce
 
 
 @dataclass(frozen=True)
@@ -165,10 +165,9 @@ class _OwnTask:
     def identity(self) -> Any:
         cost, args, error = self.problem(0)
         arguments = Arguments(args)
-        traced = trace(cost, arguments, {}, arguments.x)
-        devices = [block.device.name for block in traced.layout.blocks]
+        digests, devices = identify(cost, arguments, {}, arguments.x)
         # The first error tells apart devices with other noise, and other ways of scoring.
-        return [self.name, fingerprint(traced, arguments.x), devices, f"{error(*args):.8g}"]
+        return [self.name, digests, [device.name for device in devices], f"{error(*args):.8g}"]
 
     def problem(self, seed: int) -> Problem:
         cost, start, score = require("cloudpickle", "bench", "A comparison").loads(self.pickled)
@@ -176,8 +175,8 @@ class _OwnTask:
         args = start(rng) if callable(start) else start
         args = args if isinstance(args, tuple) else (args,)
         arguments = Arguments(args)
-        for block in trace(cost, arguments, {}, arguments.x).layout.blocks:
-            if generator := compat.device_generator(block.device):
+        for device in identify(cost, arguments, {}, arguments.x)[1]:
+            if generator := compat.device_generator(device):
                 generator.bit_generator.state = type(generator.bit_generator)(
                     rng.integers(2**63)
                 ).state

@@ -50,7 +50,7 @@ def estimate_gradient(
     arguments = Arguments(args)
     step = Step(cost, arguments, kwargs or {}, Sampler(sampling, seed), terms=Terms(exact=True))
     demand = Demand(_allocation(shots, arguments.x.size), pooled=is_pooled(term_sampling))
-    return step.gradient(step.trace(arguments.x), demand)[0]
+    return step.gradient(step.trace(arguments.x, int(demand.shots.max())), demand)[0]
 
 
 def _allocation(shots: Any, size: int) -> np.ndarray:

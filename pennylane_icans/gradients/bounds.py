@@ -10,8 +10,9 @@ import numpy as np
 from pennylane_icans.planning.layout import Layout
 
 _PROBES = 8
-#: A cost is taken to have no bound if it curves this much more at the edge than further in.
-_MOST_GROWTH = 1e3
+#: A cost is steep if it curves this much more at the edge than further in, and has no bound if
+#: the growth is one that only rounding keeps finite.
+_STEEP, _MOST_GROWTH = 1e3, 1e14
 
 
 class Geometry(NamedTuple):
@@ -67,17 +68,26 @@ def _nonlinear(layout: Layout) -> float:
     inner = [centre + fraction * (m - centre) for m in probes[:4] for fraction in (0.1, 0.5)]
     at_inner = max(_curvature_at(layout, m, probes) for m in inner)
     at_edge = max(_curvature_at(layout, m, probes) for m in probes)
+    if at_edge > _STEEP * at_inner:
+        # A feature has no slope at the edge of its range: |m'|^2 shrinks as 1 - fraction^2.
+        at_edge = max(
+            _curvature_at(layout, m + gap * (centre - m), probes, gap * (2 - gap))
+            for m in probes
+            for gap in (0.0, *np.logspace(-12, -1, 12))
+        )
     if not at_edge <= _MOST_GROWTH * at_inner or at_inner == math.inf:
         return math.inf
     terms = _of_terms(layout, probes[:2]) if layout.outer.has_terms else 0.0
     return max(at_inner, at_edge) + terms
 
 
-def _curvature_at(layout: Layout, m: np.ndarray, probes: list[np.ndarray]) -> float:
+def _curvature_at(
+    layout: Layout, m: np.ndarray, probes: list[np.ndarray], slope: float = 1.0
+) -> float:
     weights, _ = layout.outer.gradient(m)
     moves = (np.array(probes) - layout.prior_features).T
     bends = layout.outer.sensitivity(m, moves, terms=False)
-    bound = _spread(layout, weights) + max(_spread(layout, bend) for bend in bends.T)
+    bound = _spread(layout, weights) + slope * max(_spread(layout, bend) for bend in bends.T)
     return bound if math.isfinite(bound) and np.isfinite(bends).all() else math.inf
 
 

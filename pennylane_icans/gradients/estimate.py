@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pennylane_icans.gradients.moments import Sample
+from pennylane_icans.gradients.moments import Sample, read_features
 from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.plan import Plan, pool_weights
 from pennylane_icans.sampling.circuit import Tally
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import is_finite
+
+#: A cost is singular where it is this much steeper than one standard error away.
+_SINGULAR = 1e7
+_TRIES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +61,15 @@ class Measured:
 
     def __init__(self, layout: Layout, samples: dict[int, Sample], sampler: Sampler) -> None:
         self.layout, self.samples, self._sampler = layout, samples, sampler
+        found = ((block, samples.get(index)) for index, block in enumerate(layout.blocks))
+        layout.outer.remember(partial(read_features, found, layout.outer.n_features))
 
     @cached_property
     def features(self) -> np.ndarray:
         """The input of the outer function, from the unshifted circuits.
 
-        A function that is no polynomial, a logarithm say, gets probabilities that are not zero.
+        A function that is no polynomial gets probabilities that are not zero, for a logarithm
+        say. If it is singular just there, as at a divisor of zero, they move by their own noise.
         """
         m = np.zeros(self.layout.outer.n_features)
         for index, block in enumerate(self.layout.blocks):
@@ -70,13 +77,25 @@ class Measured:
                 block.store(m, self.samples[index].features(self.layout.outer.degree == math.inf))
             else:
                 block.store(m, block.circuit.readout.offsets)
+        return self._regular(m) if self.layout.outer.degree == math.inf else m
+
+    def _regular(self, m: np.ndarray) -> np.ndarray:
+        def steepness(at: np.ndarray) -> float:
+            slope = float(np.abs(self.layout.outer.gradient(at)[0]).sum())
+            return slope if math.isfinite(slope) else math.inf
+
+        rng, here = np.random.default_rng(0), steepness(m)
+        for _ in range(_TRIES):
+            moved = m + self._feature_noise(rng) * rng.uniform(0.5, 1.0, len(m))
+            if (there := steepness(moved)) < math.inf:
+                return moved if here > _SINGULAR * there > 0 or here == math.inf else m
         return m
 
-    def _feature_noise(self) -> np.ndarray:
+    def _feature_noise(self, rng: np.random.Generator | None = None) -> np.ndarray:
         noise = np.zeros(self.layout.outer.n_features)
         for sample in self.samples.values():
-            rng = self._sampler.generator(sample.block.device)
-            sample.block.store(noise, sample.feature_noise(rng))
+            source = rng or self._sampler.generator(sample.block.device)
+            sample.block.store(noise, sample.feature_noise(source))
         return noise
 
     def _bias(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:

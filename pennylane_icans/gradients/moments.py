@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from pennylane_icans.planning.layout import Block
 from pennylane_icans.sampling.circuit import Tally
+from pennylane_icans.tracing.readings import Estimates
 
 
 class Sample:
@@ -79,6 +81,13 @@ class Sample:
         means = self._to_features(change[:, 0] + self.classes.prior)
         return means + self.block.circuit.readout.offsets
 
+    def is_read(self) -> np.ndarray:
+        """(copies, features): whether the unshifted row ran every setting that a feature needs."""
+        ran = self.shots[:, -1] > 0
+        if self.chances is not None:
+            ran = (self.chances[:, -1] > 0) & ran.any(axis=1, keepdims=True)
+        return ~ran[:, self.classes.setting] @ abs(self.classes.values).T == 0
+
     def feature_slopes(self) -> np.ndarray:
         """(copies, gates, features): the derivative of each feature by each gate's angle."""
         stencil, shifted = self.block.stencil, slice(None, -1)
@@ -102,3 +111,15 @@ class Sample:
             shots / np.maximum(shots - 1.0, 1.0)
         )
         return self._to_features(self._centred(signed, last)[:, 0])
+
+
+def read_features(found: Iterable[tuple[Block, Sample | None]], size: int) -> Estimates:
+    """The features that some blocks have measured one by one."""
+    estimates = Estimates(np.full(size, np.nan), np.full(size, np.nan))
+    for block, sample in found:
+        for m, smooth in zip(estimates, (False, True)):
+            if sample is None:
+                block.store(m, block.circuit.readout.offsets)
+            elif block.unfold is None:
+                block.store(m, np.where(sample.is_read(), sample.features(smooth), np.nan))
+    return estimates

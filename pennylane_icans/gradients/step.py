@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,14 +13,17 @@ import numpy as np
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.gradients.budget import Budget
 from pennylane_icans.gradients.estimate import GradientEstimate, Measured, gather
+from pennylane_icans.gradients.moments import Sample, read_features
 from pennylane_icans.gradients.values import read_values
 from pennylane_icans.limits import MAX_STEP_SHOTS, check_step_shots
 from pennylane_icans.planning.layout import Trace
-from pennylane_icans.planning.plan import Demand, Plan, batches, plan, value_batches
+from pennylane_icans.planning.plan import Demand, Plan, batches, look_batches, plan, value_batches
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.ledger import Bill, Ledger
 from pennylane_icans.sampling.sampler import Order, Sampler
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.readings import Estimates, NeedsValue
+from pennylane_icans.tracing.recording import Recorded
 from pennylane_icans.tracing.trace import trace
 
 T = TypeVar("T")
@@ -35,12 +39,14 @@ class Terms(NamedTuple):
         may_shrink: whether a step that does not fit them may be scaled down
         exact: whether it is not even scaled down to the limit on the shots of a step
         before_sending: gets the bill of what is about to run, and may raise to prevent that
+        is_dry: whether looks are only billed, and added to what ``before_sending`` gets
     """
 
     budgets: tuple[Budget, ...] = ()
     may_shrink: bool = True
     exact: bool = False
     before_sending: Callable[[Bill], None] | None = None
+    is_dry: bool = False
 
 
 @dataclass
@@ -51,7 +57,7 @@ class Step:
         wants_value: whether the caller asked for the cost as well
         earlier: all that was spent before, from which the budgets count on
         unfinished: the part of that which failed attempts at this step spent
-        is_sampled: whether the step has all its shots
+        is_sampled: whether all that the step has asked for so far has come back
     """
 
     cost: Callable[..., Any]
@@ -64,10 +70,34 @@ class Step:
     unfinished: Bill = field(default_factory=Bill)
     ledger: Ledger = field(default_factory=Ledger)
     is_sampled: bool = False
+    _not_run: Bill = field(default_factory=Bill)
 
-    def trace(self, x: np.ndarray) -> Trace:
-        """Trace the cost at ``x``."""
-        return trace(self.cost, self.arguments, self.kwargs, x)
+    def trace(self, x: np.ndarray, shots: int) -> Trace:
+        """Trace the cost at ``x``. If it looks at a value, each circuit gets ``shots``."""
+        try:
+            return trace(self.cost, self.arguments, self.kwargs, x, partial(self._look, shots))
+        except NeedsValue:
+            shots, circuits, calls = self._not_run
+            raise ValueError(
+                "The cost needs a measured value as a number, so what it sends next is not known "
+                f"before that has run (shots: {shots:,}, circuits: {circuits:,}, jobs: {calls:,}). "
+                "Quote the cost without its logging and branches, and add that for each look."
+            ) from None
+
+    def _look(self, shots: int, recorded: Recorded, size: int) -> Estimates | None:
+        def build(factor: float) -> tuple[None, list[Batch]]:
+            return None, look_batches(recorded, max(2, int(shots * factor)))
+
+        _, order = self._fit(build, lambda: shots)
+        if self.terms.is_dry and not self._broken(order.bill):
+            self._not_run = self._not_run.plus(order.bill)
+            return None
+        tallies = iter(self._send(order))
+        found = [
+            (block, Sample(block, next(tallies)) if block.circuit.readout.settings else None)
+            for block, _ in recorded
+        ]
+        return read_features(found, size)
 
     def gradient(
         self, traced: Trace, demand: Demand, value_at: Trace | None = None
@@ -88,7 +118,6 @@ class Step:
         for shipment, _ in order.shipments:
             shipment.check_most(demand.most)
         tallies = self._send(order)
-        self.is_sampled = True
         measured = gather(traced.layout, planned, tallies, self.sampler)
         estimate = measured.estimate(planned, self.unfinished.plus(self.ledger.spent))
         if value_at:
@@ -105,7 +134,6 @@ class Step:
 
         each, order = self._fit(build, lambda: shots)
         tallies = self._send(order)
-        self.is_sampled = True
         if order.shipments:
             each = max(int(tally.shots.max()) for tally in tallies)
         return read_values(traces, tallies, self.sampler), each
@@ -132,7 +160,7 @@ class Step:
 
     @property
     def _total(self) -> Bill:
-        return self.earlier.plus(self.ledger.spent)
+        return self.earlier.plus(self.ledger.spent).plus(self._not_run)
 
     def _broken(self, bill: Bill) -> Budget | None:
         for budget in self.terms.budgets:
@@ -165,9 +193,12 @@ class Step:
         return attempt(low)
 
     def _send(self, order: Order) -> list[Tally]:
+        self.is_sampled = False
         if budget := self._broken(order.bill):
             raise ShotBudgetExhausted(budget.refusal(self._total, order.bill))
         check_step_shots(order.bill.shots)
         if self.terms.before_sending:
-            self.terms.before_sending(order.bill)
-        return self.sampler.run(order, self.ledger)
+            self.terms.before_sending(order.bill.plus(self._not_run))
+        tallies = self.sampler.run(order, self.ledger)
+        self.is_sampled = True
+        return tallies

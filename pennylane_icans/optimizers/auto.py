@@ -119,7 +119,8 @@ class AutoCANSOptimizer(ShotOptimizer):
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
         given = step.arguments.x
         state = auto_rule.restart(state, self._progress.x if self._progress else given, given)
-        traced, most = step.trace(state.iterate), self.max_shots or MOST_SHOTS
+        look, most = self._demand(state).unshifted, self.max_shots or MOST_SHOTS
+        traced = step.trace(state.iterate, look)
         floor = float(min(self._floor(step, traced, state), most))
         state = state._replace(s=float(min(max(state.s, floor), most)), floor=floor)
         demand = self._demand(state)
@@ -127,7 +128,9 @@ class AutoCANSOptimizer(ShotOptimizer):
             demand = demand._replace(shares=None)
         # The caller wants the cost at the parameters that were passed, which are not the iterate.
         elsewhere = step.wants_value and (given != state.iterate).any()
-        estimate, measured = step.gradient(traced, demand, step.trace(given) if elsewhere else None)
+        estimate, measured = step.gradient(
+            traced, demand, step.trace(given, look) if elsewhere else None
+        )
         assert estimate.value is not None
         curvature, value_noise, group_variance = landscape(measured)
         frequency, gates = _geometry(traced.layout)

@@ -120,7 +120,7 @@ class CoupledOptimizer(ShotOptimizer):
 
     def _advance(self, step: Step, state: _State) -> tuple[np.ndarray, _State, GradientEstimate]:
         x = step.arguments.x
-        traced = step.trace(x)
+        traced = step.trace(x, int(self._allocation(state).max()))
         state = self._with_bounds(state, traced.layout)
         alpha, lipschitz = self._constants(state)
         self._check_stepsize(alpha, lipschitz)
@@ -132,16 +132,18 @@ class CoupledOptimizer(ShotOptimizer):
         return x + update, state._replace(rule=rule), estimate
 
     def _constants(self, state: _State) -> tuple[float, float]:
-        lipschitz = self._lipschitz or state.lipschitz
+        # A cost whose branches have all been flat so far has no L yet, and no gradient either.
+        lipschitz = self._lipschitz or state.lipschitz or 1e-12
         return self._stepsize or state.geometry.stepsize(lipschitz), lipschitz
 
     def _with_bounds(self, state: _State, layout: Layout) -> _State:
         lipschitz = state.lipschitz
-        # Probing a nonlinear or classical part is slow, so that is done at the first step only.
+        # Probing a nonlinear or classical part is slow, so only a new branch repeats that.
         simple = layout.linear is not None and not layout.outer.has_terms
-        if self._lipschitz is None and (simple or not lipschitz):
+        branched = layout.outer.has_branched
+        if self._lipschitz is None and (simple or branched or not lipschitz):
             lipschitz = max(lipschitz, _lipschitz(layout))
-            if not 0 < lipschitz < math.inf:
+            if lipschitz == math.inf or not (lipschitz or branched):
                 cause = "its curvature has no bound" if lipschitz else "it is constant"
                 raise ValueError(
                     f"No Lipschitz constant can be derived for this cost (L = {lipschitz:g}): "

@@ -24,8 +24,7 @@ from pennylane_icans.optimizers.base import Controls
 from pennylane_icans.optimizers.result import StepRecord
 from pennylane_icans.sampling.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.fingerprint import fingerprint
-from pennylane_icans.tracing.trace import trace
+from pennylane_icans.tracing.fingerprint import identify
 
 _HEADER = formats.header("checkpoint", 2)
 
@@ -115,11 +114,10 @@ class Checkpoint:
 
     def _trained(self, output: Any) -> list[Any]:
         args = [output] if len(self._arguments.args) == 1 else output
-        return [np.asarray(args[position]) for position in self._arguments.trainable]
+        return [np.asarray(array) for array in self._arguments.trained(args)]
 
     def _fingerprints(self, x: np.ndarray) -> list[dict[str, str]]:
-        traces = (trace(self._cost, self._arguments, self._kwargs, x) for _ in range(4))
-        return [fingerprint(traced, x) for traced in traces]
+        return [identify(self._cost, self._arguments, self._kwargs, x)[0] for _ in range(4)]
 
     def _refusal(self, cause: Any) -> ValueError:
         return ValueError(
@@ -137,7 +135,7 @@ class Checkpoint:
         start = np.array(stored["problem"]["start"])
         digests = self._fingerprints(start)
         for name, digest in stored["problem"]["digests"].items():
-            if all(current[name] != digest for current in digests):
+            if all(current.get(name) != digest for current in digests):
                 raise self._refusal(f"it is of a different problem, with other {name}")
         last = self._trained(history[-1].params) if history else [start]
         known = start, np.concatenate(last, axis=None)

@@ -66,7 +66,7 @@ def quote(
         raise _Quoted(bill)
 
     try:
-        controls.step(cost, args, kwargs or {}, Terms(before_sending=stop))
+        controls.step(cost, args, kwargs or {}, Terms(before_sending=stop, is_dry=True))
     except _Quoted as quoted:
         (bill,) = quoted.args
     return Quote(bill.shots, bill.circuits, bill.calls, price_of(bill, prices))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,11 +16,16 @@ class Outer(Protocol):
     Attributes:
         degree: the degree of F in ``m``; infinite if F is not a polynomial
         used: which features F reads
+        has_branched: whether F is the branch that the cost took on a measured value
     """
 
     degree: float
     n_features: int
     used: np.ndarray
+    has_branched: bool
+
+    def remember(self, estimates: Callable[[], Any]) -> None:
+        """Offer the features that a step measured to the values that the cost has kept."""
 
     @property
     def has_terms(self) -> bool:

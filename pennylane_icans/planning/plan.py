@@ -125,6 +125,15 @@ def value_batches(traces: Sequence[Trace], shots: int) -> list[Batch]:
     return result
 
 
+def look_batches(recorded: Sequence[tuple[Block, np.ndarray]], shots: int) -> list[Batch]:
+    """What to run for all the features of some blocks at their angles."""
+    return [
+        Batch(block.circuit, block.device, angles, UNSHIFTED, np.full((len(angles), 1, n), shots))
+        for block, angles in recorded
+        if (n := len(block.circuit.readout.settings))
+    ]
+
+
 def share_one_circuit(traces: Sequence[Trace]) -> bool:
     """Whether all are points of one affine circuit that was traced once, and so make one batch."""
     layout = traces[0].layout

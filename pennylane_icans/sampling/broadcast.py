@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat
+from pennylane_icans import compat, patches
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts
 
 #: Numbers that one broadcast may hold in its states, or in its probabilities.
@@ -86,7 +86,7 @@ def _simulate(batch: Batch, angles: np.ndarray) -> list[np.ndarray]:
     varies = (angles != angles[0]).any(axis=0)
     columns = {k: column if varies[k] else column[0] for k, column in enumerate(angles.T.copy())}
     settings = batch.circuit.readout.settings
-    with compat.private_queue():
+    with patches.private_queue():
         tape = _tape(batch.circuit, columns)
         (results,) = qml.execute([tape], batch.device, diff_method=None, cache=False)
     return [

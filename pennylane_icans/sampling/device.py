@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat
+from pennylane_icans import patches
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.counting import Place, tally, thinned
 from pennylane_icans.sampling.ledger import Ledger
@@ -103,7 +103,7 @@ class Shipment:
     def send(self, ledger: Ledger) -> None:
         """Run the jobs. However this ends, ``ledger`` gets what the provider bills."""
         pending: deque[tuple[Job, list[int]]] = deque()
-        with compat.private_queue():
+        with patches.private_queue():
             try:
                 try:
                     for part in self.schedule.jobs():

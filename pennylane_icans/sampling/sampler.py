@@ -9,7 +9,7 @@ import numpy as np
 from pennylane.devices import DefaultMixed, DefaultQubit
 from pennylane.operation import Channel
 
-from pennylane_icans import compat
+from pennylane_icans import compat, patches
 from pennylane_icans.errors import one_of
 from pennylane_icans.limits import check_qubits
 from pennylane_icans.sampling.broadcast import Broadcast
@@ -173,7 +173,7 @@ def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
         known = batch.circuit.engines[batch.device] = {}
     key = sampling, batch.shifts
     if key not in known:
-        with compat.private_queue():
+        with patches.private_queue():
             engine = None
             if sampling == "auto" and not batch.circuit.readout.is_wide:
                 engine = _fast_engine(batch.circuit, batch.device, batch.shifts, batch.angles[0])

@@ -3,21 +3,42 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.layout import Block, Trace
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.readings import NeedsValue
+from pennylane_icans.tracing.trace import trace
 
 
-def fingerprint(trace: Trace, x: np.ndarray) -> dict[str, str]:
+def identify(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
+) -> tuple[dict[str, str], list[Any]]:
+    """The fingerprint and the devices of a cost, up to where it first needs a measured number."""
+    try:
+        traced = trace(cost, arguments, kwargs, x)
+    except NeedsValue as stopped:
+        (recorded,) = stopped.args
+        return _digests(recorded, [], x), [block.device for block, _ in recorded]
+    return fingerprint(traced, x), [block.device for block in traced.layout.blocks]
+
+
+def fingerprint(traced: Trace, x: np.ndarray) -> dict[str, str]:
     """A digest of each aspect of the cost. They do not depend on the process or the device."""
-    layout = trace.layout
+    outer = traced.layout.outer
+    probe = outer.value(0.5 + 0.4 * np.sin(np.arange(outer.n_features)))
+    return _digests(zip(traced.layout.blocks, traced.angles), [probe], x)
+
+
+def _digests(
+    recorded: Iterable[tuple[Block, np.ndarray]], data: list[Any], x: np.ndarray
+) -> dict[str, str]:
     gates: list[Any] = []
     observables: list[Any] = []
-    data: list[Any] = [layout.outer.value(0.5 + 0.4 * np.sin(np.arange(layout.outer.n_features)))]
-    for block, angles in zip(layout.blocks, trace.angles):
+    for block, angles in recorded:
         circuit = block.circuit
         gates += [(op.name, op.wires.tolist()) for op in circuit.operations]
         data += [item for op in circuit.operations for item in op.data]

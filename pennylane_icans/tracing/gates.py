@@ -7,43 +7,21 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from autograd.tracer import Box, getval
-from pennylane.operation import Channel, StatePrepBase
+from pennylane.operation import Channel
 from pennylane.ops import Conditional, MidMeasure
 
 from pennylane_icans import compat
 from pennylane_icans.memo import Memo
 from pennylane_icans.planning.keys import SIMPLE, HoldsParameters, freeze, kind_of
 from pennylane_icans.planning.shift_rules import ShiftRule, shift_rules
-from pennylane_icans.tracing.graph import MeasuredNode, ParameterNode, plain
+from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.rewriting import MATRIX_GATES, must_be_rewritten, parts_of
 
-#: Their decompositions take norms and phases, which autograd differentiates wrongly at zeros.
-_MATRIX_GATES = (
-    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.DiagonalQubitUnitary, qml.BlockEncode),
-    *(qml.SpecialUnitary, qml.MottonenStatePreparation, qml.QubitChannel, StatePrepBase),
-)
 _rules: Memo[list[ShiftRule] | None] = Memo(4096)
 
 
 class NeedsExpanding(Exception):
     """A tape is broadcast over something other than angles."""
-
-
-def is_trained(value: Any, level: float) -> bool:
-    """Whether a gate parameter or coefficient depends on this trace's parameters."""
-    if not isinstance(value, Box):
-        return False
-    if isinstance(value._node, MeasuredNode):
-        raise ValueError(
-            "The cost feeds a measured value into a circuit, so that circuit cannot be planned "
-            "before the other has run. Use qml.measure and qml.cond in one QNode instead."
-        )
-    if not isinstance(value._node, ParameterNode):
-        raise ValueError(
-            "The cost differentiates a QNode (qml.grad or qml.jacobian inside the cost), which "
-            "cannot be followed. Write the shifted QNode calls out in the cost instead."
-        )
-    return value._trace == level
 
 
 class Gates:
@@ -54,15 +32,17 @@ class Gates:
         slots: where the angles are, as in ``Circuit``
         angles: the value of each slot, boxed if it is trained
         rules: the shift rule of each slot
+        trained: the slots whose angles are trained
     """
 
-    def __init__(self, operations: Iterable[Any], level: float) -> None:
+    def __init__(self, operations: Iterable[Any], front: Front) -> None:
         self.operations: list[Any] = []
         self.key: list[Hashable] = []
         self.slots: list[tuple[int, int]] = []
         self.angles: list[Any] = []
         self.rules: list[ShiftRule] = []
-        self._level = level
+        self.trained: list[int] = []
+        self._front = front
         self._measured: dict[Any, int] = {}
         for op in operations:
             self._add(op)
@@ -73,8 +53,8 @@ class Gates:
         return tuple(
             compat.with_data(op, [0.0] * len(op.data))
             if index in slotted
-            else compat.with_data(op, [np.array(getval(d)) for d in op.data])
-            if any(isinstance(d, np.ndarray | Box) for d in op.data)
+            else compat.with_data(op, [np.array(self._front.number(d)) for d in op.data])
+            if any(hasattr(d, "shape") and not isinstance(d, np.generic) for d in op.data)
             else op
             for index, op in enumerate(self.operations)
         )
@@ -93,26 +73,27 @@ class Gates:
             return
         if isinstance(op, qml.Snapshot):
             return
-        trained = [is_trained(item, self._level) for item in data]
+        trained = [self._front.is_trained(item) for item in data]
         try:
             kind = self._conditional_kind(op) if isinstance(op, Conditional) else kind_of(op)
         except HoldsParameters:
             self._decompose(op, trained=True)
             return
         rules = None
-        if data and (any(trained) or not isinstance(op, Channel)) and _takes_angles(op):
-            rules = _rules.get(kind, lambda: shift_rules(_scalar_copy(op)))
+        if data and (any(trained) or not isinstance(op, Channel)) and self._takes_angles(op):
+            rules = _rules.get(kind, lambda: _rules_of(op))
         if rules:
+            self.trained.extend(len(self.slots) + j for j in range(len(data)) if trained[j])
             self.slots.extend((len(self.operations), j) for j in range(len(data)))
             self.angles.extend(data)
             self.rules.extend(rules)
             self._keep(op, kind)
         elif any(trained) or _is_template_with_angles(op):
             self._decompose(op, any(trained))
-        elif data and op.batch_size is not None:
+        elif data and compat.is_batched(op):
             raise NeedsExpanding
         else:
-            values = [plain(item) for item in data]
+            values = [self._front.number(item) for item in data]
             if any(isinstance(v, float | np.ndarray) and not np.isfinite(v).all() for v in values):
                 raise ValueError(f"The gate {op} has a parameter that is not finite.")
             self._keep(op, (kind, freeze(values)))
@@ -135,35 +116,36 @@ class Gates:
 
     def _decompose(self, op: Any, trained: bool) -> None:
         base = op.base if isinstance(op, Conditional) else op
-        decomposable = base.has_decomposition and not isinstance(base, _MATRIX_GATES)
-        parts = base.decomposition() if decomposable else []
-        before = len(self.angles)
-        for part in parts:
+        parts, before = parts_of(base, self._front), len(self.trained)
+        for part in parts or ():
             self._add(part if base is op else Conditional(op.meas_val, part))
-        lost = parts and not any(isinstance(angle, Box) for angle in self.angles[before:])
-        if trained and (lost or not decomposable):
+        if trained and (parts is None or (parts and len(self.trained) == before)):
             raise ValueError(
                 f"The gate {base.name} on wires {base.wires.tolist()} is trained but has no "
                 "parameter-shift rule, nor a decomposition into gates that have one. Build it from "
                 "rotations, give it parameter_frequencies or a generator, or freeze its parameters."
             )
 
+    def _takes_angles(self, op: Any) -> bool:
+        if type(op) in SIMPLE:
+            return True
+        base = op.base if isinstance(op, Conditional) else op
+        if must_be_rewritten(base) or any(compat.ndim_params(base)):
+            return False
+        return not any(np.iscomplexobj(self._front.number(item)) for item in op.data)
 
-def _takes_angles(op: Any) -> bool:
-    if type(op) in SIMPLE:
-        return True
-    base = op.base if isinstance(op, Conditional) else op
-    values = [getval(item) for item in op.data]
-    return not any(base.ndim_params) and not any(map(np.iscomplexobj, values))
 
-
-def _scalar_copy(op: Any) -> Any:
-    return compat.with_data(op, [0.25] * len(op.data))
+def _rules_of(op: Any) -> list[ShiftRule] | None:
+    try:
+        return shift_rules(compat.with_data(op, [0.25] * len(op.data)))
+    except Exception:  # PennyLane fails in many ways on wrapped gates. Their parts may do.
+        return None
 
 
 def _is_template_with_angles(op: Any) -> bool:
     """Decomposing a template on data lets all the rows of a data set share one structure."""
     is_template = type(op).__module__.startswith("pennylane.templates")
+    is_template = is_template or isinstance(op, qml.ops.Prod)
     return (
-        is_template and bool(op.data) and op.has_decomposition and not isinstance(op, _MATRIX_GATES)
+        is_template and bool(op.data) and op.has_decomposition and not isinstance(op, MATRIX_GATES)
     )

@@ -1,7 +1,7 @@
 """The computation graph of one call of a cost, recorded with autograd's boxes.
 
 There are two levels. *Parameter* boxes follow the trainable scalars into gate angles and
-classical terms. *Measured* boxes stand for results that do not exist yet: they hold NaN, and
+classical terms. *Measured* boxes (see ``lazy.py``) stand for results that do not exist yet, and
 what is done with them is replayed once there are samples. So the cost runs once a step.
 """
 
@@ -9,14 +9,17 @@ from __future__ import annotations
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.core import VJPNode, add_outgrads, backward_pass, primitive_vjps
+import pennylane as qml
+from autograd.core import VJPNode, add_outgrads, backward_pass, defvjp, primitive_vjps
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import Node, getval, notrace_primitives
+from autograd.tracer import Node, getval, notrace_primitives, primitive
+from numpy.lib.array_utils import normalize_axis_tuple
 
 _SELECTIONS = frozenset({"__getitem__", "reshape", "ravel", "transpose", "squeeze", "swapaxes"})
 _LINEAR = _SELECTIONS | {
@@ -28,6 +31,44 @@ _LINEAR = _SELECTIONS | {
 _PRODUCTS = frozenset(
     {"multiply", "dot", "tensordot", "matmul", "einsum", "inner", "outer", "kron"}
 )
+
+
+class _Journal(threading.local):
+    #: While this is a list, it gets every constant that enters the graph.
+    constants: list[bytes] | None = None
+
+
+journal = _Journal()
+
+
+def note_constants(values: Iterable[Any]) -> None:
+    """Write the real and complex constants among ``values`` to the journal, if one is kept."""
+    if journal.constants is not None:
+        for value in values:
+            if isinstance(value, tuple | list):
+                note_constants(value)
+            elif isinstance(value, float | complex | np.inexact | np.ndarray):
+                journal.constants.append(np.asarray(value).tobytes())
+
+
+def _snapshot(value: Any) -> Any:
+    """What an argument is now, whatever the cost does to it later."""
+    if hasattr(value, "__array_function__"):
+        return np.array(value)
+    return type(value)(map(_snapshot, value)) if type(value) in (tuple, list) else value
+
+
+def is_differentiable(fun: Any) -> bool:
+    """Whether autograd knows the derivative of a primitive, or that it has none."""
+    return fun in primitive_vjps or fun in notrace_primitives[VJPNode]
+
+
+def not_differentiable(fun: Any) -> ValueError:
+    """The error for a primitive that is not."""
+    return ValueError(
+        f"The cost passes a trained or measured value to {fun.__name__}, which autograd cannot "
+        "differentiate. Write that part with other qml.numpy functions."
+    )
 
 
 class GraphNode(Node):
@@ -43,19 +84,21 @@ class GraphNode(Node):
     def __init__(
         self, value: Any, fun: Any, args: tuple, kwargs: dict, argnums: tuple, parents: tuple
     ) -> None:
-        if fun not in primitive_vjps and fun not in notrace_primitives[VJPNode]:
-            raise ValueError(
-                f"The cost passes a trained or measured value to {fun.__name__}, which autograd "
-                "cannot differentiate. Write that part with other qml.numpy functions."
-            )
-        self.value, self.fun, self.args, self.kwargs = value, fun, args, kwargs
-        self.argnums, self.parents = argnums, parents
+        self.value, self.fun, self.argnums, self.parents = value, fun, argnums, parents
         self.index: Any = None
         self.degree: float = 1
-        if fun.__name__ in _SELECTIONS and argnums == (0,) and parents[0].index is not None:
+        self.args, self.kwargs = args, kwargs
+        selects = fun.__name__ in _SELECTIONS and argnums == (0,)
+        if selects and parents[0].index is not None:
             self.index = fun.fun(parents[0].index, *map(getval, args[1:]), **kwargs)
-        else:
-            self.degree = _degree(self)
+            return
+        self.args = tuple(arg if i in argnums else _snapshot(arg) for i, arg in enumerate(args))
+        self.kwargs = kwargs and {name: _snapshot(item) for name, item in kwargs.items()}
+        self.degree = _degree(self)
+        if journal.constants is not None:
+            note_constants(
+                [*(a for i, a in enumerate(self.args) if i not in argnums), *kwargs.values()]
+            )
 
     def initialize_root(self, index: Any) -> None:
         self.index, self.degree, self.parents = index, 1, ()
@@ -64,24 +107,56 @@ class GraphNode(Node):
         """The parents, or nothing for a leaf."""
         return self.parents if self.index is None else ()
 
+    def fix(self, value: Any) -> None:
+        """Turn this operation into a constant."""
+        self.fun, self.args, self.kwargs, self.argnums, self.parents = _same, (value,), {}, (), ()
+
+    def boxed(self, value: Any, level: float) -> Any:
+        """What the cost gets as the result of this operation; None for a box of autograd's own."""
+        if isinstance(value, qml.operation.Operator):
+            raise ValueError(
+                f"The cost writes parameter * operator ({value}), which autograd cannot follow. "
+                "Write operator * parameter, or use qml.dot or qml.s_prod."
+            )
+        if self.fun is anp.prod and np.size(getval(self.args[0])):
+            factors = self.parents[0].box(self.args[0], level)
+            return _product(factors, *self.args[1:], **self.kwargs)
+        return None if isinstance(value, tuple | list | dict) else self.box(value, level)
+
+    def box(self, value: Any, level: float) -> Any:
+        """The box of an array."""
+        return ArrayBox(value, level, self)
+
+
+@primitive
+def _same(value: Any) -> Any:
+    return value
+
+
+defvjp(_same, lambda *_: lambda cotangent: cotangent)
+
+
+def _product(factors: Any, axis: Any = None, *_: Any, keepdims: bool = False, **__: Any) -> Any:
+    """``prod`` by multiplications. Autograd differentiates it by dividing, which fails at zero."""
+    axes = normalize_axis_tuple(range(factors.ndim) if axis is None else axis, factors.ndim)
+    kept = [k for k in range(factors.ndim) if k not in axes]
+    shape = [1 if k in axes else n for k, n in enumerate(factors.shape) if keepdims or k in kept]
+    rows = anp.reshape(anp.transpose(factors, [*axes, *kept]), (-1, *shape))
+    return math.prod((rows[k] for k in range(1, len(rows))), start=rows[0])
+
 
 class ParameterNode(GraphNode):
     """A value that depends on the trainable parameters alone."""
 
     __slots__ = ()
 
-
-class MeasuredNode(GraphNode):
-    """A value that depends on a measurement. Comparisons are recorded too, to be replayed."""
-
-    __slots__ = ()
+    def boxed(self, value: Any, level: float) -> Any:
+        if not is_differentiable(self.fun):
+            raise not_differentiable(self.fun)
+        return super().boxed(value, level)
 
 
 notrace_primitives[ParameterNode] = notrace_primitives[VJPNode]
-notrace_primitives[MeasuredNode] = {
-    *(anp.ndim, anp.shape, anp.size, anp.isscalar, anp.iscomplexobj, anp.result_type),
-    *(anp.zeros_like, anp.ones_like),
-}
 
 
 def _degree(node: GraphNode) -> float:
@@ -94,8 +169,6 @@ def _degree(node: GraphNode) -> float:
         return math.inf
     if name in ("divide", "true_divide"):
         return degrees[0]
-    if name == "prod":
-        return degrees[0] * np.size(getval(node.args[0])) / np.size(getval(node.value))
     exponent = node.args[1] if name == "power" else 2 if name in ("square", "var") else None
     if exponent is None or isinstance(exponent, ArrayBox) or np.ndim(exponent):
         return math.inf
@@ -150,7 +223,7 @@ def ancestry(ends: Iterable[GraphNode]) -> list[GraphNode]:
 def plain(value: Any) -> Any:
     """A value without boxes, and without PennyLane's tensor type."""
     value = getval(value)
-    return np.asarray(value) if isinstance(value, np.ndarray) else value
+    return np.asarray(value) if hasattr(value, "__array_function__") else value
 
 
 def replay(

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import autograd.numpy as anp
-from autograd.tracer import Box
-from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
 from pennylane.pauli import PauliWord
 
+from pennylane_icans import compat
 from pennylane_icans.planning.grouping import ReadoutBuilder, Squared
 from pennylane_icans.planning.keys import freeze
 from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.gates import Gates
 from pennylane_icans.tracing.observables import Term, squared, terms
 
@@ -29,11 +30,11 @@ class Measurements:
         results: one function for each measurement
     """
 
-    def __init__(self, tape: Any, device: Any, gates: Gates, level: float) -> None:
+    def __init__(self, tape: Any, device: Any, gates: Gates, front: Front) -> None:
         self.key: list[Hashable] = []
         self.size = 0
         self._steps: list[Callable[[ReadoutBuilder], None]] = []
-        self._gates, self._level = gates, level
+        self._gates, self._front = gates, front
         self.results = [self._add(m, tape, device) for m in tape.measurements]
 
     def readout(self) -> Readout:
@@ -46,6 +47,15 @@ class Measurements:
     def _add(self, measurement: Any, tape: Any, device: Any) -> Result:
         if isinstance(measurement, ProbabilityMP):
             return self._distribution(measurement, tape, device)
+        if isinstance(
+            measurement, ShadowExpvalMP
+        ):  # Its mean, which the terms give with less noise.
+            many = isinstance(measurement.H, list | tuple)
+            observables = measurement.H if many else [measurement.H]
+            means = [self._expectation(terms(each, self._front)) for each in observables]
+            if len(means) == 1:
+                return means[0]
+            return lambda feature: qml.math.stack([mean(feature) for mean in means], axis=-1)
         source = measurement.obs if measurement.mv is None else measurement.mv
         if not isinstance(measurement, ExpectationMP | VarianceMP) or source is None:
             raise ValueError(
@@ -56,7 +66,7 @@ class Measurements:
         if measurement.mv is not None:
             parts, square = [Term(1.0, source)], lambda _: [Term(1.0, Squared(source))]
         else:
-            parts, square = terms(source, self._level), squared
+            parts, square = terms(source, self._front), squared
             self._honour_grouping(source)
         if isinstance(measurement, ExpectationMP):
             return self._expectation(parts)
@@ -79,14 +89,16 @@ class Measurements:
     def _expectation(self, parts: list[Term]) -> Result:
         """One feature for all the fixed terms, and one for each term with a trained coefficient."""
         first = self.size
-        trained = [term for term in parts if isinstance(term.coefficient, Box)]
-        self._add_feature([term for term in parts if not isinstance(term.coefficient, Box)])
+        trained = [term for term in parts if self._front.is_trained(term.coefficient)]
+        self._add_feature([term for term in parts if not self._front.is_trained(term.coefficient)])
         if not trained:
             return lambda feature: feature(first)
         for term in trained:
             self._add_feature([Term(1.0, term.operator)])
         span, coefficients = slice(first + 1, self.size), [term.coefficient for term in trained]
-        return lambda feature: feature(first) + anp.dot(feature(span), anp.array(coefficients))
+        return lambda feature: (
+            feature(first) + qml.math.sum(feature(span) * qml.math.stack(coefficients), axis=-1)
+        )
 
     def _add_feature(self, parts: list[Term]) -> None:
         self.key.append(tuple((c, self._operator_key(operator)) for c, operator in parts))
@@ -115,16 +127,14 @@ class Measurements:
             source = measurement.obs
             key, width = (freeze(source),), len(source.wires)
         else:
-            source = tuple(measurement.wires or device.wires or _standard_order(tape))
+            source = tuple(
+                measurement.wires
+                or device.wires
+                or compat.wire_order(device, tape, self._front.number)
+            )
             key, width = source, len(source)
         self.key.append((ProbabilityMP, key))
         self._steps.append(lambda builder: builder.distribution(source, width))
         span = slice(self.size, self.size + 2**width)
         self.size = span.stop
         return lambda feature: feature(span)
-
-
-def _standard_order(tape: Any) -> list[Any]:
-    """The order of ``qml.probs()`` on a device without wires, as ``default.qubit`` has it."""
-    wires = list(dict.fromkeys(wire for op in tape.operations for wire in op.wires))
-    return sorted(wires) if set(wires) == set(range(len(wires))) else wires

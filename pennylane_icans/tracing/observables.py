@@ -6,63 +6,61 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
-import autograd.numpy as anp
 import numpy as np
 import pennylane as qml
-from autograd.tracer import Box, getval
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
 from pennylane_icans.planning.grouping import Squared
-from pennylane_icans.tracing.gates import is_trained
+from pennylane_icans.tracing.front import Front
 
 _MOST_MATRIX_WIRES = 10
 
 
 class Term(NamedTuple):
-    """``coefficient`` times a Pauli word or another operator. A trained coefficient is a box."""
+    """``coefficient`` times a Pauli word or another operator. A fixed coefficient is a float."""
 
     coefficient: Any
     operator: Any
 
 
-def terms(observable: Any, level: float) -> list[Term]:
+def terms(observable: Any, front: Front) -> list[Term]:
     """The terms of a Hermitian observable, with equal Pauli words merged."""
     words: dict[PauliWord, Any] = {}
     others = []
-    for coefficient, operator in _expand(observable, level):
+    for coefficient, operator in _expand(observable, front):
         if isinstance(operator, PauliWord):
             words[operator] = words[operator] + coefficient if operator in words else coefficient
         else:
             others.append((operator, coefficient))
-    return [Term(_real(c, operator), operator) for operator, c in (*words.items(), *others)]
+    return [Term(_real(c, operator, front), operator) for operator, c in (*words.items(), *others)]
 
 
-def _real(coefficient: Any, operator: Any) -> Any:
-    number = complex(getval(coefficient))
+def _real(coefficient: Any, operator: Any, front: Front) -> Any:
+    number = complex(front.number(coefficient))
     if not abs(number.imag) <= 1e-10 * max(1.0, abs(number.real)) or not math.isfinite(number.real):
         raise ValueError(
             f"The observable has the coefficient {number} on {operator}. Coefficients must be "
             "finite and real: pass a Hermitian observable."
         )
-    return anp.real(coefficient) if isinstance(coefficient, Box) else number.real
+    return qml.math.real(coefficient) if front.is_trained(coefficient) else number.real
 
 
-def _expand(op: Any, level: float) -> list[tuple[Any, Any]]:
-    trained = any([is_trained(item, level) for item in op.data])  # noqa: C419 - checks every item
+def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
+    trained = any([front.is_trained(item) for item in op.data])  # noqa: C419 - checks every item
     if not trained and op.pauli_rep is not None:
-        return [(getval(coefficient), word) for word, coefficient in op.pauli_rep.items()]
+        return [(front.number(coefficient), word) for word, coefficient in op.pauli_rep.items()]
     if isinstance(op, LinearCombination | SProd):
         scaled = [(op.scalar, op.base)] if isinstance(op, SProd) else zip(*op.terms())
         return [
-            ((scalar if is_trained(scalar, level) else getval(scalar)) * coefficient, operator)
+            ((scalar if front.is_trained(scalar) else front.number(scalar)) * coefficient, operator)
             for scalar, part in scaled
-            for coefficient, operator in _expand(part, level)
+            for coefficient, operator in _expand(part, front)
         ]
     if isinstance(op, Sum):
-        return [term for part in op.operands for term in _expand(part, level)]
+        return [term for part in op.operands for term in _expand(part, front)]
     if isinstance(op, Prod):
-        choices = itertools.product(*(_expand(part, level) for part in op.operands))
+        choices = itertools.product(*(_expand(part, front) for part in op.operands))
         return [_multiply(factors) for factors in choices]
     if trained:
         raise ValueError(
@@ -111,7 +109,7 @@ def squared(parts: list[Term]) -> list[Term]:
             ((word, phase),) = (left @ right).items()
             if phase.real:  # The products of words that anticommute cancel.
                 words[word] = words.get(word, 0.0) + a * b * phase.real
-        return [Term(c, word) for word, c in words.items() if isinstance(c, Box) or c]
+        return [Term(c, word) for word, c in words.items() if not isinstance(c, float) or c]
     if len(parts) == 1:
         return [Term(parts[0].coefficient ** 2, Squared(parts[0].operator))]
     square = []

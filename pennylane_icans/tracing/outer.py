@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from autograd.tracer import Box
 from scipy import sparse
 
-from pennylane_icans.tracing.graph import GraphNode, ancestry, jacobian, linearize, plain, replay
+from pennylane_icans.tracing.graph import (
+    GraphNode,
+    ancestry,
+    is_differentiable,
+    jacobian,
+    linearize,
+    not_differentiable,
+    plain,
+    replay,
+)
+from pennylane_icans.tracing.readings import Readings
 
 
 class GraphOuter:
     """An :class:`~pennylane_icans.planning.outer.Outer` that replays the recorded graph."""
 
-    def __init__(self, end: GraphNode, n_features: int, x: np.ndarray, level: float) -> None:
-        self.degree = end.degree
+    def __init__(
+        self, end: GraphNode, n_features: int, x: np.ndarray, level: float, readings: Readings
+    ) -> None:
+        self.degree, self.has_branched = end.degree, readings.has_branched
+        self._readings = weakref.ref(readings)
         self.n_features = n_features
         self._x, self._level = x, level
         self._order = ancestry([end])
@@ -29,6 +43,8 @@ class GraphOuter:
             if node.index is not None:
                 self.used[node.index] = True
                 continue
+            if not is_differentiable(node.fun):
+                raise not_differentiable(node.fun)
             for position, arg in enumerate(node.args):
                 if position in node.argnums:
                     continue
@@ -46,6 +62,10 @@ class GraphOuter:
                 "The cost combines a measured value with a complex function of the parameters. "
                 "Take the real and imaginary parts of that function first."
             )
+
+    def remember(self, estimates: Callable[[], Any]) -> None:
+        if readings := self._readings():
+            readings.later = cache(estimates)
 
     def _is_term(self, arg: Any) -> bool:
         return isinstance(arg, Box) and arg._trace == self._level
@@ -124,7 +144,4 @@ class GraphOuter:
 def _check_number(value: Any, node: GraphNode) -> None:
     is_float = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fc"
     if is_float and np.isnan(value).any():
-        raise ValueError(
-            f"The cost passes NaN to {node.fun.__name__}. Either its data holds NaN, or it uses a "
-            "measured value that it kept from an earlier call. Remove that value."
-        )
+        raise ValueError(f"The cost passes NaN to {node.fun.__name__}. Remove it from the data.")

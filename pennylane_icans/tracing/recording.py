@@ -1,142 +1,155 @@
-"""Run a cost once with its QNode calls recorded instead of executed.
-
-The replacements made here stand only during that call, and only the calling thread sees a
-difference.
-"""
+"""Record the circuits that a cost calls, as blocks of copies with their angles."""
 
 from __future__ import annotations
 
-import sys
-import threading
-from collections.abc import Callable, Sequence
-from types import FrameType
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pennylane as qml
-from autograd import tracer
-from autograd.numpy.numpy_boxes import ArrayBox
 
-from pennylane_icans import compat
-from pennylane_icans.tracing.graph import GraphNode, MeasuredNode
+from pennylane_icans import compat, patches
+from pennylane_icans.memo import Memo
+from pennylane_icans.planning.layout import Block, Structure
+from pennylane_icans.sampling.circuit import Circuit
+from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.gates import Gates, NeedsExpanding
+from pennylane_icans.tracing.measurements import Measurements
+from pennylane_icans.tracing.readings import Estimates
 
-_REMEDY = (
-    "Measured values exist only after the cost has returned. Compute with qml.numpy functions "
-    "(np.where, np.maximum and np.abs for cases), and get values to log from step_and_cost."
-)
-_LIBRARIES = ("autograd", "autoray", "pennylane", "numpy")
-_STAGES = ("pennylane_icans.tracing", "pennylane_icans.planning")
-_UNWRAPPERS = {"_to_numpy_autograd", "unwrap", "unbox", "detach"}
-_READS_ONLY_THE_TYPE = {"cast_like", "convert_like", "get_dtype_name", "cast", "stack", "dot"}
-
-
-class _Current(threading.local):
-    handler: Callable[[Any, tuple, dict], Any] | None = None
-
-
-_current = _Current()
-_box_value = tracer.Box._value
+_structures: Memo[Structure] = Memo(256)
+_readouts: Memo[Readout] = Memo(64)
+#: Blocks, each with its (copies, slots) angles.
+Recorded = list[tuple[Block, np.ndarray]]
+#: Measures the features of some blocks, out of so many in all. None means that nothing may run.
+Look = Callable[[Recorded, int], Estimates | None]
 
 
-class MeasuredBox(ArrayBox):
-    """Stands for a measured value, and refuses to be read as a number while it is unknown."""
+class ShotVector(tuple):
+    """What a QNode with a shot vector returns: here one result, repeated."""
 
-    __slots__ = ()
-    __module__ = ArrayBox.__module__  # qml.math dispatches on the module of a type
 
-    def __bool__(self) -> bool:
+@dataclass
+class _Copies:
+    """The calls that share one structure and device, as they are recorded."""
+
+    angles: list[np.ndarray] = field(default_factory=list)
+    features: list[np.ndarray] = field(default_factory=list)
+    #: Entries of d(angle)/d(parameter): copy, slot, parameter, value.
+    entries: list[tuple[Any, Any, Any, Any]] = field(default_factory=list)
+    count: int = 0
+    #: How many of the calls a look has measured.
+    seen: int = 0
+
+
+class Recorder:
+    """Takes the place of the QNodes of one call of a cost."""
+
+    def __init__(self, front: Front, look: Look | None) -> None:
+        self.front, self._look = front, look
+        self.n_features = 0
+        self._copies: dict[tuple[Structure, Any], _Copies] = {}
+        self._looked = Estimates(np.zeros(0), np.zeros(0))
+
+    def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
+        """Record one call of a QNode, and return what stands for its result."""
+        _check_qubits(qnode.device)
+        tapes, finish = compat.build_tapes(qnode, args, kwargs)
+        with qml.QueuingManager.stop_recording():
+            output = finish([self._add(tape, qnode) for tape in tapes])
+        if qnode.shots.has_partitioned_shots:
+            return ShotVector([output] * qnode.shots.num_copies)
+        return output
+
+    def recorded(self) -> Recorded:
+        """All the blocks."""
+        return [
+            (Block.gather(*key, np.vstack(c.features), c.entries), np.vstack(c.angles))
+            for key, c in self._copies.items()
+        ]
+
+    def look(self) -> Estimates | None:
+        """Measure in one batch all that no look has measured yet."""
+        pending = [
+            (Block.gather(*key, np.vstack(c.features[c.seen :]), []), np.vstack(c.angles[c.seen :]))
+            for key, c in self._copies.items()
+            if c.seen < len(c.angles)
+        ]
+        if not pending or self._look is None:
+            return None
+        with patches.intercepted(None):
+            found = self._look(pending, self.n_features)
+        for copies in self._copies.values():
+            copies.seen = len(copies.angles)
+        if found:
+            for new, old in zip(found, self._looked):
+                new[: len(old)] = old
+            self._looked = found
+        return found
+
+    def _add(self, tape: Any, qnode: Any) -> Any:
+        try:
+            gates = Gates(tape.operations, self.front)
+        except NeedsExpanding:
+            tapes, stack = qml.transforms.broadcast_expand(tape)
+            return stack([self._add(single, qnode) for single in tapes])
+        measurements = Measurements(tape, qnode.device, gates, self.front)
+        structure = _structure(gates, measurements, compat.mcm_method(qnode))
+        angles, batched = _angle_rows([self.front.number(angle) for angle in gates.angles])
+        features = np.arange(len(angles) * measurements.size).reshape(len(angles), -1)
+        features += self.n_features
+        self.n_features += features.size
+
+        copies = self._copies.setdefault((structure, qnode.device), _Copies())
+        slots = [slot for slot in gates.trained if gates.rules[slot].bandwidth]
+        trained = {slot: gates.angles[slot] for slot in slots}
+        self.front.differentiate(
+            tape, trained, copies.count + np.arange(len(angles)), copies.entries
+        )
+        copies.angles.append(angles)
+        copies.features.append(features)
+        copies.count += len(angles)
+
+        def feature(which: Any) -> Any:
+            return self.front.measured(features[slice(None) if batched else 0, which])
+
+        results = tuple(result(feature) for result in measurements.results)
+        return results[0] if len(results) == 1 else results
+
+
+def _check_qubits(device: Any) -> None:
+    if "qutrit" in device.name.lower() or "gaussian" in device.name.lower():
         raise ValueError(
-            "The cost branches on a measured value (an if, max, min or sort), so its gradient "
-            f"cannot be followed. {_REMEDY}"
+            f"The device {device.name} holds qutrits or modes, and only qubits are supported. Use "
+            "a qubit device, or one of PennyLane's own optimizers."
         )
 
-    @property
-    def _value(self) -> Any:
-        if _current.handler is not None and _is_read_by_user(sys._getframe(1)):
-            raise ValueError(f"The cost unwraps a measured value to a plain number. {_REMEDY}")
-        return _box_value.__get__(self)
 
-    @_value.setter
-    def _value(self, value: Any) -> None:
-        _box_value.__set__(self, value)
+def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None) -> Structure:
+    gates_key, readout_key = tuple(gates.key), tuple(measurements.key)
 
+    def make() -> Structure:
+        # A readout of mid-circuit results refers to the gates, and cannot be shared.
+        shared = not any(isinstance(op, qml.ops.MidMeasure) for op in gates.operations)
+        key: Hashable = readout_key if shared else object()
+        readout = _readouts.get(key, measurements.readout)
+        circuit = Circuit(gates.unboxed(), tuple(gates.slots), readout, mcm_method)
+        return Structure(circuit, tuple(gates.rules))
 
-MeasuredBox.register(MeasuredBox)
-
-
-def _is_read_by_user(frame: FrameType | None) -> bool:
-    """Whether the calls that lead to this read would hand the bare value to the user's code."""
-    chain = []
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        if frame.f_code.co_name == "f_wrapped":  # an autograd primitive at work
-            return False
-        chain.append(frame.f_code)
-        frame = frame.f_back
-    if frame and frame.f_globals.get("__name__", "").startswith(_STAGES):
-        return False
-    names = {code.co_name for code in chain}
-    if all(code is tracer.getval.__code__ for code in chain):
-        return True
-    return bool(names & _UNWRAPPERS) and not names & _READS_ONLY_THE_TYPE
+    return _structures.get((gates_key, readout_key, mcm_method), make)
 
 
-def _wrap_new_box(original: Callable[..., Any]) -> Callable[..., Any]:
-    # Autograd's own refuses booleans, and results that took on requires_grad=False from data.
-    def new_box(value: Any, level: float, node: Any) -> Any:
-        if isinstance(node, GraphNode) and not isinstance(value, tuple | list | dict):
-            if isinstance(value, qml.operation.Operator):
-                raise ValueError(
-                    f"The cost writes parameter * operator ({value}), which autograd cannot "
-                    "follow. Write operator * parameter, or use qml.dot or qml.s_prod."
-                )
-            return (MeasuredBox if isinstance(node, MeasuredNode) else ArrayBox)(value, level, node)
-        return original(value, level, node)
-
-    return new_box
-
-
-def _wrap_call(original: Callable[..., Any]) -> Callable[..., Any]:
-    def __call__(qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
-        handler = _current.handler
-        return original(qnode, *args, **kwargs) if handler is None else handler(qnode, args, kwargs)
-
-    return __call__
-
-
-def _wrap_run(original: Callable[..., Any]) -> Callable[..., Any]:
-    def run(tapes: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
-        data = (item for tape in tapes for op in tape.operations for item in op.data)
-        if _current.handler or any(isinstance(getattr(d, "_node", None), GraphNode) for d in data):
-            raise ValueError(
-                "The cost runs circuits through qml.execute or in another thread, where their "
-                "shots cannot be set or counted. Call QNodes, in the thread that calls the cost."
-            )
-        return original(tapes, *args, **kwargs)
-
-    return run
-
-
-_PATCHES = compat.Patches(
-    (qml.QNode, "__call__", _wrap_call),
-    (*compat.EXECUTION_HOOK, _wrap_run),
-    (tracer, "new_box", _wrap_new_box),
-)
-
-
-def record(call: Callable[[], Any], handler: Callable[[Any, tuple, dict], Any]) -> Any:
-    """Return ``call()``, with ``handler(qnode, args, kwargs)`` in place of each QNode call."""
-    previous = _current.handler
-    try:
-        with _PATCHES, compat.private_queue():
-            _current.handler = handler
-            return call()
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        symptoms = ("ArrayBox", "MeasuredBox", "with a sequence", "are valid indices")
-        if not any(symptom in str(error) for symptom in symptoms):
-            raise
+def _angle_rows(values: Sequence[Any]) -> tuple[np.ndarray, bool]:
+    """The angles as (copies, slots), and whether the tape is broadcast."""
+    batched = any(getattr(value, "ndim", 0) for value in values)
+    rows = np.array(np.broadcast_arrays(*values)).T if batched else np.array([values])
+    if np.iscomplexobj(rows) and not rows.imag.any():
+        rows = rows.real
+    if rows.ndim != 2 or np.iscomplexobj(rows) or not np.isfinite(rows).all():
         raise ValueError(
-            f"The cost cannot be followed by autograd ({type(error).__name__}: {error}). This "
-            "comes from float(), math, plain NumPy or assignment into an array, used on a trained "
-            f"or measured value. {_REMEDY}"
-        ) from error
-    finally:
-        _current.handler = previous
+            f"A circuit has the angles {np.array2string(rows, threshold=12)}. Each must be a "
+            "finite real number, or a one-dimensional batch of them: check the data of the cost."
+        )
+    return np.ascontiguousarray(rows, dtype=float), batched

@@ -38,12 +38,6 @@ class Opaque(qml.operation.Operation):
         return qml.RX.compute_matrix(angle**2)
 
 
-def assign(x):
-    out = np.zeros(1)
-    out[0] = energy(x)
-    return out[0]
-
-
 def in_thread(x):
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(energy, x).result() + energy(x)
@@ -75,15 +69,24 @@ REFUSED = {
         on_device(lambda x: (rotate(x), qml.measure(0, postselect=1))),
         "postselects",
     ),
-    "if": (lambda x: energy(x) if energy(x) > 0 else -energy(x), "branches on a measured"),
-    "truth": (lambda x: energy(x) or 1.0, "branches on a measured"),
-    "max": (lambda x: max(energy(x), energy(2 * x)), "branches on a measured"),
-    "float": (lambda x: float(energy(x)), "cannot be followed"),
-    "math": (lambda x: math.exp(energy(x)), "cannot be followed"),
-    "assignment": (assign, "cannot be followed"),
-    "toarray": (lambda x: energy(x) * (qml.math.toarray(energy(x)) > 0), "unwraps a measured"),
-    "allclose": (lambda x: 0 if qml.math.allclose(energy(x), 0) else energy(x), "a measured value"),
-    "getval": (lambda x: energy(x) * autograd.tracer.getval(energy(x)), "unwraps a measured"),
+    "a classical shadow": (on_device(rotate, lambda: qml.classical_shadow([0])), "classicalshadow"),
+    "a qutrit": (
+        qml.QNode(
+            lambda x: (qml.TRY(x[0], 0), qml.expval(qml.GellMann(0, 3)))[1],
+            qml.device("default.qutrit", wires=1),
+        ),
+        "qutrits",
+    ),
+    "a root of a general gate": (
+        on_device(lambda x: qml.pow(qml.Rot(*x, 0), 0.5)),
+        "no parameter-shift rule",
+    ),
+    "trained terms that do not commute": (
+        on_device(lambda x: qml.evolve(qml.dot(x[:2], [qml.X(0), qml.Z(0)]), x[2])),
+        "no parameter-shift rule",
+    ),
+    "a median": (lambda x: pnp.median(pnp.array([energy(x), energy(2 * x)])), "cannot different"),
+    "a plain parameter": (lambda x: energy(x) * math.exp(x[0]), "cannot be followed"),
     "chained QNodes": (lambda x: energy(x * energy(x)), "feeds a measured value"),
     "a nested gradient": (lambda x: autograd.grad(energy)(x)[0], "differentiates a QNode"),
     "qml.execute": (executes, "qml.execute"),

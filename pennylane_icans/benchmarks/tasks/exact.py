@@ -11,6 +11,8 @@ from pennylane_icans.planning.layout import Block
 from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Shifts
 from pennylane_icans.sampling.sampler import engine_for
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.readings import Estimates
+from pennylane_icans.tracing.recording import Recorded
 from pennylane_icans.tracing.trace import TracedOnce, trace
 
 
@@ -26,16 +28,22 @@ def _probabilities(block: Block, angles: np.ndarray, shifts: Shifts) -> np.ndarr
     return engine.probabilities(batch)
 
 
+def exact_features(recorded: Recorded, size: int) -> Estimates:
+    """The features of some blocks without shot noise."""
+    m = np.zeros(size)
+    for block, rows in recorded:
+        readout, means = block.circuit.readout, 0.0
+        if readout.settings:
+            means = _probabilities(block, rows, UNSHIFTED)[:, 0] @ readout.classes.values.T
+        block.store(m, means + readout.offsets)
+    return Estimates(m, m)
+
+
 def exact_value(cost: Callable[..., Any], *args: Any) -> float:
     """The cost without shot noise."""
     arguments = Arguments(args)
-    layout, angles = trace(cost, arguments, {}, arguments.x)
-    m = layout.prior_features.copy()
-    for block, rows in zip(layout.blocks, angles):
-        readout = block.circuit.readout
-        if readout.settings:
-            means = _probabilities(block, rows, UNSHIFTED)[:, 0] @ readout.classes.values.T
-            block.store(m, means + readout.offsets)
+    layout, angles = trace(cost, arguments, {}, arguments.x, exact_features)
+    m, _ = exact_features(list(zip(layout.blocks, angles)), layout.outer.n_features)
     return layout.outer.value(m)
 
 

@@ -1,0 +1,250 @@
+"""Every change that this package makes to PennyLane and autograd, each with its reason.
+
+A patch stands only while a thread is inside :func:`private_queue` or :func:`intercepted`, and
+behaves as the original does in all other threads.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, Protocol
+
+import autograd.numpy as anp
+import pennylane as qml
+from autograd import tracer
+from pennylane.queuing import QueuingManager
+
+
+class Interceptor(Protocol):
+    """Takes the place of what is patched, in the thread that runs a cost."""
+
+    def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
+        """The result of a QNode."""
+
+
+class _Thread(threading.local):
+    queues: list[Any] | None = None
+    interceptor: Interceptor | None = None
+
+
+_thread = _Thread()
+#: The dotted path of an attribute below a module, and a function from it to its replacement.
+Entry = tuple[Any, str, Callable[[Any], Any]]
+
+
+def changed(what: str) -> RuntimeError:
+    """The error for a release of PennyLane or autograd that the patches do not fit."""
+    return RuntimeError(
+        f"pennylane-icans cannot work with PennyLane {qml.version()} and this autograd: {what}. "
+        'Upgrade pennylane-icans, or run pip install "pennylane==0.45.*" "autograd==1.8.*".'
+    )
+
+
+class _Patches:
+    """Replacements that stand while at least one thread is inside the ``with`` block."""
+
+    def __init__(self, *entries: Entry) -> None:
+        self._entries = entries
+        self._originals: list[tuple[Any, str, Any]] = []
+        self._users = 0
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._originals:
+                for owner, name, replacement in [_resolve(*entry) for entry in self._entries]:
+                    original = getattr(owner, "__dict__", {}).get(name, getattr(owner, name))
+                    self._originals.append((owner, name, original))
+                    setattr(owner, name, replacement)
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            while not self._users and self._originals:
+                setattr(*self._originals.pop())
+
+
+def _resolve(found: Any, path: str, wrap: Callable[[Any], Any]) -> tuple[Any, str, Any]:
+    for name in path.split("."):
+        if not hasattr(found, name):
+            raise changed(f"{path} is gone")
+        owner, found = found, getattr(found, name)
+    return owner, name, wrap(found)
+
+
+def _per_thread(name: str, private: Callable[..., Any]) -> Entry:
+    """PennyLane has one operator queue for the whole process, so an operator that is made in one
+    thread would land in the circuit that another happens to be recording."""
+
+    def wrap(shared: Callable[..., Any]) -> Any:
+        def method(*args: Any, **kwargs: Any) -> Any:
+            stack = _thread.queues
+            return shared(*args, **kwargs) if stack is None else private(stack, *args, **kwargs)
+
+        vars(method)["thread"] = _thread
+        return staticmethod(method)
+
+    return qml, f"QueuingManager.{name}", wrap
+
+
+def _stop_recording(cls: Any) -> Iterator[None]:
+    """PennyLane binds ``stop_recording`` into decorators at import, so replacing the method would
+    miss them. This replaces its body, and can therefore use none of our globals."""
+    thread: Any = getattr(cls.recording, "thread", None)
+    private = thread is not None and thread.queues is not None
+    holder, name = (thread, "queues") if private else (cls, "_active_contexts")
+    previous = getattr(holder, name)
+    setattr(holder, name, [])
+    try:
+        yield
+    finally:
+        setattr(holder, name, previous)
+
+
+def _qnode_call(original: Callable[..., Any]) -> Callable[..., Any]:
+    """A cost calls its own QNodes, so only here can their circuits be recorded and not run."""
+
+    def __call__(qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if _thread.interceptor is None:
+            return original(qnode, *args, **kwargs)
+        return _thread.interceptor.call(qnode, args, kwargs)
+
+    return __call__
+
+
+def _run(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Every ``qml.execute`` ends here. One that a cost makes would spend shots uncounted."""
+
+    def run(tapes: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
+        data = (item for tape in tapes for op in tape.operations for item in op.data)
+        if _thread.interceptor or any(hasattr(getattr(d, "_node", None), "boxed") for d in data):
+            raise ValueError(
+                "The cost runs circuits through qml.execute or in another thread, where their "
+                "shots cannot be set or counted. Call QNodes, in the thread that calls the cost."
+            )
+        return original(tapes, *args, **kwargs)
+
+    return run
+
+
+def _new_box(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Autograd picks a box by the type of the value, and has none for booleans or for results
+    that took on ``requires_grad=False`` from data. Our nodes box their own values."""
+
+    def new_box(value: Any, level: float, node: Any) -> Any:
+        box = node.boxed(value, level) if hasattr(node, "boxed") else None
+        return original(value, level, node) if box is None else box
+
+    return new_box
+
+
+def _find_top_boxed_args(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Whoever unwraps a measured value has it measured. A primitive only records its use, so it
+    gets a box with the placeholder."""
+
+    def find_top_boxed_args(args: Sequence[Any]) -> Any:
+        found, level, kind = original(args)
+        if hasattr(kind, "unread"):
+            found = [(position, kind.unread(box)) for position, box in found]
+        return found, level, kind
+
+    return find_top_boxed_args
+
+
+_QUEUES = _Patches(
+    _per_thread("add_active_queue", lambda stack, queue: stack.append(queue)),
+    _per_thread("remove_active_queue", list.pop),
+    _per_thread("recording", bool),
+    _per_thread("active_context", lambda stack: stack[-1] if stack else None),
+    (qml, "QueuingManager.stop_recording.__wrapped__.__code__", lambda _: _stop_recording.__code__),
+)
+_CALLS = _Patches(
+    (qml, "QNode.__call__", _qnode_call),
+    (qml, "workflow.execution.run", _run),
+    (tracer, "new_box", _new_box),
+    (tracer, "find_top_boxed_args", _find_top_boxed_args),
+)
+
+
+@contextmanager
+def private_queue() -> Iterator[None]:
+    """Give this thread its own operator queue."""
+    with _QUEUES:
+        previous, _thread.queues = _thread.queues, []
+        try:
+            yield
+        finally:
+            _thread.queues = previous
+
+
+@contextmanager
+def intercepted(interceptor: Interceptor | None) -> Iterator[None]:
+    """Hand this thread's QNode calls to ``interceptor``. With None they run, as they always do."""
+    with _CALLS, private_queue():
+        previous, _thread.interceptor = _thread.interceptor, interceptor
+        try:
+            yield
+        finally:
+            _thread.interceptor = previous
+
+
+class _Probe:
+    """Acts as an interceptor and as a node, to show that the patches reach both."""
+
+    def __init__(self, *_: Any) -> None:
+        pass
+
+    def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
+        return self
+
+    def boxed(self, value: Any, level: float) -> Any:
+        return value
+
+    @staticmethod
+    def unread(box: Any) -> Any:
+        return type(box)(2.0, 0, box._node)
+
+
+def _refuses_execution() -> bool:
+    try:
+        qml.execute([qml.tape.QuantumScript([], [qml.probs(0)])], qml.device("null.qubit"))
+    except ValueError as error:
+        return "qml.execute or in another thread" in str(error)
+    return False
+
+
+def _queues_are_private() -> bool:
+    with qml.queuing.AnnotatedQueue() as queue:
+        qml.X(0)
+        with QueuingManager.stop_recording():
+            qml.Y(0)
+        private = _thread.queues is not None and _thread.queues[-1] is queue
+    return private and len(queue) == 1 and isinstance(QueuingManager._active_contexts, list)
+
+
+@cache
+def check() -> None:
+    """Raise unless every patch has the effect that it is there for."""
+    probe = _Probe()
+    effects: dict[str, Callable[[], Any]] = {
+        "a QNode no longer runs through QNode.__call__": lambda: (
+            qml.QNode(lambda: qml.probs(0), qml.device("null.qubit"))() is probe
+        ),
+        "qml.execute no longer ends in workflow.execution.run": _refuses_execution,
+        "operators are no longer queued through QueuingManager": _queues_are_private,
+        "autograd's primitives no longer use find_top_boxed_args and new_box": lambda: (
+            str(anp.negative(anp.numpy_boxes.ArrayBox(1.0, 0, probe))) == "-2.0"
+        ),
+    }
+    with intercepted(probe):
+        for what, holds in effects.items():
+            try:
+                held = holds()
+            except Exception as error:
+                raise changed(what) from error
+            if not held:
+                raise changed(what)

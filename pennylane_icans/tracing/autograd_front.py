@@ -1,0 +1,178 @@
+"""The front end for costs in ``pennylane.numpy``. It runs the cost once, on boxes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.numpy.numpy_boxes import ArrayBox
+from autograd.tracer import Box, getval
+
+from pennylane_icans import patches
+from pennylane_icans.errors import warn
+from pennylane_icans.memo import Memo
+from pennylane_icans.planning.layout import Layout, Trace
+from pennylane_icans.tracing import graph
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.front import feeds_a_circuit, not_a_scalar, not_measured
+from pennylane_icans.tracing.graph import GraphNode, ParameterNode, Sparse, plain
+from pennylane_icans.tracing.lazy import READINGS, MeasuredBox, MeasuredNode
+from pennylane_icans.tracing.outer import GraphOuter
+from pennylane_icans.tracing.readings import Estimates, NeedsValue, Readings
+from pennylane_icans.tracing.recording import Look, Recorder, ShotVector
+
+_SYMPTOMS = ("ArrayBox", "MeasuredBox", "DiscreteBox", "with a sequence", "are valid indices")
+_followed: Memo[None] = Memo(1024)
+
+
+class _Call:
+    """One call of a cost."""
+
+    def __init__(self, x: np.ndarray, look: Look | None, nudge: int = 0) -> None:
+        self.x = x
+        self.level, self._measured_level = graph.new_level(), graph.new_level()
+        self.recorder = Recorder(self, look)
+        self.readings = READINGS[self._measured_level] = Readings(self.recorder.look, nudge)
+        self.angles_are_affine = True
+        self._jacobians: dict[GraphNode, Sparse] = {}
+
+    def is_trained(self, value: Any) -> bool:
+        if not isinstance(value, Box):
+            return False
+        if isinstance(value._node, MeasuredNode):
+            raise feeds_a_circuit()
+        if not isinstance(value, MeasuredBox) and not isinstance(value._node, ParameterNode):
+            raise ValueError(
+                "The cost differentiates a QNode (qml.grad or qml.jacobian inside the cost), which "
+                "cannot be followed. Write the shifted QNode calls out in the cost instead."
+            )
+        return value._trace == self.level
+
+    number = staticmethod(plain)
+
+    def measured(self, index: Any) -> Any:
+        placeholder = np.full(np.shape(index), np.nan)[()]
+        return MeasuredBox(placeholder, self._measured_level, MeasuredNode.new_root(index))
+
+    def differentiate(
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+    ) -> None:
+        if graph.journal.constants is not None:
+            graph.note_constants(tape.get_parameters(trainable_only=False))
+        slots, columns = [], []
+        for slot, angle in angles.items():
+            node = angle._node
+            if isinstance(node.index, np.integer):  # the usual case: the angle is a parameter
+                slots.append(slot)
+                columns.append(node.index)
+                continue
+            self.angles_are_affine &= node.degree <= 1
+            if node not in self._jacobians:
+                self._jacobians[node] = graph.jacobian(node, self.x)
+            rows, parameters, values = self._jacobians[node]
+            copy = copies[rows] if np.ndim(getval(angle)) else copies[:, None]
+            entries.append((copy, slot, parameters, values))
+        if slots:
+            entries.append((copies[:, None], np.array(slots), columns, 1.0))
+
+    def run(self, cost: Callable[..., Any], arguments: Arguments, kwargs: dict) -> GraphNode:
+        """Call the cost, and return the node of its result."""
+        places = zip(arguments.split(self.x), arguments.split(np.arange(self.x.size)))
+        boxes = [ArrayBox(x.copy(), self.level, ParameterNode.new_root(at)) for x, at in places]
+        outer_journal, graph.journal.constants = graph.journal.constants, None
+        try:
+            with patches.intercepted(self.recorder):
+                return self._scalar(cost(*arguments.replace(boxes), **kwargs))
+        except NeedsValue as stopped:
+            raise NeedsValue(self.recorder.recorded()) from stopped
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            if not any(symptom in str(error) for symptom in _SYMPTOMS):
+                raise
+            raise ValueError(
+                f"The cost cannot be followed by autograd ({type(error).__name__}: {error}). This "
+                "comes from math, plain NumPy or assignment into an array, used on a trained or "
+                "measured value. Compute with qml.numpy functions."
+            ) from error
+        finally:
+            self.readings.look, graph.journal.constants = None, outer_journal
+
+    def _scalar(self, output: Any) -> GraphNode:
+        if isinstance(output, ShotVector):
+            output = output[0]
+        if isinstance(output, np.ndarray) and output.dtype == object and output.size == 1:
+            output = output.item()
+        value = getval(output)
+        if isinstance(value, tuple | list | dict):
+            raise not_a_scalar(f"a {type(value).__name__}")
+        if np.size(value) != 1:
+            raise not_a_scalar(f"an array of shape {value.shape}")
+        if not isinstance(output, Box) or output._trace != self._measured_level:
+            # The branch that was taken may be flat, as a hinge loss is.
+            if not self.readings.has_branched or np.asarray(value).dtype.kind not in "biuf":
+                raise not_measured(value)
+            output = anp.sum(self.measured(np.arange(0))) + output
+        if np.iscomplexobj(value) and output._node.degree != 1:
+            raise ValueError(
+                "The cost returned a complex number. Return its real part or its modulus."
+            )
+        # Sums of Pauli terms can be complex by their dtype alone.
+        return (anp.real(output) if np.iscomplexobj(value) else output)._node
+
+
+def trace_autograd(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
+) -> Trace:
+    """The trace of a cost in autograd."""
+    call = _Call(x, look)
+    end, readings = call.run(cost, arguments, kwargs), call.readings
+    if readings.constants:
+
+        def constants(nudge: int) -> list[bytes] | None:
+            def repeat(_: Any, size: int) -> Estimates:
+                return Estimates(*(part[:size].copy() for part in readings.looked))
+
+            again = _Call(x, repeat, nudge)
+            try:
+                again.run(cost, arguments, kwargs)
+            except (NeedsValue, ArithmeticError, ValueError):
+                return None
+            return again.readings.constants
+
+        key: Any = getattr(cost, "__code__", type(cost)), _digest(readings.constants)
+        _followed.get(key, lambda: _check_followed(readings.constants, constants))
+    if readings.has_branched:
+        readings.fix_decisions(end)
+    blocks, angles = map(list, zip(*call.recorder.recorded()))
+    outer = GraphOuter(end, call.recorder.n_features, x, call.level, readings)
+    return Layout.trace(blocks, angles, outer, x.size, call.angles_are_affine)
+
+
+def _digest(constants: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(constants)).digest()
+
+
+def _check_followed(found: Any, constants: Callable[[int], list[bytes] | None]) -> None:
+    """Refuse a cost that computes on with a number that has left the graph.
+
+    Such a number shows as a constant that moves when the number is nudged either way. A tie in a
+    comparison changes the constants on one side only, or on both alike.
+    """
+    if (up := constants(1)) == found or constants(-1) in (found, up):
+        return
+    what = (
+        "takes a plain number from a measured value (by float, item, math, unwrapping or "
+        "assignment into an array)"
+    )
+    remedy = "Compute with the value itself and qml.numpy; keep plain numbers for logs and tests."
+    if constants(0) == found:
+        raise ValueError(
+            f"The cost {what} and computes its result with it, so that part of the gradient "
+            f"cannot be followed. {remedy}"
+        )
+    warn(
+        f"The cost {what}, and differs from call to call. If its result depends on that number, "
+        f"that part of the gradient is missing. {remedy}"
+    )

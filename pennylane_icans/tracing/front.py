@@ -1,0 +1,52 @@
+"""What recording a circuit needs to know of the framework that a cost is written in."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Front(Protocol):
+    """The front end of one framework, during one call of a cost."""
+
+    def is_trained(self, value: Any) -> bool:
+        """Whether a gate parameter or a coefficient depends on the parameters of this call."""
+
+    def number(self, value: Any) -> Any:
+        """Such a value as a NumPy array or a number."""
+
+    def measured(self, index: Any) -> Any:
+        """What the cost gets for the features with these places."""
+
+    def differentiate(
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+    ) -> None:
+        """See to it that ``entries`` gets the Jacobian of the trained angles of a tape, by slot.
+
+        An entry is (copy, slot, parameter, slope), as arrays that broadcast.
+        """
+
+
+def feeds_a_circuit() -> ValueError:
+    """The error for a measured value that is used as an angle or a coefficient."""
+    return ValueError(
+        "The cost feeds a measured value into a circuit, so that circuit cannot be planned "
+        "before the other has run. Use qml.measure and qml.cond in one QNode instead."
+    )
+
+
+def not_a_scalar(kind: str) -> ValueError:
+    """The error for a cost that returns ``kind``."""
+    return ValueError(
+        f"The cost returned {kind}, and it must return a scalar. Reduce it to one number, for "
+        "example with lambda p: qml.math.sum(qml.math.stack(circuit(p)))."
+    )
+
+
+def not_measured(value: Any) -> ValueError:
+    """The error for a cost that has no use for a circuit."""
+    return ValueError(
+        f"The cost returned {value!r}, which depends on no QNode result, so there are no shots "
+        "to spend. Return a function of a QNode, or use one of PennyLane's own optimizers."
+    )

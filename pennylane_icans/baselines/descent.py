@@ -11,6 +11,7 @@ from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.planning.lean import checked_plan
 from pennylane_icans.planning.plan import Demand, is_pooled
 
 
@@ -34,7 +35,8 @@ class GradientDescentOptimizer(FixedShotOptimizer):
     The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
     """
 
-    _SETTINGS: ClassVar[tuple[str, ...]] = ("stepsize", "shots", "term_sampling")
+    _SETTINGS: ClassVar[tuple[str, ...]] = ("stepsize", "shots", "term_sampling", "plan")
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper"}
 
     def __init__(
         self,
@@ -45,18 +47,23 @@ class GradientDescentOptimizer(FixedShotOptimizer):
         shot_budget: int | None = None,
         sampling: str = "auto",
         seed: Any = None,
+        plan: str = "paper",
     ) -> None:
         super().__init__(shots, shot_budget, sampling, seed)
         self.stepsize = number_between("stepsize", stepsize, 0)
         is_pooled(term_sampling)
-        self.term_sampling = term_sampling
+        self.term_sampling, self.plan = term_sampling, checked_plan(plan, term_sampling)
 
     def _initial_state(self, size: int) -> Any:
         return _NoState()
 
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
         x = step.arguments.x
-        demand = Demand(np.full(x.size, self.shots), pooled=is_pooled(self.term_sampling))
+        demand = Demand(
+            np.full(x.size, self.shots),
+            pooled=is_pooled(self.term_sampling),
+            lean=self.plan == "lean",
+        )
         estimate, _ = step.gradient(step.trace(x, self.shots), demand)
         return *self._update(x, state, estimate.gradient), estimate
 

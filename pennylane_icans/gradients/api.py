@@ -11,6 +11,7 @@ from pennylane_icans.errors import shot_count
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step, Terms
 from pennylane_icans.limits import check_step_shots
+from pennylane_icans.planning.lean import checked_plan
 from pennylane_icans.planning.plan import Demand, is_pooled
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
@@ -24,6 +25,7 @@ def estimate_gradient(
     sampling: str = "auto",
     seed: Any = None,
     kwargs: dict[str, Any] | None = None,
+    plan: str = "paper",
 ) -> GradientEstimate:
     """Estimate the gradient of a cost, and its variance, from finite shots.
 
@@ -37,6 +39,8 @@ def estimate_gradient(
             probabilities that a simulator computes
         seed: seeds the draws that are made here. The device seeds its own.
         kwargs: the keyword arguments of ``cost``
+        plan: ``"lean"`` measures only what each parameter can change, and ``shots`` is then the
+            mean over a gate's circuits. ``"paper"`` shifts one gate at a time and reads all terms.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -49,7 +53,8 @@ def estimate_gradient(
     """
     arguments = Arguments(args)
     step = Step(cost, arguments, kwargs or {}, Sampler(sampling, seed), terms=Terms(exact=True))
-    demand = Demand(_allocation(shots, arguments.x.size), pooled=is_pooled(term_sampling))
+    pooled, lean = is_pooled(term_sampling), checked_plan(plan, term_sampling) == "lean"
+    demand = Demand(_allocation(shots, arguments.x.size), pooled=pooled, lean=lean)
     return step.gradient(step.trace(arguments.x, int(demand.shots.max())), demand)[0]
 
 

@@ -15,7 +15,8 @@ class Landscape(NamedTuple):
     Attributes:
         curvature: each parameter's second derivative, without the cross terms between its gates
         value_variance: the variance of the estimated cost
-        setting_variance: the single-shot variance that each setting adds to the gradient
+        setting_variance: the single-shot variance that each setting adds to the gradient; empty
+            under the lean plan, which shares the shots itself
     """
 
     curvature: np.ndarray
@@ -30,12 +31,15 @@ def landscape(measured: Measured) -> Landscape:
     for index, (mean, noise) in measured.row_moments.items():
         block = layout.blocks[index]
         stencil = block.stencil
-        second = stencil.by_gate(mean[:, :-1] * stencil.second)
-        second = second + mean[:, -1:] * stencil.second_unshifted
+        if index in measured.packed:
+            second = measured.packed[index].second
+        else:
+            second = stencil.by_gate(mean[:, :-1] * stencil.second)
+            second = second + mean[:, -1:] * stencil.second_unshifted
+            single = (noise * measured.samples[index].shots)[:, :-1]
+            by_setting.append((stencil.coefficient**2 @ single).sum(axis=0))
         curvature += block.to_parameters(second, block.slope**2, layout.size)
         value_variance += float(noise[:, -1].sum())
-        single = (noise * measured.samples[index].shots)[:, :-1]
-        by_setting.append((stencil.coefficient**2 @ single).sum(axis=0))
     if layout.needs_features:
         curvature += (measured.slopes * measured.sensitivity).sum(axis=0)
     if layout.outer.has_terms:

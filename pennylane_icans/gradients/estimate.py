@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.gradients.moments import Sample, read_features
+from pennylane_icans.gradients.packed import Derivatives, PackedSample
+from pennylane_icans.planning.allotment import Variances
 from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.plan import Plan, pool_weights
 from pennylane_icans.sampling.circuit import Tally
@@ -48,19 +50,28 @@ class GradientEstimate:
 
 def gather(layout: Layout, planned: Plan, tallies: Iterable[Tally], sampler: Sampler) -> Measured:
     """The samples of a plan, from the tallies of its batches."""
-    samples = {}
+    samples: dict[int, Sample] = {}
     for index, tally in zip(layout.measuring, tallies):
+        if planned.demand.lean:
+            samples[index] = PackedSample(layout.blocks[index], tally, planned.gains[index])
+            continue
         rows = tally.shots.shape[1]
         chances = pool_weights(layout, index, rows) if planned.demand.pooled else None
         samples[index] = Sample(layout.blocks[index], tally, chances)
-    return Measured(layout, samples, sampler)
+    return Measured(layout, samples, sampler, planned.demand.part)
 
 
 class Measured:
-    """The samples of one step, and all that can be estimated from them."""
+    """The samples of one step, and all that can be estimated from them.
 
-    def __init__(self, layout: Layout, samples: dict[int, Sample], sampler: Sampler) -> None:
-        self.layout, self.samples, self._sampler = layout, samples, sampler
+    Args:
+        part: the factor by which a lean step was scaled down
+    """
+
+    def __init__(
+        self, layout: Layout, samples: dict[int, Sample], sampler: Sampler, part: float = 1.0
+    ) -> None:
+        self.layout, self.samples, self._sampler, self.part = layout, samples, sampler, part
         found = ((block, samples.get(index)) for index, block in enumerate(layout.blocks))
         layout.outer.remember(partial(read_features, found, layout.outer.n_features))
 
@@ -151,6 +162,28 @@ class Measured:
         return moments
 
     @cached_property
+    def packed(self) -> dict[int, Derivatives]:
+        """The derivatives of each block that ran under the lean plan."""
+        return {
+            index: sample.derivatives(sample.block.weights(self._outer_gradient[0]))
+            for index, sample in self.samples.items()
+            if isinstance(sample, PackedSample)
+        }
+
+    def variances(self) -> Variances:
+        """What a lean step has found of the noise of its circuits."""
+        scatters, freedoms = [np.zeros(0)], [np.zeros(0)]
+        for (index, found), (shifted, read) in zip(self.packed.items(), self.layout.priors):
+            shots = self.samples[index].shots[:, 0]
+            scatter = np.hstack(
+                [found.scatter, self.row_moments[index][1][:, 0] * shots * (shots - 1.0)]
+            )
+            prior = np.hstack([shifted, read])
+            scatters.append((scatter / np.where(prior > 0, prior, np.inf)).sum(axis=0))
+            freedoms.append(np.maximum(np.hstack([found.shots, shots]) - 1.0, 0).sum(axis=0))
+        return Variances(np.concatenate(scatters), np.concatenate(freedoms))
+
+    @cached_property
     def slopes(self) -> np.ndarray:
         """(features, parameters): the derivative of every feature."""
         slopes = np.zeros((self.layout.outer.n_features, self.layout.size))
@@ -171,11 +204,15 @@ class Measured:
         """The gradient, and the variance of each of its entries."""
         size = self.layout.size
         gradient, variance = self._direct()
-        for index, (mean, noise) in self.row_moments.items():
-            block = self.layout.blocks[index]
-            stencil = block.stencil
-            slope = stencil.by_gate(mean[:, :-1] * stencil.coefficient)
-            spread = stencil.by_gate(noise[:, :-1].sum(axis=2) * stencil.coefficient**2)
+        for index, sample in self.samples.items():
+            block, stencil = sample.block, sample.block.stencil
+            if isinstance(sample, PackedSample):
+                slope, spread = self.packed[index][:2]
+                variance += sample.shared_variance(self.packed[index], size)
+            else:
+                mean, noise = self.row_moments[index]
+                slope = stencil.by_gate(mean[:, :-1] * stencil.coefficient)
+                spread = stencil.by_gate(noise[:, :-1].sum(axis=2) * stencil.coefficient**2)
             gradient = gradient + block.to_parameters(slope, block.slope, size)
             variance += block.to_parameters(spread, block.slope**2, size)
         if self.layout.needs_features:
@@ -186,7 +223,7 @@ class Measured:
                 "measurements; the shots stay counted. Keep logarithms, roots and divisors away "
                 "from zero, for example with np.log(p + 1e-3), or raise min_shots."
             )
-        return gradient, variance
+        return gradient, np.maximum(variance, 0)
 
     def estimate(self, planned: Plan, spent: Bill) -> GradientEstimate:
         """The record of a step that ran ``planned``."""
@@ -199,6 +236,13 @@ class Measured:
         """Each parameter's shots, changed as a provider changed those of its circuits."""
         asked, size = planned.demand.shots, self.layout.size
         pairs = [(sample, planned.shots[index]) for index, sample in self.samples.items()]
+        if planned.demand.lean:
+            sent, meant = (
+                sum(int(n.sum()) for n in side)
+                for side in ((s.ran for s, _ in pairs), planned.shots)
+            )
+            share = self.part * sent / meant if meant else 1.0
+            return np.maximum(np.rint(asked * share), planned.demand.least).astype(np.int64)
         if planned.demand.pooled or all(sample.shots is shots for sample, shots in pairs):
             return asked
         ran, wanted = np.zeros((2, size))

@@ -21,7 +21,9 @@ class Sample:
 
     def __init__(self, block: Block, tally: Tally, chances: np.ndarray | None = None) -> None:
         self.block, self.chances = block, chances
-        self.counts, self.classes, self.shots = tally
+        self.counts, self.classes, self.shots, _ = tally
+        #: (copies, rows, settings): the shots of all the circuits that ran.
+        self.ran = tally.shots
 
     def moments(
         self, scores: np.ndarray, rows: slice = slice(None)

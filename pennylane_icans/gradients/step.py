@@ -16,7 +16,9 @@ from pennylane_icans.gradients.estimate import GradientEstimate, Measured, gathe
 from pennylane_icans.gradients.moments import Sample, read_features
 from pennylane_icans.gradients.values import read_values
 from pennylane_icans.limits import MAX_STEP_SHOTS, check_step_shots
+from pennylane_icans.planning.allotment import Variances, allot
 from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.lean import lean
 from pennylane_icans.planning.plan import Demand, Plan, batches, look_batches, plan, value_batches
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.ledger import Bill, Ledger
@@ -57,6 +59,7 @@ class Step:
         wants_value: whether the caller asked for the cost as well
         earlier: all that was spent before, from which the budgets count on
         unfinished: the part of that which failed attempts at this step spent
+        variances: what the lean plan knows of the noise of each circuit; ``gradient`` adds to it
         is_sampled: whether all that the step has asked for so far has come back
     """
 
@@ -68,6 +71,7 @@ class Step:
     terms: Terms = field(default_factory=Terms)
     earlier: Bill = field(default_factory=Bill)
     unfinished: Bill = field(default_factory=Bill)
+    variances: Variances = field(default_factory=Variances)
     ledger: Ledger = field(default_factory=Ledger)
     is_sampled: bool = False
     _not_run: Bill = field(default_factory=Bill)
@@ -108,9 +112,11 @@ class Step:
         """
         if self.wants_value and not demand.unshifted:
             demand = demand._replace(unshifted=int(demand.shots.max()))
+        if demand.lean:
+            traced, value_at = lean(traced), value_at and lean(value_at)
 
         def build(factor: float) -> tuple[Plan, list[Batch]]:
-            planned = plan(traced.layout, demand.scaled(factor))
+            planned = self._plan(traced, demand.scaled(factor))
             extra = value_batches([value_at], planned.demand.unshifted) if value_at else []
             return planned, batches(traced, planned, self.sampler.generator) + extra
 
@@ -120,10 +126,24 @@ class Step:
         tallies = self._send(order)
         measured = gather(traced.layout, planned, tallies, self.sampler)
         estimate = measured.estimate(planned, self.unfinished.plus(self.ledger.spent))
+        if demand.lean:
+            self.variances = self.variances.plus(measured.variances())
         if value_at:
             (value,) = read_values([value_at], tallies[len(measured.samples) :], self.sampler)
             estimate = replace(estimate, value=value)
         return estimate, measured
+
+    def _plan(self, traced: Trace, demand: Demand) -> Plan:
+        if demand.lean:
+            return allot(traced.layout, demand, self.variances, self.sampler.generator)
+        return plan(traced.layout, demand)
+
+    def quote(self, traced: Trace, demand: Demand) -> Bill:
+        """What ``gradient`` would spend if there were no budget."""
+        traced, mark = lean(traced) if demand.lean else traced, self.sampler.mark()
+        wanted = batches(traced, self._plan(traced, demand), self.sampler.generator)
+        self.sampler.rewind(mark)
+        return self.bill(wanted)
 
     def values(self, traces: Sequence[Trace], shots: int) -> tuple[list[float], int]:
         """The cost at each trace, and the shots that each circuit got."""

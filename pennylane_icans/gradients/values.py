@@ -15,7 +15,7 @@ from pennylane_icans.sampling.sampler import Sampler
 def read_values(traces: Sequence[Trace], tallies: Sequence[Tally], sampler: Sampler) -> list[float]:
     """The cost at each trace, from the tallies of its ``value_batches``."""
     if share_one_circuit(traces):
-        layout, ((counts, classes, shots),) = traces[0].layout, tallies
+        layout, ((counts, classes, shots, _),) = traces[0].layout, tallies
         (scores,) = layout.scores
         assert scores is not None
         if (shots == shots.flat[0]).all():

@@ -14,6 +14,7 @@ from pennylane_icans.gradients.budget import Budget
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step, Terms
 from pennylane_icans.optimizers import codec
+from pennylane_icans.planning.allotment import Variances
 from pennylane_icans.sampling.ledger import Bill, Prices
 from pennylane_icans.sampling.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
@@ -32,6 +33,7 @@ class Progress(NamedTuple):
     x: np.ndarray
     state: Any
     last_step: GradientEstimate
+    variances: Variances
 
 
 class ShotOptimizer(qml.GradientDescentOptimizer):
@@ -169,6 +171,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             terms = terms._replace(before_sending=self._warn_of_runaway)
         spent, mark = (self._total, self._unfinished), sampler.mark()
         step = Step(cost, arguments, kwargs, sampler, wants_value, terms, *spent)
+        step.variances = before.variances if before else Variances()
         try:
             state = before.state if before else self._initial_state(arguments.x.size)
             x, state, record = self._advance(step, state)
@@ -186,7 +189,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             self._total = self._total.plus(step.ledger.spent)
             self.shots_used = step.ledger.spent.shots or self.shots_used
         steps = before.steps + 1 if before else 1
-        self._progress = Progress(steps, arguments.shapes, x, state, record)
+        self._progress = Progress(steps, arguments.shapes, x, state, record, step.variances)
         self.shots_used, self._unfinished = step.ledger.spent.shots, Bill()
         sampler.settle(keep=False)
         return arguments.output(x)
@@ -254,7 +257,12 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     def _upgraded(self, stored: dict[str, Any]) -> dict[str, Any]:
         """A state of version 1 as one of today's."""
         settings = {**self._LATER_SETTINGS, **stored["settings"]}
-        return {**stored, "settings": settings, "unfinished": Bill()._asdict(), "paid": {}}
+        progress = stored["progress"] and {
+            **stored["progress"],
+            "variances": codec.encode(Variances()),
+        }
+        added = {"unfinished": Bill()._asdict(), "paid": {}}
+        return {**stored, **added, "settings": settings, "progress": progress}
 
     @classmethod
     def _constructor_arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
@@ -271,7 +279,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
         unknown, shots = np.full(size, np.nan), np.zeros(size, dtype=np.int64)
         record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
-        template = Progress(0, 0, np.zeros(size), self._initial_state(size), record)  # type: ignore[arg-type]
+        template = Progress(0, 0, np.zeros(size), self._initial_state(size), record, Variances())  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)
 
 

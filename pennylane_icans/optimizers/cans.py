@@ -14,6 +14,7 @@ from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.lean import checked_plan
 from pennylane_icans.planning.plan import Demand, is_pooled
 from pennylane_icans.rules import cans as rules
 
@@ -46,11 +47,14 @@ class CoupledOptimizer(ShotOptimizer):
         sampling: ``"device"`` has the device draw every shot; ``"auto"`` may draw them from the
             probabilities that a simulator computes
         seed: seeds the draws that the optimizer makes. None takes a seed from the device.
+        plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
     """
 
     _SETTINGS: ClassVar[tuple[str, ...]] = (
         *("stepsize", "min_shots", "max_shots", "mu", "b", "lipschitz", "term_sampling"),
+        "plan",
     )
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper"}
 
     def __init__(
         self,
@@ -65,6 +69,7 @@ class CoupledOptimizer(ShotOptimizer):
         shot_budget: int | None = None,
         sampling: str = "auto",
         seed: Any = None,
+        plan: str = "paper",
     ) -> None:
         super().__init__(shot_budget, sampling, seed)
         self.stepsize, self.lipschitz = stepsize, lipschitz
@@ -75,7 +80,7 @@ class CoupledOptimizer(ShotOptimizer):
         self.mu = number_between("mu", mu, 0, 1, low_allowed=True)
         self.b = number_between("b", b, 0, low_allowed=True)
         is_pooled(term_sampling)
-        self.term_sampling = term_sampling
+        self.term_sampling, self.plan = term_sampling, checked_plan(plan, term_sampling)
         if self._stepsize and self._lipschitz:
             self._check_stepsize(self._stepsize, self._lipschitz)
 
@@ -125,7 +130,9 @@ class CoupledOptimizer(ShotOptimizer):
         alpha, lipschitz = self._constants(state)
         self._check_stepsize(alpha, lipschitz)
         pooled, least, most = is_pooled(self.term_sampling), self.min_shots, self.max_shots
-        demand = Demand(self._allocation(state), pooled=pooled, least=least, most=most)
+        demand = Demand(
+            self._allocation(state), pooled=pooled, least=least, most=most, lean=self.plan == "lean"
+        )
         estimate, _ = step.gradient(traced, demand)
         settings = rules.Settings(alpha, lipschitz, self.mu, self.b, self.min_shots, self.max_shots)
         update, rule = self._rule(settings, state.rule, estimate)

@@ -43,7 +43,7 @@ def eigenvalues(op: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One entry of a ``Setting``, on wires and not yet on positions."""
 
     kind: str
@@ -52,14 +52,16 @@ class _Part:
 
 
 @dataclass
-class _Group:
+class Group:
+    """Pauli words that agree on every wire."""
+
     basis: dict[Any, str] = field(default_factory=dict)
-    parts: list[_Part] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
 
     def accepts(self, word: PauliWord) -> bool:
         return all(self.basis.get(wire, letter) == letter for wire, letter in word.items())
 
-    def add(self, word: PauliWord, parts: list[_Part]) -> None:
+    def add(self, word: PauliWord, parts: list[Part]) -> None:
         self.basis.update(word)
         self.parts.extend(parts)
 
@@ -69,10 +71,10 @@ class ReadoutBuilder:
 
     def __init__(self) -> None:
         self._offsets: list[float] = []
-        self._by_word: dict[PauliWord, list[_Part]] = {}
+        self._by_word: dict[PauliWord, list[Part]] = {}
         self._preferred: list[list[PauliWord]] = []
-        self._own_basis: dict[Hashable, tuple[Any, list[_Part]]] = {}
-        self._mid_circuit: list[_Part] = []
+        self._own_basis: dict[Hashable, tuple[Any, list[Part]]] = {}
+        self._mid_circuit: list[Part] = []
 
     def prefer(self, groups: Iterable[Iterable[PauliWord]]) -> None:
         """Keep these words together, as far as they commute qubit-wise."""
@@ -89,12 +91,12 @@ class ReadoutBuilder:
             if isinstance(base, MeasurementValue):
                 values = np.array(list(base.branches.values()), dtype=float) ** power
                 head = feature, coefficient * values
-                self._mid_circuit.append(_Part("diagonals", head, tuple(base.measurements)))
+                self._mid_circuit.append(Part("diagonals", head, tuple(base.measurements)))
             elif not isinstance(base, PauliWord):
                 _check_width(len(base.wires))
                 self._place(base, "diagonals", (feature, coefficient * eigenvalues(base) ** power))
             elif base:
-                part = _Part("parities", (feature, coefficient), tuple(base))
+                part = Part("parities", (feature, coefficient), tuple(base))
                 self._by_word.setdefault(base, []).append(part)
             else:
                 self._offsets[feature] += coefficient
@@ -106,37 +108,37 @@ class ReadoutBuilder:
         self._offsets.extend([0.0] * 2**width)
         if isinstance(source, list):
             measured = tuple(value.measurements[0] for value in source)
-            self._mid_circuit.append(_Part("marginals", head, measured))
+            self._mid_circuit.append(Part("marginals", head, measured))
         elif isinstance(source, tuple):
-            self._add_in_z(_Part("marginals", head, source))
+            self._add_in_z(Part("marginals", head, source))
         else:
             self._place(source, "marginals", head)
 
     def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
-        part = _Part(kind, head, tuple(op.wires))
+        part = Part(kind, head, tuple(op.wires))
         if op.diagonalizing_gates():
             kept = compat.with_data(op, [np.array(item) for item in op.data]) if op.data else op
             self._own_basis.setdefault(freeze(op), (kept, []))[1].append(part)
         else:
             self._add_in_z(part)
 
-    def _add_in_z(self, part: _Part) -> None:
+    def _add_in_z(self, part: Part) -> None:
         self._by_word.setdefault(PauliWord(dict.fromkeys(part.wires, "Z")), []).append(part)
 
     def build(self) -> Readout:
         """The readout of everything that was added."""
-        settings = [_pauli_setting(group) for group in self._groups()]
+        settings = [pauli_setting(group) for group in self._groups()]
         for op, parts in self._own_basis.values():
-            settings.append(_setting(ProbabilityMP(obs=op), list(op.wires), parts))
+            settings.append(setting_of(ProbabilityMP(obs=op), list(op.wires), parts))
         if self._mid_circuit:
             measured = list(dict.fromkeys(m for part in self._mid_circuit for m in part.wires))
             values = [MeasurementValue([m]) for m in measured]
-            settings.append(_setting(qml.probs(op=values), measured, self._mid_circuit))
-        return Readout(tuple(settings), np.array(self._offsets))
+            settings.append(setting_of(qml.probs(op=values), measured, self._mid_circuit))
+        return Readout(tuple(settings), np.array(self._offsets), tuple(map(tuple, self._preferred)))
 
-    def _groups(self) -> list[_Group]:
+    def _groups(self) -> list[Group]:
         left = dict(self._by_word)
-        groups: list[_Group] = []
+        groups: list[Group] = []
         for preferred in self._preferred:
             words = [word for word in dict.fromkeys(preferred) if word in left]
             groups.extend(_first_fit([], words, left))
@@ -147,12 +149,12 @@ class ReadoutBuilder:
 
 
 def _first_fit(
-    groups: list[_Group], words: Sequence[PauliWord], left: dict[PauliWord, list[_Part]]
-) -> list[_Group]:
+    groups: list[Group], words: Sequence[PauliWord], left: dict[PauliWord, list[Part]]
+) -> list[Group]:
     for word in words:
         group = next((group for group in groups if group.accepts(word)), None)
         if group is None:
-            groups.append(group := _Group())
+            groups.append(group := Group())
         group.add(word, left.pop(word))
     return groups
 
@@ -163,7 +165,8 @@ def _colours(words: tuple[PauliWord, ...]) -> list[list[PauliWord]]:
     return [[words[index] for index in indices] for indices in partition]
 
 
-def _pauli_setting(group: _Group) -> Setting:
+def pauli_setting(group: Group) -> Setting:
+    """The setting that measures a group."""
     if any(part.kind != "parities" for part in group.parts):
         _check_width(len(group.basis))
     if set(group.basis.values()) == {"Z"}:
@@ -171,11 +174,14 @@ def _pauli_setting(group: _Group) -> Setting:
     else:
         factors = [_PAULIS[letter](wires=[wire]) for wire, letter in group.basis.items()]
         measurement = qml.probs(op=qml.prod(*factors))
-    return _setting(measurement, list(group.basis), group.parts)
+    return setting_of(
+        measurement, list(group.basis), group.parts, letters="".join(group.basis.values())
+    )
 
 
-def _setting(measurement: Any, wires: list[Any], parts: list[_Part]) -> Setting:
-    setting = Setting(measurement, len(wires))
+def setting_of(measurement: Any, wires: list[Any], parts: list[Part], **basis: Any) -> Setting:
+    """The setting in which ``measurement`` gives one bit for each of ``wires``."""
+    setting = Setting(measurement, len(wires), **basis)
     position = {wire: index for index, wire in enumerate(wires)}
     for part in parts:
         getattr(setting, part.kind).append((*part.head, tuple(position[w] for w in part.wires)))

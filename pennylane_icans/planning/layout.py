@@ -55,12 +55,12 @@ class Structure:
 
     circuit: Circuit
     rules: tuple[ShiftRule, ...]
-    _derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
+    derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
 
     def stencil(self, slots: np.ndarray) -> Stencil:
         """The rows that differentiate the given slots."""
         key = tuple(slots.tolist())
-        return self._derived.get(key, lambda: Stencil(key, [self.rules[slot] for slot in key]))
+        return self.derived.get(key, lambda: Stencil(key, [self.rules[slot] for slot in key]))
 
     def folded(self, weights: np.ndarray) -> Structure:
         """The same circuit with ``weights @ features`` as its only feature."""
@@ -69,7 +69,7 @@ class Structure:
             readout = self.circuit.readout.folded(weights)
             return Structure(replace(self.circuit, readout=readout), self.rules)
 
-        return self._derived.get(weights.tobytes(), make)
+        return self.derived.get(weights.tobytes(), make)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +90,8 @@ class Block:
     slope: np.ndarray
     #: Multiplies the one feature of a folded block to stand for all the original ones.
     unfold: np.ndarray | None = None
+    #: Under the lean plan, the ``Packing`` of its gates into circuits.
+    packing: Any = None
 
     @classmethod
     def gather(
@@ -235,6 +237,18 @@ class Layout:
             coherent += np.bincount(parameter, share[copy] * summed**2, self.size)
             typical += np.bincount(block.parameter, share[block.copy] * frequency**2, self.size)
         return coherent, typical
+
+    @cached_property
+    def priors(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Under the lean plan, ``Packing.prior`` of each block that measures something."""
+        priors = []
+        for block in (self.blocks[index] for index in self.measuring):
+            weights = self.outer.used * 1.0 if self.linear is None else self.linear[0]
+            shifted, read = block.packing.prior(block.weights(weights), self.linear is not None)
+            if self.needs_features and self.linear is not None:
+                _, read = block.packing.prior(block.weights(self.outer.used * 1.0), False)
+            priors.append((shifted, read))
+        return priors
 
     @cached_property
     def read_circuits(self) -> int:

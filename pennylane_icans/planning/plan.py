@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,10 @@ class Demand(NamedTuple):
         shares: factors on the shots of each setting, for all blocks in turn
         most: the most shots that such a factor may give a circuit
         least: the fewest, also when the step shrinks to fit a budget
+        lean: use the lean plan, under which ``shots`` is a mean over a gate's circuits
+        part: under the lean plan, a factor on ``shots``
+        may_draw: whether it may draw among the circuits that deserve less than ``least``
+        circuits: the most shifted circuits that it then runs
     """
 
     shots: np.ndarray
@@ -30,23 +35,33 @@ class Demand(NamedTuple):
     shares: np.ndarray | None = None
     most: int | None = None
     least: int = 2
+    lean: bool = False
+    part: float = 1.0
+    may_draw: bool = False
+    circuits: float = math.inf
 
     def scaled(self, factor: float) -> Demand:
         """The same with fewer shots. A factor of zero gives the smallest step."""
         if factor == 1:
             return self
-        shots = np.maximum((self.shots * factor).astype(np.int64), self.least)
         unshifted = self.unshifted and max(int(self.unshifted * factor), self.least)
+        if self.lean:
+            return self._replace(unshifted=unshifted, part=self.part * factor, may_draw=True)
+        shots = np.maximum((self.shots * factor).astype(np.int64), self.least)
         return self._replace(
             shots=shots, unshifted=unshifted, shares=self.shares if factor else None
         )
 
 
 class Plan(NamedTuple):
-    """For each block, (copies, rows, settings) shots; if pooled, (copies, rows)."""
+    """For each block, (copies, rows, settings) shots; if pooled, (copies, rows).
+
+    Under the lean plan, ``gains`` holds for each block the weights of the circuits that were drawn.
+    """
 
     demand: Demand
     shots: list[np.ndarray]
+    gains: Any = None
 
 
 def is_pooled(term_sampling: str | None) -> bool:
@@ -106,7 +121,10 @@ def batches(
             chances = pool_weights(trace.layout, index, shots.shape[1])
             shots = generator(block.device).multinomial(shots, chances)
         shifts = block.stencil.shifts if len(block.stencil.gate) else UNSHIFTED
-        result.append(Batch(block.circuit, block.device, trace.angles[index], shifts, shots, drawn))
+        circuit = block.circuit
+        if planned.demand.lean:
+            circuit, shifts = block.packing.circuit, block.packing.shifts
+        result.append(Batch(circuit, block.device, trace.angles[index], shifts, shots, drawn))
     return result
 
 

@@ -38,7 +38,7 @@ def shift_rules(op: Any) -> list[ShiftRule] | None:
     if isinstance(op, qml.ops.Conditional):
         return shift_rules(op.base)
     if isinstance(op, qml.GlobalPhase):
-        return [_from_frequencies(())]
+        return [rule_for(())]
     if getattr(op, "grad_method", None) != "A":
         return None
     recipes = getattr(op, "grad_recipe", None) or [None]
@@ -49,7 +49,7 @@ def shift_rules(op: Any) -> list[ShiftRule] | None:
             spectra = compat.parameter_frequencies(op)
         if spectra and len(spectra) == len(op.data) and max(map(len, spectra)) <= _MOST_FREQUENCIES:
             rounded = [sorted({round(float(f), 12) for f in s} - {0.0}) for s in spectra]
-            return [_from_frequencies(tuple(frequencies)) for frequencies in rounded]
+            return [rule_for(tuple(frequencies)) for frequencies in rounded]
     return [_from_recipe(recipe) for recipe in recipes] if has_recipes else None
 
 
@@ -60,7 +60,8 @@ def _from_recipe(recipe: Any) -> ShiftRule:
 
 
 @lru_cache(maxsize=256)
-def _from_frequencies(frequencies: tuple[float, ...]) -> ShiftRule:
+def rule_for(frequencies: tuple[float, ...]) -> ShiftRule:
+    """The rule for a function with these frequencies. Equal frequencies give the same object."""
     if not frequencies:
         return ShiftRule(np.zeros(0), np.zeros(0), np.zeros(0), (), 0.0, np.zeros(1))
     omega = np.array(frequencies)

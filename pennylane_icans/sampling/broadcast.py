@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import pennylane as qml
 
 from pennylane_icans import compat, patches
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts
+from pennylane_icans.sampling.readout import Setting
 
 #: Numbers that one broadcast may hold in its states, or in its probabilities.
 _CHUNK_ENTRIES = 1 << 22
@@ -33,7 +35,11 @@ class Broadcast:
         trial: dict[int, Any] = dict(enumerate(angles))
         trial.update({k: np.full(2, angles[k]) for k in np.flatnonzero(batchable).tolist()})
         try:
-            tapes = compat.preprocess(device, _tape(circuit, trial))
+            tapes = [
+                part
+                for tape in _tapes(circuit, trial, circuit.readout.settings)
+                for part in compat.preprocess(device, tape)
+            ]
         except Exception:  # The device sampler either runs the circuit or says what is wrong.
             return None
         if len(tapes) > len(circuit.readout.settings) * 2:
@@ -61,7 +67,10 @@ class Broadcast:
             copy_, row = copies[start : start + self.chunk], rows[start : start + self.chunk]
             angles = batch.shifts.expand(batch.angles[copy_], row)
             for part in self._parts(angles):
-                for setting, outcomes in enumerate(_simulate(batch, angles[part])):
+                wanted = np.flatnonzero(batch.shots[copy_[part], row[part]].any(axis=0)).tolist()
+                wanted.sort(key=lambda index: readout.settings[index].entangles)
+                settings = [readout.settings[index] for index in wanted]
+                for setting, outcomes in zip(wanted, _simulate(batch, angles[part], settings)):
                     merged = np.array([readout.merge(setting, p) for p in outcomes]).clip(0)
                     merged /= merged.sum(axis=1, keepdims=True)
                     result[copy_[part], row[part], classes.spans[setting]] = merged
@@ -75,23 +84,32 @@ class Broadcast:
         return [np.flatnonzero(part == k) for k in range(part.max() + 1)]
 
 
-def _tape(circuit: Circuit, angles: dict[int, Any]) -> Any:
+def _tapes(circuit: Circuit, angles: dict[int, Any], settings: Sequence[Setting]) -> list[Any]:
+    """One tape for all the settings that do not entangle, and then one for each that does."""
+    body = circuit.bind(angles)
     # A tracker simplifies observables in place, which can reorder their wires.
-    measurements = [copy.copy(setting.measurement) for setting in circuit.readout.settings]
-    return qml.tape.QuantumScript(circuit.bind(angles), measurements)
+    plain = [copy.copy(setting.measurement) for setting in settings if not setting.entangles]
+    tapes = [qml.tape.QuantumScript(body, plain)] if plain else []
+    for gates, measurement in (setting.spelled_out() for setting in settings if setting.entangles):
+        tapes.append(qml.tape.QuantumScript(body + gates, [measurement]))
+    return tapes
 
 
-def _simulate(batch: Batch, angles: np.ndarray) -> list[np.ndarray]:
+def _simulate(batch: Batch, angles: np.ndarray, settings: list[Setting]) -> list[np.ndarray]:
     """For each setting, the probabilities of its outcomes at each row of ``angles``."""
     varies = (angles != angles[0]).any(axis=0)
     columns = {k: column if varies[k] else column[0] for k, column in enumerate(angles.T.copy())}
-    settings = batch.circuit.readout.settings
     with patches.private_queue():
-        tape = _tape(batch.circuit, columns)
-        (results,) = qml.execute([tape], batch.device, diff_method=None, cache=False)
+        tapes = _tapes(batch.circuit, columns, settings)
+        results = qml.execute(tapes, batch.device, diff_method=None, cache=False)
+    flat = [
+        part
+        for tape, result in zip(tapes, results)
+        for part in (result if len(tape.measurements) > 1 else [result])
+    ]
     return [
         np.broadcast_to(np.real(result), (len(angles), 2**setting.width))
-        for setting, result in zip(settings, results if len(settings) > 1 else [results])
+        for setting, result in zip(settings, flat)
     ]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pennylane_icans import compat
 from pennylane_icans.sampling.readout import Classes, Readout
+from pennylane_icans.sampling.terms import Hits
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,24 +52,30 @@ class Circuit:
 class Shifts:
     """Variants of a circuit, one a row, followed by a last row that is not shifted.
 
-    Row ``r`` sets angle ``slot[r]`` to ``scale[r] * angle + shift[r]``. Rows are sorted by slot.
+    Row ``r`` sets angle ``slot[r]`` to ``scale[r] * angle + shift[r]``. It does the same to the
+    slots in ``others[r]``, which is padded with -1.
     """
 
     slot: np.ndarray
     scale: np.ndarray
     shift: np.ndarray
+    others: np.ndarray | None = None
 
-    def shifted(self, angles: np.ndarray) -> np.ndarray:
-        """The new angle of each shifted row."""
-        return self.scale * angles[..., self.slot] + self.shift
+    @cached_property
+    def is_single(self) -> np.ndarray:
+        """Whether each shifted row moves one slot only."""
+        return np.ones(len(self.slot), bool) if self.others is None else self.others[:, 0] < 0
 
     def expand(self, angles: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """All the angles of the given rows; ``angles`` holds the unshifted angles of each."""
         angles = np.array(np.broadcast_to(angles, (len(rows), angles.shape[-1])))
         moved = np.flatnonzero(rows < len(self.slot))
+        slots = self.slot[rows[moved]]
+        if self.others is not None:
+            table = np.column_stack([slots, self.others[rows[moved]]])
+            moved, slots = moved[np.nonzero(table >= 0)[0]], table[table >= 0]
         row = rows[moved]
-        place = moved, self.slot[row]
-        angles[place] = self.scale[row] * angles[place] + self.shift[row]
+        angles[moved, slots] = self.scale[row] * angles[moved, slots] + self.shift[row]
         return angles
 
 
@@ -90,8 +97,13 @@ class Batch(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The outcome of a batch: ``counts`` is (copies, rows, classes), from so many ``shots``."""
+    """The outcome of a batch: ``counts`` is (copies, rows, classes), from so many ``shots``.
+
+    If the circuit is read term by term, ``counts`` holds the unshifted row alone, and ``hits``
+    all rows.
+    """
 
     counts: np.ndarray
     classes: Classes
     shots: np.ndarray
+    hits: Sequence[Hits] = ()

@@ -9,7 +9,8 @@ import numpy as np
 from pennylane_icans.limits import MAX_PROBS_WIRES
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.providers.base import Outcomes
-from pennylane_icans.sampling.readout import Classes
+from pennylane_icans.sampling.readout import Classes, Readout
+from pennylane_icans.sampling.terms import Hits, TermReadout
 
 #: (copy, row, setting)
 Place = tuple[int, int, int]
@@ -18,13 +19,31 @@ Place = tuple[int, int, int]
 def tally(batch: Batch, found: list[tuple[Place, Outcomes]]) -> Tally:
     """The counts of a batch, with the shots that came back for each circuit."""
     readout = batch.circuit.readout
+    if not isinstance(readout, TermReadout):
+        return _by_class(readout, batch.shots.shape, found)
+    copies, rows, settings = shape = batch.shots.shape
+    unshifted = [((copy, 0, index), part) for (copy, row, index), part in found if row == rows - 1]
+    counts, classes, *_ = _by_class(readout.whole, (copies, 1, settings), unshifted)
+    by_setting: dict[int, list[tuple[np.ndarray, ...]]] = {}
+    for (copy, row, index), (bits, seen) in found:
+        cell = np.full(len(seen), (copy * rows + row) * settings + index)
+        by_setting.setdefault(index, []).append((cell, seen, bits))
+    hits, shots = [], np.zeros(batch.shots.size)
+    for index, parts in by_setting.items():
+        cell, seen, bits = map(np.concatenate, zip(*parts))
+        hits.append(Hits(cell, seen, *readout.read(index, np.ascontiguousarray(bits.T))))
+        np.add.at(shots, cell, seen)
+    return Tally(counts, classes, np.rint(shots).astype(np.int64).reshape(shape), hits)
+
+
+def _by_class(readout: Readout, shape: tuple, found: list[tuple[Place, Outcomes]]) -> Tally:
     if readout.is_wide:
-        parts = [_classify(batch, index, found) for index in range(len(readout.settings))]
+        parts = [_classify(readout, shape, index, found) for index in range(shape[2])]
         by_setting, tables, priors = zip(*parts)
         counts, classes = np.concatenate(by_setting, axis=2), Classes(tables, priors)
     else:
         classes = readout.classes
-        counts = np.zeros((*batch.shots.shape[:2], len(classes.prior)))
+        counts = np.zeros((*shape[:2], len(classes.prior)))
         for (copy, row, index), (bits, seen) in found:
             labels = readout.labels[index][bits @ (1 << np.arange(bits.shape[1])[::-1])]
             np.add.at(counts[copy, row], classes.starts[index] + labels, seen)
@@ -32,17 +51,16 @@ def tally(batch: Batch, found: list[tuple[Place, Outcomes]]) -> Tally:
 
 
 def _classify(
-    batch: Batch, index: int, found: list[tuple[Place, Outcomes]]
+    readout: Readout, shape: tuple, index: int, found: list[tuple[Place, Outcomes]]
 ) -> tuple[np.ndarray, Any, np.ndarray]:
     """Make classes of the outcomes that were seen, where there are too many to list."""
-    readout = batch.circuit.readout
     setting = readout.settings[index]
     samples = [(place[:2], outcomes) for place, outcomes in found if place[2] == index]
     narrow = setting.width <= MAX_PROBS_WIRES
     listed = setting.all_outcomes() if narrow else np.zeros((setting.width, 1), np.uint8)
     bits = np.hstack([listed, *(outcomes.bits.T for _, outcomes in samples)])
     labels, table = setting.classify(bits, len(readout.offsets))
-    counts = np.zeros((*batch.shots.shape[:2], table.shape[1]))
+    counts = np.zeros((*shape[:2], table.shape[1]))
     start = listed.shape[1]
     for place, (_, seen) in samples:
         np.add.at(counts[place], labels[start : start + len(seen)], seen)

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from scipy import sparse
 
 from pennylane_icans.limits import MAX_PROBS_WIRES
@@ -32,6 +33,16 @@ class Setting:
     diagonals: list[tuple[int, np.ndarray, tuple[int, ...]]] = field(default_factory=list)
     #: (first feature, positions): the distribution of those bits, one feature an entry.
     marginals: list[tuple[int, tuple[int, ...]]] = field(default_factory=list)
+    #: The Pauli that each bit measures. Empty in any other basis.
+    letters: str = ""
+    #: Whether the change of basis entangles, so that a device must be given it as gates.
+    entangles: bool = False
+
+    def spelled_out(self) -> tuple[list[Any], Any]:
+        """The gates to append to a circuit, and what to ask a simulator for after them."""
+        if not self.entangles:
+            return [], self.measurement
+        return self.measurement.diagonalizing_gates(), qml.probs(wires=self.measurement.wires)
 
     def all_outcomes(self) -> np.ndarray:
         """The bits of every outcome, one column each, in the order of ``qml.probs``."""
@@ -44,8 +55,8 @@ class Setting:
             parity = np.bitwise_xor.reduce(bits[list(positions)], axis=0)
             totals[feature] = totals.get(feature, 0.0) + coefficient * (1.0 - 2.0 * parity)
         for feature, values, positions in self.diagonals:
-            totals[feature] = totals.get(feature, 0.0) + values[_number(bits, positions)]
-        entries = [first + _number(bits, positions) for first, positions in self.marginals]
+            totals[feature] = totals.get(feature, 0.0) + values[outcome_number(bits, positions)]
+        entries = [first + outcome_number(bits, positions) for first, positions in self.marginals]
 
         labels = np.zeros(bits.shape[1], dtype=np.int64)
         rounded = (np.round(v / (np.abs(v).max() or 1.0), 13) for v in totals.values())
@@ -62,7 +73,8 @@ class Setting:
         return labels.astype(np.int32), table
 
 
-def _number(bits: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+def outcome_number(bits: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+    """Some rows of ``bits`` as one integer for each column."""
     number = np.zeros(bits.shape[1], dtype=np.int64)
     for position in positions:
         number = 2 * number + bits[position]
@@ -104,10 +116,14 @@ class Classes:
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """The settings of a circuit. Each feature is its offset plus a mean over each setting."""
+    """The settings of a circuit. Each feature is its offset plus a mean over each setting.
+
+    ``preferred`` holds the groups of Pauli words that the user asked for.
+    """
 
     settings: tuple[Setting, ...]
     offsets: np.ndarray
+    preferred: tuple[tuple[Any, ...], ...] = ()
 
     @cached_property
     def is_wide(self) -> bool:
@@ -181,4 +197,4 @@ class Readout:
             )
             for s in self.settings
         )
-        return Readout(settings, np.array([weights @ self.offsets]))
+        return Readout(settings, np.array([weights @ self.offsets]), self.preferred)

@@ -1,9 +1,9 @@
-"""Choose a sampler for each batch, and draw shots from simulated probabilities."""
+"""Choose a sampler for each batch, run it, and count what it spends."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from pennylane.devices import DefaultMixed, DefaultQubit
@@ -15,19 +15,9 @@ from pennylane_icans.limits import check_qubits
 from pennylane_icans.sampling.broadcast import Broadcast
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts, Tally
 from pennylane_icans.sampling.device import Shipment, check_runnable
+from pennylane_icans.sampling.drawing import Engine, draw
 from pennylane_icans.sampling.ledger import Bill, Ledger
 from pennylane_icans.sampling.receipts import Receipts
-
-#: Probabilities are rounded to multiples of its inverse. A draw takes another course at exactly 0
-#: or 1/2 than a last bit away, and last bits depend on the processor and the compiler.
-_RESOLUTION = 2.0**42
-
-
-class Engine(Protocol):
-    """Has a simulator compute outcome probabilities, from which shots are then drawn."""
-
-    def probabilities(self, batch: Batch) -> np.ndarray:
-        """(copies, rows, classes). Rows without shots may hold any valid distribution."""
 
 
 class Order(NamedTuple):
@@ -120,7 +110,7 @@ class Sampler:
             zip(order.batches, order.engines, order.bills)
         ):
             if engine is not None:
-                tallies[index] = self._draw(batch, engine.probabilities(batch))
+                tallies[index] = draw(batch, engine, self.generator(batch.device))
                 ledger.add(bill)
                 if batch.device.tracker.active:
                     batch.device.tracker.update(shots=bill.shots)
@@ -135,27 +125,6 @@ class Sampler:
         elif self.receipts:
             self.receipts = Receipts()
         self._sent = []
-
-    def _draw(self, batch: Batch, probabilities: np.ndarray) -> Tally:
-        classes = batch.circuit.readout.classes
-        probabilities = np.rint(probabilities * _RESOLUTION)
-        probabilities /= classes.by_setting(probabilities).take(classes.setting, axis=-1)
-        multinomial = self.generator(batch.device).multinomial
-        if batch.shots.size == len(batch.shots) <= 3:  # row by row: the same draws, with less setup
-            rows = zip(batch.shots.ravel().tolist(), probabilities[:, 0])
-            counts = np.array([[multinomial(count, row)] for count, row in rows])
-        elif len(classes.spans) == 1:
-            counts = multinomial(batch.shots[..., 0], probabilities)
-        elif classes.widest * len(classes.spans) <= 8 * len(classes.prior):  # one call, padded
-            padded = np.zeros((*batch.shots.shape, classes.widest))
-            place = ..., classes.setting, classes.rank
-            padded[place] = probabilities
-            counts = multinomial(batch.shots, padded)[place]
-        else:
-            spans = enumerate(classes.spans)
-            draws = [multinomial(batch.shots[..., g], probabilities[..., at]) for g, at in spans]
-            counts = np.concatenate(draws, axis=-1)
-        return Tally(counts, classes, batch.shots)
 
 
 def _own_generator(seed: Any) -> np.random.Generator:
@@ -188,6 +157,9 @@ def _fast_engine(circuit: Circuit, device: Any, shifts: Shifts, angles: Any) -> 
     stock = type(compat.untransformed(device))
     if "compile_sweep" in vars(type(device)) and (sweep := device.compile_sweep(circuit, shifts)):
         return sweep
+    is_lightning = stock.__module__ == "pennylane_lightning.lightning_qubit.lightning_qubit"
+    if is_lightning and not getattr(device, "_mcmc", False):  # Those shots are not independent.
+        return Broadcast.compile(circuit, device, shifts, angles)
     if stock in (DefaultQubit, DefaultMixed) or "compile_sweep" in vars(stock):
         return Broadcast.compile(circuit, device, shifts, angles)
     return None

@@ -70,8 +70,8 @@ class DensityProgram:
         self._rows = np.array(rows, dtype=np.int64).reshape(-1, 2)
         self._shifts = shifts.shift[self._rows[:, 1]]
 
-    def evaluate(self, angles: np.ndarray) -> np.ndarray:
-        """(rows, classes) for whole circuits, one for each row of ``angles``."""
+    def evaluate(self, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """(rows, classes) for whole circuits at each row of ``angles``, in all settings."""
         out = np.empty((len(angles), len(self._final_effects)))
         kernels.evaluate(*self._code, self._start, self._final_effects, self._spans, angles, out)
         return out

@@ -167,7 +167,8 @@ def _copy(source: Array, target: Array) -> None:
 @kernel
 def evaluate(
     gates: Array, blocks: Array, places: Array, frequencies: Array, coefficients: Array,
-    reading: Array, labels: Array, start_re: Array, start_im: Array, angles: Array, out: Array,
+    reading: Array, labels: Array, start_re: Array, start_im: Array, angles: Array,
+    wanted: Array, out: Array,
 ) -> None:  # fmt: skip
     """Add the class probabilities of one whole circuit for each row of ``angles`` to ``out``."""
     matrix, held = np.empty_like(coefficients), np.empty(_WIDEST, dtype=np.complex128)
@@ -183,6 +184,9 @@ def evaluate(
         _copy(start_im, im)
         _apply(gates, 0, reading[0, 0], blocks, places, matrix, re, im, 1, held)
         for setting in range(len(labels)):
+            if not wanted[row, setting]:
+                out[row, reading[1, setting]] = 1.0
+                continue
             _copy(re, turned_re)
             _copy(im, turned_im)
             first, end = reading[0, setting], reading[0, setting + 1]

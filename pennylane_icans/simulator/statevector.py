@@ -64,10 +64,10 @@ class StateProgram:
         room = _MOST_BYTES // (32 * size * (self._lanes + 1))
         self._threads = max(1, min(chunks, room, _available_threads())) if worth else 1
 
-    def evaluate(self, angles: np.ndarray) -> np.ndarray:
-        """(rows, classes) for whole circuits, one for each row of ``angles``."""
+    def evaluate(self, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """(rows, classes) for whole circuits at each row of ``angles``, in the wanted settings."""
         out = np.zeros((len(angles), self._classes))
-        kernels.evaluate(*self._code, *self._reading, *self._start, angles, out)
+        kernels.evaluate(*self._code, *self._reading, *self._start, angles, wanted, out)
         return out
 
     def sweep(self, angles: np.ndarray, out: np.ndarray) -> None:

@@ -49,7 +49,7 @@ def _shared_rows(body: list[Primitive], shifts: Shifts) -> np.ndarray:
     """The rows that move a single primitive, and so share all else with the unshifted circuit."""
     uses = Counter(primitive.slot for primitive in body)
     single = np.array([uses[slot] == 1 for slot in shifts.slot.tolist()], dtype=bool)
-    return np.flatnonzero(single & (shifts.scale == 1))
+    return np.flatnonzero(single & shifts.is_single & (shifts.scale == 1))
 
 
 class Sweep:
@@ -65,11 +65,12 @@ class Sweep:
             batch.device.tracker.update(batches=1, executions=int(np.count_nonzero(batch.shots)))
             batch.device.tracker.record()
         if rows == 1:
-            return self._program.evaluate(batch.angles)[:, None]
+            return self._program.evaluate(batch.angles, batch.shots[:, 0] > 0)[:, None]
         result = np.empty((copies, rows, len(batch.circuit.readout.classes.prior)))
-        for angles, out in zip(batch.angles, result):
+        for angles, shots, out in zip(batch.angles, batch.shots, result):
             self._program.sweep(angles, out)
             if len(self._shared) < rows - 1:
-                others = np.setdiff1d(np.arange(rows - 1), self._shared)
-                out[others] = self._program.evaluate(batch.shifts.expand(angles, others))
+                others = np.delete(np.arange(rows - 1), self._shared)
+                moved = batch.shifts.expand(angles, others)
+                out[others] = self._program.evaluate(moved, shots[others] > 0)
         return result

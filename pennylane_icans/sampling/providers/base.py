@@ -87,6 +87,11 @@ class Provider:
         """What tells this machine from another, in any process."""
         return f"{self.device.name} {self.device.wires}"
 
+    @property
+    def has_noise_model(self) -> bool:
+        """Whether the device is a simulator that adds noise of its own to the gates."""
+        return getattr(self.device, "noise", None) is not None
+
     def limits(self, widest: int) -> Limits:
         """What a job may hold if no circuit measures more than ``widest`` wires."""
         raise NotImplementedError
@@ -147,7 +152,7 @@ class Provider:
         The basis change is added after the device's own transforms, because noise that they
         insert does not follow the user's measurement either.
         """
-        tape = qml.tape.QuantumScript(operations, [setting.measurement], shots=2)
+        tape = qml.tape.QuantumScript(operations, [setting.spelled_out()[1]], shots=2)
         wires = setting.measurement.wires
         if any(isinstance(op, qml.ops.MidMeasure) for op in operations):
             (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)

@@ -37,6 +37,10 @@ class Braket(Provider):
         arn = getattr(self._service, "arn", None)
         return f"{super().label} {arn if isinstance(arn, str) else ''}"
 
+    @property
+    def has_noise_model(self) -> bool:
+        return getattr(self.device, "_noise_model", None) is not None
+
     def limits(self, widest: int) -> Limits:
         properties = self._service.properties
         least, most = properties.service.shotsRange

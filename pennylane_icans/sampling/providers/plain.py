@@ -58,7 +58,8 @@ class Simulator(Provider):
         # that the user's own measurement does not have. Only samples need it spelled out.
         if setting.width > MAX_PROBS_WIRES:
             return _sampled(operations, setting, shots)
-        return qml.tape.QuantumScript(operations, [setting.measurement], shots=shots)
+        gates, measurement = setting.spelled_out()
+        return qml.tape.QuantumScript(operations + gates, [measurement], shots=shots)
 
 
 class Plugin(Simulator):

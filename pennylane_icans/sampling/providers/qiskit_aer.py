@@ -40,6 +40,13 @@ class QiskitBackend(QiskitProvider):
     def _plugin(self) -> Any:
         return compat.untransformed(self.device).target_device
 
+    @property
+    def has_noise_model(self) -> bool:
+        options = getattr(self.device.backend, "options", None)
+        return bool(
+            self._plugin.run_args.get("noise_model") or getattr(options, "noise_model", None)
+        )
+
     def limits(self, widest: int) -> Limits:
         limits = Limits(one_count=True)
         if most := getattr(self.device.backend, "max_circuits", None):

@@ -3,6 +3,8 @@ PYTHON ?= python3
 DEMO_ENV ?= .venv-demo
 DEV_ENV ?= .venv
 BIN = $(DEV_ENV)/bin
+# Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs dist device-test notebooks
 

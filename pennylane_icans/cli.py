@@ -14,9 +14,11 @@ from pennylane_icans.benchmarks.demo import demo
 from pennylane_icans.benchmarks.reports import tables
 from pennylane_icans.benchmarks.reports.report import write_report
 from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.rivals.grids import SETTINGS_FILE
 from pennylane_icans.benchmarks.runs import contenders, presets
 from pennylane_icans.benchmarks.runs.store import read_rows
 from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.runs.tuning import tune
 from pennylane_icans.benchmarks.speed import parts as speed
 from pennylane_icans.benchmarks.tasks import models
 from pennylane_icans.errors import (
@@ -100,6 +102,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=_count, help="processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
+    add = command(_tune, "tune", "choose the settings of a preset's tuned rivals").add_argument
+    add("--preset", choices=presets.PRESETS, default="suite", help="(default: %(default)s)")
+    add("--out", type=Path, default=SETTINGS_FILE, help="the file (default: %(default)s)")
+    add("--workers", type=_count, help="processes (default: one for each core)")
+
     add = command(_report, "report", "make tables and plots from stored rows").add_argument
     add(
         "rows",
@@ -160,6 +167,14 @@ def _bench(options: argparse.Namespace) -> int:
         file=sys.stderr,
     )
     return 1 if failures else 0
+
+
+def _tune(options: argparse.Namespace) -> int:
+    """Search each rival's grid in each cell. The package holds the file that this writes."""
+    jobs = presets.jobs(presets.PRESETS[options.preset], tuned=False)
+    for line in tune(jobs, options.out, options.workers):
+        print(line, flush=True)
+    return 0
 
 
 def _report(options: argparse.Namespace) -> int:

@@ -88,10 +88,10 @@ def is_batched(op: Any) -> bool:
 def with_data(op: Any, data: Sequence[Any]) -> Any:
     """A copy of an operator with other parameters."""
     # PennyLane looks in the data of an Evolution for coefficients that are not there, and binds
-    # some wrapped gates as if they were bare.
+    # some wrapped gates as if they were bare, or controlled on 1.
     if isinstance(op, qml.ops.Evolution):
         return qml.ops.Evolution(op.base, data[0])
-    if is_wrapper(op):
+    if is_wrapper(op) or (isinstance(op, qml.ops.Controlled) and not all(op.control_values)):
         wrapper = copy.copy(op)
         wrapper.hyperparameters["base"] = with_data(op.base, data)
         return wrapper

@@ -10,8 +10,7 @@ import pennylane as qml
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
 
-from pennylane_icans.sampling.circuit import Tally
-from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.sampling import drawing
 
 SIZE = 3
 #: name: (angles, wires, the gate for those)
@@ -215,9 +214,8 @@ def central_differences(cost, w, step=1e-5):
 def expected_counts():
     """Simulators return the counts that they would give on average."""
 
-    def draw(self, batch, probabilities):
-        classes = batch.circuit.readout.classes
-        return Tally(probabilities * batch.shots[..., classes.setting], classes, batch.shots)
+    def counts(classes, shots, probabilities, rng):
+        return probabilities * shots[..., classes.setting]
 
-    with mock.patch.object(Sampler, "_draw", draw):
+    with mock.patch.object(drawing, "_counts", counts):
         yield

@@ -21,6 +21,12 @@ class Budget(NamedTuple):
             return False
         return self.price is None or self.prices.of(*total.minus(self.start)) <= self.price
 
+    def part(self, total: Bill) -> float:
+        """How much of the tighter limit a total takes up."""
+        spent = total.minus(self.start)
+        pairs = (spent.shots, self.shots), (self.prices.of(*spent), self.price)
+        return max((used / limit for used, limit in pairs if limit), default=0.0)
+
     def shots_left(self, total: Bill) -> float:
         """The shots that remain after ``total``, if they were all that is billed."""
         left = float("inf") if self.shots is None else self.shots - total.minus(self.start).shots

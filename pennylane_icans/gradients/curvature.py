@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_icans.gradients.estimate import Measured
+from pennylane_icans.planning.layout import Layout
 
 
 class Landscape(NamedTuple):
@@ -48,3 +50,15 @@ def landscape(measured: Measured) -> Landscape:
             curvature[i] += product(np.eye(1, layout.size, i)[0])[i]
     curvature[~np.isfinite(curvature)] = 0.0
     return Landscape(curvature, value_variance, np.concatenate(by_setting))
+
+
+@lru_cache(maxsize=2)
+def geometry(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter's squared frequency, and the effective number of gates that it feeds."""
+    coherent, frequency = layout.squared_frequencies
+    gates = coherent / np.where(frequency > 0, frequency, 1.0)
+    # Where angles are not linear in a parameter, or it has none, its own unit is the safer one.
+    natural = (frequency > 0) & (not layout.angles_are_affine)
+    if layout.outer.has_terms:
+        natural[layout.outer.term_parameters] = True
+    return np.maximum(frequency, natural), np.maximum(gates, natural)

@@ -179,6 +179,11 @@ class Step:
         return min(left)
 
     @property
+    def part_spent(self) -> float:
+        """How much of the tightest budget is gone, from 0 to 1."""
+        return max((budget.part(self._total) for budget in self.terms.budgets), default=0.0)
+
+    @property
     def _total(self) -> Bill:
         return self.earlier.plus(self.ledger.spent).plus(self._not_run)
 

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pennylane_icans.errors import shot_count, whole_number
-from pennylane_icans.gradients.curvature import landscape
+from pennylane_icans.gradients.curvature import geometry, landscape
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.planning.layout import Layout, Trace
+from pennylane_icans.planning.layout import Trace
 from pennylane_icans.planning.plan import Demand, batches, plan
 from pennylane_icans.rules import auto as auto_rule
 from pennylane_icans.rules.cans import MOST_SHOTS
@@ -133,7 +132,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         )
         assert estimate.value is not None
         curvature, value_noise, group_variance = landscape(measured)
-        frequency, gates = _geometry(traced.layout)
+        frequency, gates = geometry(traced.layout)
         seen = auto_rule.Observation(
             s=state.s * float(estimate.shots.sum() / demand.shots.sum()),
             gradient=estimate.gradient,
@@ -148,15 +147,3 @@ class AutoCANSOptimizer(ShotOptimizer):
         )
         x, state = auto_rule.update(self._CONSTANTS, state, seen)
         return x, state, estimate
-
-
-@lru_cache(maxsize=2)
-def _geometry(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """Each parameter's squared frequency, and the effective number of gates that it feeds."""
-    coherent, frequency = layout.squared_frequencies
-    gates = coherent / np.where(frequency > 0, frequency, 1.0)
-    # Where angles are not linear in a parameter, or it has none, its own unit is the safer one.
-    natural = (frequency > 0) & (not layout.angles_are_affine)
-    if layout.outer.has_terms:
-        natural[layout.outer.term_parameters] = True
-    return np.maximum(frequency, natural), np.maximum(gates, natural)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import generated
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, assume, given, settings
 
 import pennylane_icans as icans
@@ -33,13 +34,16 @@ def outcome(drawn):
         return "no reference"
     try:
         with generated.expected_counts():
-            found = icans.estimate_gradient(cost, W, shots=10**7, seed=0)
+            found = [
+                icans.estimate_gradient(cost, W, shots=10**7, plan=p) for p in ("paper", "lean")
+            ]
     except ValueError as error:
         for words in REFUSALS:
             if words in str(error):
                 return f"refused: {words}"
         raise
-    np.testing.assert_allclose(found.gradient, expected, rtol=1e-4, atol=1e-4)
+    for estimate in found:
+        np.testing.assert_allclose(estimate.gradient, expected, rtol=1e-4, atol=1e-4)
     return "right"
 
 
@@ -60,3 +64,15 @@ def test_generated_costs():
 def test_the_refusals_are_documented():
     page = (Path(__file__).parents[2] / "docs" / "costs.md").read_text("utf-8")
     assert all(entry in page for entry in REFUSALS.values())
+
+
+@pytest.mark.parametrize(
+    "wrappers", [["ctrl on 0"], ["ctrl on 0", "adjoint"], ["ctrl", "ctrl on 0"]]
+)
+@pytest.mark.parametrize("gate", ["unitary", "RX", "Rot", "PhaseShift"])
+def test_a_control_on_zero_is_kept(gate, wrappers):
+    angles = [("plain", 0), ("data", 0), ("data", 0)]
+    gates = [("CRX", [0, 1, 2], angles, []), (gate, [0, 1, 2], angles, wrappers)]
+    drawn = {"circuit": (gates, [("fields", [0, 1, 2])]), "labels": (0, 1, 2), "prepared": 3}
+    drawn |= {"device": "default.qubit", "transform": "none", "data": "one", "steps": []}
+    assert outcome(drawn) == "right"

@@ -6,6 +6,9 @@ import re
 from typing import Any, NamedTuple
 
 from pennylane_icans import baselines
+from pennylane_icans.benchmarks.rivals.base import Rival
+from pennylane_icans.benchmarks.rivals.first import FirstAutoCANS
+from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import Controls, ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
@@ -34,7 +37,12 @@ _FIXED: dict[str, Any] = {
     "SOFF": baselines.SOFFOptimizer,
     "SPSA": baselines.SPSAOptimizer,
 }
-NAMES = f"AutoCANS, {', '.join(_COUPLED)}, and {', '.join(f'{n}-N' for n in _FIXED)} with N shots"
+FIRST_RULE = "AutoCANS-v1"
+NAMES = (
+    f"AutoCANS, AutoCANS-paper (on the paper's plan), {FIRST_RULE} (its first rule), "
+    f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} with N shots; "
+    f"and on the cells of the presets, {', '.join(TUNABLE)}"
+)
 #: AutoCANS with one part switched off, as ``AutoCANS-no-PART``.
 ABLATIONS: dict[str, dict[str, Any]] = {
     "average": {"average": False},
@@ -75,6 +83,10 @@ class Contender(NamedTuple):
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
         if name == "AutoCANS":
             return cls.like(name, AutoCANSOptimizer())
+        if name == FIRST_RULE:
+            return cls(name, FirstAutoCANS, {})
+        if name in TUNABLE:
+            return cls(name, TUNABLE[name].cls, {})
         if (part := name.removeprefix("AutoCANS-no-")) in ABLATIONS and part != name:
             return cls(name, _Ablated, {"part": part})
         if name in _COUPLED:
@@ -84,6 +96,11 @@ class Contender(NamedTuple):
         if not match or match[1] not in _FIXED:
             raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")
         return cls.like(name, _FIXED[match[1]](shots=int(match[2])))
+
+    @property
+    def runs_to_the_end(self) -> bool:
+        """Whether it plans for its budget. Its last step then shrinks to use what is left."""
+        return issubclass(self.cls, Rival | AutoCANSOptimizer)
 
     def build(self, seed: Any, prices: Prices | None = None) -> ShotOptimizer:
         """A new optimizer. AutoCANS is told the prices of the run, unless it has its own."""

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pennylane_icans.benchmarks.runs.contenders import ABLATIONS, PAPER, Contender
+from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
+from pennylane_icans.benchmarks.rivals.named import CABS
+from pennylane_icans.benchmarks.runs.contenders import ABLATIONS, FIRST_RULE, PAPER, Contender
 from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.gradients.budget import check_price_budget
@@ -34,42 +36,58 @@ PRICE_MODELS = {
 _THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
 _TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)
 _SCALING = Grid(tuple(f"ising-{n}" for n in (4, 6, 8, 10, 12)), PAPER, 10, 10**7)
-_SUITE = (*_THREE_QUBITS, "ising-6", "h2", "lih", "qaoa")
-_RIVALS = ("AutoCANS", "iCANS1", "iCANS2", "gCANS", "Rosalin", "Adam-100", "SPSA-100", "SOFF-100")
+#: AutoCANS's constants were chosen on these tasks.
+TUNING_TASKS = (
+    *("compile", "heisenberg", "heisenberg:melbourne", "ising-6", "esu2"),
+    *("h2", "h4", "hadamard"),
+)
+HELD_OUT_TASKS = ("compile:melbourne", "lih", "qaoa", "classifier", "born")
+_SUITE = (*TUNING_TASKS, *HELD_OUT_TASKS)
+_RIVALS = ("AutoCANS", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
+_NAMED = ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
+_PRICED = tuple(
+    Grid(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
+)
+_PARTS = ("AutoCANS", *(f"AutoCANS-no-{part}" for part in ABLATIONS))
 PRESETS = {
     "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), 20, 10**6),),
     "paper": (_TABLES, _SCALING),
     "tables": (_TABLES,),
     "scaling": (_SCALING,),
-    "suite": (Grid(_SUITE, _RIVALS[:3], 160, 10**6), Grid(_SUITE, _RIVALS[3:], 30, 10**6)),
-    "prices": tuple(
+    "suite": (
+        *(Grid(_SUITE, _RIVALS, 30, 10**power) for power in (4, 5, 6)),
+        Grid(("heisenberg", "ising-6", "esu2"), _RIVALS, 30, 10**7),
+        *_PRICED,
+    ),
+    "prices": _PRICED,
+    "named": (
         Grid(
-            _SUITE,
-            ("AutoCANS", "AutoCANS-no-prices", "iCANS1", "gCANS", "SPSA-1000"),
+            ("compile", "heisenberg"),
+            ("AutoCANS", "iCANS1", *(f"{name}-tuned" for name in _NAMED)),
             30,
-            0,
-            *terms,
-        )
-        for terms in PRICE_MODELS.values()
+            10**5,
+        ),
     ),
     "ablation": (
-        Grid(
-            _SUITE,
-            (*_RIVALS[:3], *(f"AutoCANS-no-{p}" for p in ABLATIONS if p != "prices")),
-            160,
-            10**6,
-        ),
+        *(Grid(TUNING_TASKS, _PARTS, 30, 10**power) for power in (4, 6)),
+        Grid(TUNING_TASKS, _PARTS, 30, 0, *PRICE_MODELS["ibm"]),
     ),
 }
 HELP = (
     "quick (the default) takes about a minute; paper is its four tables and its scaling study; "
-    "suite compares AutoCANS on all tasks; prices does so when jobs are billed; "
-    "ablation takes AutoCANS apart"
+    "suite compares AutoCANS with tuned rivals on all tasks; prices is the part of that in which "
+    "jobs are billed; named runs the other methods that the paper names; ablation takes AutoCANS "
+    "apart"
 )
+#: These fit a sinusoid along each parameter.
+_SINUSOIDAL = ("SOFF", "NFT", "Anderson")
 
 
-def jobs(grids: Iterable[Grid], aer: bool = False) -> list[Job]:
-    """The runs of some grids. SOFF is left out where it does not apply."""
+def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[Job]:
+    """The runs of some grids. Sinusoid fits are left out where they do not apply.
+
+    Without ``tuned``, the rivals that are tuned for each cell do not get their settings.
+    """
     result = []
     for grid in grids:
         if (grid.prices is None) != (grid.price_budget is None):
@@ -81,9 +99,25 @@ def jobs(grids: Iterable[Grid], aer: bool = False) -> list[Job]:
             task = Task(name, "melbourne-aer" if aer and noise == "melbourne" else noise or "none")
             for optimizer in grid.optimizers:
                 contender = Contender.named(optimizer, model(name).stepsize)
-                if model(name).sinusoidal or not optimizer.startswith("SOFF"):
-                    result += [
-                        Job(task, contender, seed, budget, grid.prices)
-                        for seed in range(grid.seeds)
-                    ]
+                if optimizer.startswith(_SINUSOIDAL) and not model(name).sinusoidal:
+                    continue
+                if contender.cls is CABS:
+                    contender.settings["lowest"] = model(name).ground
+                if tuned and optimizer in TUNABLE:
+                    cell = cell_name(name, task.noise, budget, grid.prices)
+                    contender.settings.update(_chosen(optimizer, cell))
+                result += [
+                    Job(task, contender, seed, budget, grid.prices) for seed in range(grid.seeds)
+                ]
     return result
+
+
+def _chosen(optimizer: str, cell: str) -> dict[str, float]:
+    cells = chosen().get(optimizer, {})
+    if cell not in cells:
+        same = [other for other in cells if other.split()[0] == cell.split()[0]]
+        raise ValueError(
+            f"{optimizer} has not been tuned for {cell}. On this task it has settings for: "
+            f"{'; '.join(same) or 'no cell'}. Choose one of those, or pass --optimizers."
+        )
+    return cells[cell]

@@ -67,8 +67,11 @@ def budgets(most: int) -> list[int]:
     return [0, *(shots for shots in grid if shots < most), most]
 
 
-def run(job: Job) -> Row:
-    """At each budget, score the parameters after the last whole step that fits within it."""
+def run(job: Job, whole: bool = True) -> Row:
+    """At each budget, score the parameters after the last whole step that fits within it.
+
+    Without ``whole``, only the last budget is scored.
+    """
     cost, args, error = job.task.problem(job.seed)
     controls = Controls(job.contender.build([job.seed, 1], job.prices))
     grid: Sequence[float]
@@ -76,7 +79,9 @@ def run(job: Job) -> Row:
         terms = Terms((Budget(price=job.budget, prices=job.prices),))
         grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
     else:
-        terms, grid = Terms((Budget(int(job.budget)),), may_shrink=False), budgets(int(job.budget))
+        terms = Terms((Budget(int(job.budget)),), may_shrink=job.contender.runs_to_the_end)
+        grid = budgets(int(job.budget))
+    grid = grid if whole else grid[-1:]
     prices = job.prices or Prices(shot=1)
     points: list[tuple[float, int, int, int, int]] = []
     steps, spent = 0, Bill()

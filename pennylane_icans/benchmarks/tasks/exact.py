@@ -48,16 +48,23 @@ def exact_value(cost: Callable[..., Any], *args: Any) -> float:
 
 
 def lowest_value(cost: TracedOnce, starts: Iterable[np.ndarray]) -> float:
-    """The best minimum that L-BFGS finds with exact gradients, for a cost of one circuit."""
+    """The best minimum that L-BFGS finds with exact gradients."""
     from scipy.optimize import minimize
 
     def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        layout, (angles,) = cost.at(x)
-        (block,), (scores,) = layout.blocks, layout.scores
-        assert scores is not None
-        means = _probabilities(block, angles, block.stencil.shifts) @ scores[0]
-        slopes = block.stencil.by_gate(means[:, :-1] * block.stencil.coefficient)
-        return means[0, -1] + layout.prior_value, block.to_parameters(slopes, block.slope, x.size)
+        layout, angles = cost.at(x)
+        m, rows, gradient = np.zeros(layout.outer.n_features), [], np.zeros(x.size)
+        for block, own in zip(layout.blocks, angles):
+            readout = block.circuit.readout
+            rows.append(_probabilities(block, own, block.stencil.shifts))
+            block.store(m, rows[-1][:, -1] @ readout.classes.values.T + readout.offsets)
+        weights, _ = layout.linear or layout.outer.gradient(m)
+        for block, probabilities in zip(layout.blocks, rows):
+            scores = block.circuit.readout.classes.scores(block.weights(weights))
+            means = (probabilities[:, :-1] @ scores[:, :, None])[..., 0]
+            slopes = block.stencil.by_gate(means * block.stencil.coefficient)
+            gradient += block.to_parameters(slopes, block.slope, x.size)
+        return layout.outer.value(m), gradient
 
     options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
     fits = (

@@ -12,12 +12,17 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import noise
-from pennylane_icans.benchmarks.tasks import circuits
+from pennylane_icans.benchmarks.tasks import chains, circuits, losses
 from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.errors import one_of
 from pennylane_icans.tracing.trace import TracedOnce
 
-NAMES = "compile, heisenberg, ising-4 to ising-12, h2, lih and qaoa"
+NAMES = (
+    "compile, heisenberg, esu2, ising-4 to ising-12, ising-24, ising-50, h2, h4, lih, lih-12, "
+    "qaoa, classifier, hadamard and born"
+)
+#: Longer chains run as matrix product states.
+_MOST_DENSE_QUBITS = 12
 NOISES = ("none", "melbourne", "melbourne-aer")
 
 
@@ -34,29 +39,35 @@ class Model:
     """What defines a task, on any device.
 
     Attributes:
-        circuit: takes the seed's generator and returns the quantum function
+        circuit: takes the seed's generator and returns the quantum function; None for a loss
         start: draws the first parameters
-        hamiltonian: None for compiling, whose minimum is zero
+        hamiltonian: None where errors are measured from zero
         stepsize: the paper's iCANS setting; None where the defaults are used
         sinusoidal: whether SOFF applies
+        loss: takes a device and the seed's generator, and returns a cost that is no single QNode
+        reaches_zero: whether the minimum is zero, if there is no Hamiltonian
     """
 
     qubits: int
-    circuit: Callable[[np.random.Generator], Callable[[Any], Any]]
+    circuit: Callable[[np.random.Generator], Callable[[Any], Any]] | None
     start: Callable[[np.random.Generator], np.ndarray]
     hamiltonian: Any
     stepsize: float | None
     sinusoidal: bool = True
+    loss: Any = None
+    reaches_zero: bool = True
 
     def cost(self, device: Any, rng: np.random.Generator) -> Any:
-        """The QNode of one seed."""
-        return qml.QNode(self.circuit(rng), device)
+        """The cost of one seed."""
+        return qml.QNode(self.circuit(rng), device) if self.circuit else self.loss(device, rng)
 
     @cached_property
     def ground(self) -> float:
         """The lowest eigenvalue, from which errors are measured."""
         if self.hamiltonian is None:
             return 0.0
+        if self.qubits > _MOST_DENSE_QUBITS:
+            return chains.ground_energy(self.qubits)
         from scipy.sparse.linalg import eigsh
 
         matrix = self.hamiltonian.sparse_matrix(range(self.qubits))
@@ -66,11 +77,14 @@ class Model:
     @cached_property
     def floor(self) -> float | None:
         """The error of the best parameters known. None above eight qubits, where that is slow."""
-        if self.qubits > 8 or self.hamiltonian is None:
-            return None if self.hamiltonian is not None else 0.0
+        if self.hamiltonian is None and self.reaches_zero:
+            return 0.0
+        if self.qubits > 8:
+            return None
         rng = np.random.default_rng(0)
         cost = TracedOnce(self.cost(_device("none"), rng), self.start(rng))
-        best = lowest_value(cost, (self.start(rng) for _ in range(20)))
+        starts = {start.tobytes(): start for start in (self.start(rng) for _ in range(20))}
+        best = lowest_value(cost, starts.values())
         return max(0.0, round(best - self.ground, 9))
 
 
@@ -106,7 +120,20 @@ def model(name: str) -> Model:
     if name == "heisenberg":
         observable = circuits.heisenberg()
         return Model(3, _energy(circuits.layered, observable), start, observable, 0.1)
-    if name in ("h2", "lih"):
+    if name == "esu2":
+        observable = circuits.critical_ising(5)
+        circuit = _energy(circuits.efficient_su2, observable)
+        return Model(5, circuit, _uniform((4, 5, 2)), observable, None)
+    if name == "classifier":
+        start = _uniform(losses.CLASSIFIER_SHAPE)
+        return Model(2, None, start, None, None, False, losses.classifier, reaches_zero=False)
+    if name == "hadamard":
+        return Model(
+            3, None, _uniform(losses.SOLVER_SHAPE), None, None, False, losses.linear_solver
+        )
+    if name == "born":
+        return Model(3, None, _uniform(losses.BORN_SHAPE), None, None, False, losses.born_machine)
+    if name in circuits.MOLECULES:
         system = circuits.molecule(name)
         circuit, size = _energy(system.ansatz, system.hamiltonian), len(system.excitations)
         return Model(
@@ -116,7 +143,7 @@ def model(name: str) -> Model:
         observable = circuits.maxcut(circuits.MAXCUT_EDGES)
         circuit = _energy(partial(circuits.qaoa, edges=circuits.MAXCUT_EDGES), observable)
         return Model(8, circuit, lambda rng: rng.uniform(0, 0.6, (2, 2)), observable, None, False)
-    if re.fullmatch(r"ising-([4-9]|1[0-2])", name):
+    if re.fullmatch(r"ising-([4-9]|1[0-2]|24|50)", name):
         qubits = int(name.removeprefix("ising-"))
         observable = circuits.ising(qubits)
         circuit = _energy(partial(circuits.brickwork, qubits=qubits), observable)
@@ -139,10 +166,11 @@ class Task:
 
     def __post_init__(self) -> None:
         one_of("noise", self.noise, NOISES)
-        if self.noise != "none" and model(self.name).qubits != 3:
+        if self.noise != "none" and self.name not in ("compile", "heisenberg"):
             raise ValueError(
                 f"The task {self.name!r} cannot have noise={self.noise!r}: Melbourne's line has "
-                "three qubits. Use compile or heisenberg."
+                "three qubits, and the paper's tasks alone are laid out for it. Use compile or "
+                "heisenberg."
             )
 
     @property
@@ -159,6 +187,9 @@ class Task:
         """The same start and target for every optimizer and every kind of noise."""
         definition, rng = model(self.name), np.random.default_rng(seed)
         start = definition.start(rng)
+        if (qubits := definition.qubits) > _MOST_DENSE_QUBITS:
+            cost = TracedOnce(definition.cost(chains.device(qubits, seed), rng), start)
+            return Problem(cost, (start,), lambda x: chains.energy(x, qubits) - definition.ground)
         ideal = definition.cost(_device("none"), rng)
         cost = scored = TracedOnce(ideal, start)
         if self.noise != "none":

@@ -1,0 +1,60 @@
+"""The settings that are tried for each tuned rival, and those that were chosen for each cell."""
+
+from __future__ import annotations
+
+import json
+from functools import cache
+from importlib import resources
+from typing import Any, NamedTuple
+
+from pennylane_icans.benchmarks.rivals import named, searches, tuned
+from pennylane_icans.sampling.ledger import Prices
+
+SETTINGS_FILE = "settings.json"
+SHOTS = tuple(sorted({2, *(round(10 ** (k / 2)) for k in range(1, 15))}))
+
+
+class Tunable(NamedTuple):
+    """A rival and its grid, beside ``SHOTS``. The search begins at the class's defaults.
+
+    Attributes:
+        steps: the most steps of a run for each parameter, which bounds the time of the suite
+    """
+
+    cls: Any
+    steps: int
+    grid: dict[str, tuple[float, ...]]
+
+
+_STEPSIZES = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+_WIDTHS = (0.05, 0.1, 0.2, 0.4, 0.8)
+_ADAM = {"stepsize": _STEPSIZES, "beta1": (0.0, 0.5, 0.8, 0.9, 0.95), "tail": (0.05, 0.15, 0.4)}
+TUNABLE = {
+    "Adam-tuned": Tunable(tuned.Adam, 25, _ADAM),
+    "NFT-tuned": Tunable(
+        tuned.NFT,
+        75,
+        {"damping": (0.1, 0.25, 0.5, 1.0), "growth": (1.0, 4.0, 16.0), "tail": (0.1, 0.3, 0.5)},
+    ),
+    "SPSA-tuned": Tunable(tuned.SPSA, 75, {"stepsize": _STEPSIZES, "perturbation": _WIDTHS}),
+    "COBYLA-tuned": Tunable(searches.COBYLA, 10, {"stepsize": (0.03, 0.1, 0.3, 1.0, 2.0)}),
+    "Powell-tuned": Tunable(searches.Powell, 75, {"stepsize": (0.01, 0.1, 1.0)}),
+    "CABS-tuned": Tunable(named.CABS, 25, {"stepsize": _STEPSIZES}),
+    "RAdam-tuned": Tunable(named.RAdam, 25, {"stepsize": _STEPSIZES}),
+    "Anderson-tuned": Tunable(named.AndersonSOFF, 75, {"memory": (2, 3, 5)}),
+    "Differences-tuned": Tunable(
+        named.FiniteDifferences, 10, {"stepsize": _STEPSIZES, "perturbation": _WIDTHS}
+    ),
+}
+
+
+def cell_name(task: str, noise: str, budget: float, prices: Prices | None) -> str:
+    """The key of a cell in the file of settings."""
+    unit = "at " + ",".join(f"{price:g}" for price in vars(prices).values()) if prices else "shots"
+    return f"{task}:{noise.removesuffix('-aer')} {budget:g} {unit}"
+
+
+@cache
+def chosen() -> dict[str, dict[str, dict[str, float]]]:
+    """The stored settings, by rival and cell."""
+    return json.loads(resources.files(__package__).joinpath(SETTINGS_FILE).read_text("utf-8"))

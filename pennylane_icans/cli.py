@@ -141,7 +141,7 @@ def _bench(options: argparse.Namespace) -> int:
     """Run a preset; the options replace parts of it. The same command resumes a stopped sweep."""
     require("numba", "bench", "icans bench")
     changes = {
-        name: getattr(options, name) for name in presets.Grid._fields if getattr(options, name)
+        name: value for name in presets.Grid._fields if (value := getattr(options, name, None))
     }
     if options.price_budget is not None:
         number_between("--price-budget", options.price_budget, 0)

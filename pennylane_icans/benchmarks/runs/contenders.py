@@ -6,7 +6,6 @@ import re
 from typing import Any, NamedTuple
 
 from pennylane_icans import baselines
-from pennylane_icans.benchmarks.rivals.base import Rival
 from pennylane_icans.benchmarks.rivals.first import FirstAutoCANS
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
@@ -96,11 +95,6 @@ class Contender(NamedTuple):
         if not match or match[1] not in _FIXED:
             raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")
         return cls.like(name, _FIXED[match[1]](shots=int(match[2])))
-
-    @property
-    def runs_to_the_end(self) -> bool:
-        """Whether it plans for its budget. Its last step then shrinks to use what is left."""
-        return issubclass(self.cls, Rival | AutoCANSOptimizer)
 
     def build(self, seed: Any, prices: Prices | None = None) -> ShotOptimizer:
         """A new optimizer. AutoCANS is told the prices of the run, unless it has its own."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
@@ -17,7 +18,7 @@ from pennylane_icans.sampling.ledger import Prices
 class Grid(NamedTuple):
     """Tasks, each ``name`` or ``name:noise``, times optimizers times seeds.
 
-    With ``prices``, runs end at ``price_budget`` and not at ``shots``.
+    With ``prices``, runs end at ``price_budget`` and not at ``shots``. ``final`` is as for a ``Job``.
     """
 
     tasks: tuple[str, ...]
@@ -26,6 +27,7 @@ class Grid(NamedTuple):
     shots: int
     prices: Prices | None = None
     price_budget: float | None = None
+    final: bool = False
 
 
 #: Price models in seconds, each with the budget that goes with it.
@@ -43,10 +45,11 @@ TUNING_TASKS = (
 )
 HELD_OUT_TASKS = ("compile:melbourne", "lih", "qaoa", "classifier", "born")
 _SUITE = (*TUNING_TASKS, *HELD_OUT_TASKS)
+_cells = partial(Grid, final=True)
 _RIVALS = ("AutoCANS", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
 _NAMED = ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
 _PRICED = tuple(
-    Grid(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
+    _cells(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
 )
 _PARTS = ("AutoCANS", *(f"AutoCANS-no-{part}" for part in ABLATIONS))
 PRESETS = {
@@ -55,13 +58,13 @@ PRESETS = {
     "tables": (_TABLES,),
     "scaling": (_SCALING,),
     "suite": (
-        *(Grid(_SUITE, _RIVALS, 30, 10**power) for power in (4, 5, 6)),
-        Grid(("heisenberg", "ising-6", "esu2"), _RIVALS, 30, 10**7),
+        *(_cells(_SUITE, _RIVALS, 30, 10**power) for power in (4, 5, 6)),
+        _cells(("heisenberg", "ising-6", "esu2"), _RIVALS, 30, 10**7),
         *_PRICED,
     ),
     "prices": _PRICED,
     "named": (
-        Grid(
+        _cells(
             ("compile", "heisenberg"),
             ("AutoCANS", "iCANS1", *(f"{name}-tuned" for name in _NAMED)),
             30,
@@ -69,8 +72,8 @@ PRESETS = {
         ),
     ),
     "ablation": (
-        *(Grid(TUNING_TASKS, _PARTS, 30, 10**power) for power in (4, 6)),
-        Grid(TUNING_TASKS, _PARTS, 30, 0, *PRICE_MODELS["ibm"]),
+        *(_cells(TUNING_TASKS, _PARTS, 30, 10**power) for power in (4, 6)),
+        _cells(TUNING_TASKS, _PARTS, 30, 0, *PRICE_MODELS["ibm"]),
     ),
 }
 HELP = (
@@ -106,9 +109,9 @@ def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[J
                 if tuned and optimizer in TUNABLE:
                     cell = cell_name(name, task.noise, budget, grid.prices)
                     contender.settings.update(_chosen(optimizer, cell))
-                result += [
-                    Job(task, contender, seed, budget, grid.prices) for seed in range(grid.seeds)
-                ]
+                final = grid.final or optimizer in TUNABLE
+                job = Job(task, contender, 0, budget, grid.prices, final)
+                result += [job._replace(seed=seed) for seed in range(grid.seeds)]
     return result
 
 

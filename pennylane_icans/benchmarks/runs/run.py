@@ -39,13 +39,18 @@ class Source(Protocol):
 
 
 class Job(NamedTuple):
-    """All that determines a row. With ``prices``, the budget is a price and not shots."""
+    """All that determines a row. With ``prices``, the budget is a price and not shots.
+
+    A ``final`` run may plan for its budget, so it is scored there alone. Other runs do not know
+    their budget of shots, and each point of their curves is what that many shots would give.
+    """
 
     task: Source
     contender: Contender
     seed: int
     budget: float
     prices: Prices | None = None
+    final: bool = False
 
     @property
     def key(self) -> str:
@@ -53,6 +58,7 @@ class Job(NamedTuple):
         label, cls, settings = self.contender
         identity = [self.task.identity, label, cls.__name__, settings, self.seed, self.budget]
         identity += [vars(self.prices)] if self.prices else []
+        identity += ["final"] if self.final else []
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
     def __str__(self) -> str:
@@ -67,11 +73,8 @@ def budgets(most: int) -> list[int]:
     return [0, *(shots for shots in grid if shots < most), most]
 
 
-def run(job: Job, whole: bool = True) -> Row:
-    """At each budget, score the parameters after the last whole step that fits within it.
-
-    Without ``whole``, only the last budget is scored.
-    """
+def run(job: Job) -> Row:
+    """At each budget, score the parameters after the last whole step that fits within it."""
     cost, args, error = job.task.problem(job.seed)
     controls = Controls(job.contender.build([job.seed, 1], job.prices))
     grid: Sequence[float]
@@ -79,9 +82,9 @@ def run(job: Job, whole: bool = True) -> Row:
         terms = Terms((Budget(price=job.budget, prices=job.prices),))
         grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
     else:
-        terms = Terms((Budget(int(job.budget)),), may_shrink=job.contender.runs_to_the_end)
+        terms = Terms((Budget(int(job.budget)),), may_shrink=job.final)
         grid = budgets(int(job.budget))
-    grid = grid if whole else grid[-1:]
+    grid = [grid[0], grid[-1]] if job.final else grid
     prices = job.prices or Prices(shot=1)
     points: list[tuple[float, int, int, int, int]] = []
     steps, spent = 0, Bill()

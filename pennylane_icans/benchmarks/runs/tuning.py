@@ -37,9 +37,8 @@ def search(job: Job) -> dict[str, float]:
     @cache
     def error(place: tuple[int, ...], seed: int) -> float:
         contender = job.contender._replace(settings={**job.contender.settings, **settings(place)})
-        return run(job._replace(contender=contender, seed=seed), whole=False).error[-1] - (
-            job.task.floor or 0
-        )
+        row = run(job._replace(contender=contender, seed=seed, final=True))
+        return row.error[-1] - (job.task.floor or 0)
 
     best = start
     for _ in range(_ROUNDS):

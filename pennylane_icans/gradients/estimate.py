@@ -123,6 +123,15 @@ class Measured:
         value = self.layout.outer.value(self.features)
         return value - self._bias(self.layout.outer.value, value)
 
+    def value_bias(self) -> float:
+        """What the noise of the features adds to ``value``, to second order."""
+        if self.layout.outer.degree <= 2:
+            return 0.0
+        value, m, noise = self.layout.outer.value, self.features, self._feature_noise()
+        with np.errstate(all="ignore"):
+            bias = (value(m + noise) + value(m - noise)) / 2 - value(m)
+        return bias if math.isfinite(bias) else 0.0
+
     @cached_property
     def _outer_gradient(self) -> tuple[np.ndarray, np.ndarray]:
         if self.layout.linear is not None and not self.layout.needs_features:

@@ -42,6 +42,7 @@ class Terms(NamedTuple):
         exact: whether it is not even scaled down to the limit on the shots of a step
         before_sending: gets the bill of what is about to run, and may raise to prevent that
         is_dry: whether looks are only billed, and added to what ``before_sending`` gets
+        spends_all: whether the run is meant to use up its budgets
     """
 
     budgets: tuple[Budget, ...] = ()
@@ -49,6 +50,7 @@ class Terms(NamedTuple):
     exact: bool = False
     before_sending: Callable[[Bill], None] | None = None
     is_dry: bool = False
+    spends_all: bool = True
 
 
 @dataclass
@@ -177,6 +179,18 @@ class Step:
             if price := budget.prices.of(*each):
                 left.append(budget.price_left(self._total) / price)
         return min(left)
+
+    def steps_in_all(self, each: Bill) -> float:
+        """How many such steps the whole budgets hold; infinite unless the run plans for them."""
+        if not self.terms.may_shrink or (spent := self.part_spent) >= 1:
+            return math.inf
+        return self.steps_left(each) / (1 - spent)
+
+    @property
+    def horizon(self) -> float | None:
+        """``part_spent``, if the run is meant to end when its budget does."""
+        terms = self.terms
+        return self.part_spent if terms.budgets and terms.may_shrink and terms.spends_all else None
 
     @property
     def part_spent(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +11,20 @@ from pennylane_icans.errors import shot_count, whole_number
 from pennylane_icans.gradients.curvature import geometry, landscape
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.pace import PROBE, Pace
 from pennylane_icans.planning.layout import Trace
-from pennylane_icans.planning.plan import Demand, batches, plan
-from pennylane_icans.rules import auto as auto_rule
+from pennylane_icans.planning.lean import checked_plan
+from pennylane_icans.planning.plan import Demand
+from pennylane_icans.rules.auto import chain, shots
+from pennylane_icans.rules.auto.average import TAIL
+from pennylane_icans.rules.auto.observation import Observation
 from pennylane_icans.rules.cans import MOST_SHOTS
 from pennylane_icans.sampling.ledger import Prices, checked_prices
+
+#: However small a step is asked to be, it shifts a few gates.
+_LEAST_S = 1e-3
 
 
 class AutoCANSOptimizer(ShotOptimizer):
@@ -28,12 +37,15 @@ class AutoCANSOptimizer(ShotOptimizer):
 
     Args:
         max_shots: the most shots of a circuit
-        shot_budget: a hard limit on ``total_shots_used``
+        shot_budget: a hard limit on ``total_shots_used``. The run is planned to use it all: it
+            explores at first, and settles later.
         sampling: ``"device"`` has the device draw every shot; ``"auto"`` may draw them from the
             probabilities that a simulator computes
         seed: seeds the draws that the optimizer makes. None takes a seed from the device.
         min_shots: the fewest shots of a circuit, at least 2
         prices: what the provider bills. When jobs or circuits are dear, steps are fewer and larger.
+        plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` shifts one gate
+            at a time and reads all terms
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -47,9 +59,10 @@ class AutoCANSOptimizer(ShotOptimizer):
         True
     """
 
-    _SETTINGS = ("max_shots", "min_shots", "prices")
-    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"min_shots": 2, "prices": None}
-    _CONSTANTS = auto_rule.Constants()
+    _SETTINGS = ("max_shots", "min_shots", "prices", "plan")
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"min_shots": 2, "prices": None, "plan": "lean"}
+    #: The part of the rule that an ablation leaves out.
+    _without = ""
     #: There is no single step size: each parameter has its own, and it changes at every step.
     stepsize = None
     lipschitz = None
@@ -63,6 +76,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         *,
         min_shots: int = 2,
         prices: Prices | None = None,
+        plan: str = "lean",
         stepsize: None = None,
     ) -> None:
         if stepsize is not None or (isinstance(max_shots, float) and not max_shots.is_integer()):
@@ -78,53 +92,84 @@ class AutoCANSOptimizer(ShotOptimizer):
             max_shots = shot_count("max_shots", max_shots)
             max_shots = whole_number("max_shots", max_shots, self.min_shots, " (min_shots)")
         self.max_shots, self.prices = max_shots, checked_prices(prices)
+        self.plan = checked_plan(plan)
 
     def _may_run_away(self) -> bool:
         return self.max_shots is None
 
     def _upgraded(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """The first rule goes on under this optimizer's plan, with all that it had learnt."""
+        stored = {**stored, "settings": {**stored["settings"], "plan": self.plan}}
         if progress := stored["progress"]:
-            state = {**progress["state"], "velocity": [0.0] * len(progress["x"]), "floor": 2.0}
-            stored = {**stored, "progress": {**progress, "state": state}}
+            old, state = progress["state"], codec.encode(self._initial_state(len(progress["x"])))
+            for part in ("metric", "guard", "schedule", "average", "shots"):
+                state[part].update({name: old[name] for name in state[part] if name in old})
+            state["iterate"], state["metric"]["steps"] = old["iterate"], old["k"]
+            state["average"]["weight"] = TAIL * old["spent"]
+            state["answer"]["returned"] = progress["x"]
+            stored["progress"] = {**progress, "state": state}
         return super()._upgraded(stored)
 
-    def _initial_state(self, size: int) -> auto_rule.State:
-        return auto_rule.initial_state(size)
+    def _initial_state(self, size: int) -> chain.State:
+        return chain.initial_state(size)
 
-    def _demand(self, state: auto_rule.State) -> Demand:
-        shots, unshifted, shares = auto_rule.allocation(self._CONSTANTS, state)
-        least, most = self.min_shots, self.max_shots or MOST_SHOTS
-        shots, unshifted = (
-            np.minimum(np.maximum(shots, least), most),
-            min(max(unshifted, least), most),
+    def _answer(self, state: chain.State) -> tuple[float, float] | None:
+        return (state.answer.value, state.answer.standard_error) if state.answer.weight else None
+
+    def _allocation(self, state: chain.State) -> np.ndarray:
+        return self._demand(state, max(state.shots.s, state.shots.floor)).shots
+
+    def _unshifted(self, state: chain.State, s: float) -> int:
+        wanted = max(round(state.shots.share * s), state.shots.least_unshifted)
+        return min(max(wanted, self.min_shots), self.max_shots or MOST_SHOTS)
+
+    def _demand(self, state: chain.State, s: float) -> Demand:
+        """An s below ``min_shots`` is reached by drawing circuits."""
+        least, most, is_lean = self.min_shots, self.max_shots or MOST_SHOTS, self.plan == "lean"
+        each = np.full(len(state.iterate), max(s, least), dtype=float)
+        if self._without != "parameter-shots":
+            each *= shots.of_parameters(state.metric)
+        return Demand(
+            np.minimum(np.maximum(np.rint(each), least), most).astype(np.int64),
+            self._unshifted(state, s),
+            most=most,
+            least=least,
+            lean=is_lean,
+            part=min(1.0, s / least),
+            may_draw=is_lean and self._without != "drawing",
         )
-        return Demand(shots, unshifted, shares=shares, most=most, least=least)
 
-    def _allocation(self, state: auto_rule.State) -> np.ndarray:
-        return self._demand(state).shots
-
-    def _floor(self, step: Step, traced: Trace, state: auto_rule.State) -> float:
-        """The fewest shots a circuit that are worth a step."""
-        if self.prices is None:
-            return self.min_shots
-        s = max(state.s, state.floor)
-        planned = plan(traced.layout, self._demand(state._replace(s=s))._replace(shares=None))
-        wanted = batches(traced, planned, step.sampler.generator)
-        bill, shots = step.bill(wanted), sum(int(batch.shots.sum()) for batch in wanted)
-        overhead = self.prices.of(0, bill.circuits, bill.calls)
-        floor = auto_rule.worthwhile_shots(self._CONSTANTS, overhead, self.prices.shot * shots / s)
-        return max(floor, self.min_shots)
+    def _paced(self, step: Step, traced: Trace, state: chain.State) -> tuple[chain.State, Demand]:
+        """The state with the least s that suits this cost and budget, and what to measure."""
+        layout, most, circuits = traced.layout, self.max_shots or MOST_SHOTS, math.inf
+        gates = max((block.gate_shape[1] for block in layout.blocks), default=1)
+        degree = max(layout.outer.degree, 1 + layout.needs_features)
+        sized = state.shots.for_cost(gates, 1 if self._without == "unshifted-shots" else degree)
+        state = state._replace(shots=sized)
+        s = max(sized.s, sized.floor)
+        if self.prices or not state.metric.steps:
+            probe = self._demand(state, PROBE)._replace(most=None)
+            probe = probe._replace(shots=np.full(layout.size, PROBE), may_draw=False)
+            may_draw = self.plan == "lean" and self._without != "drawing"
+            pace = Pace.of(step, self.prices or Prices(), step.quote(traced, probe), may_draw)
+            least = min(self.min_shots, pace.affordable) if may_draw else self.min_shots
+            floor = float(min(max(least, pace.worthwhile, _LEAST_S), most))
+            state, circuits = state._replace(shots=sized._replace(floor=floor)), pace.circuits
+            s = pace.evened(floor) if pace.worthwhile > max(least, sized.s) else max(sized.s, floor)
+        s = min(max(s, _LEAST_S if self.plan == "lean" else self.min_shots), most)
+        demand = self._demand(state, s)._replace(circuits=circuits)
+        if not (demand.lean or layout.needs_features or self._without == "group-shots"):
+            shares = shots.of_groups(state.metric)
+            if shares is not None and len(shares) == sum(n.shape[1] for n in layout.spreads):
+                demand = demand._replace(shares=shares)
+        return state._replace(shots=state.shots._replace(s=s)), demand
 
     def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
-        given = step.arguments.x
-        state = auto_rule.restart(state, self._progress.x if self._progress else given, given)
-        look, most = self._demand(state).unshifted, self.max_shots or MOST_SHOTS
+        given, wanted = step.arguments.x, state.shots.s
+        state = chain.restart(state, given)
+        look = self._unshifted(state, max(state.shots.s, state.shots.floor))
         traced = step.trace(state.iterate, look)
-        floor = float(min(self._floor(step, traced, state), most))
-        state = state._replace(s=float(min(max(state.s, floor), most)), floor=floor)
-        demand = self._demand(state)
-        if len(state.group_variance) != sum(spread.shape[1] for spread in traced.layout.spreads):
-            demand = demand._replace(shares=None)
+        state, demand = self._paced(step, traced, state)
         # The caller wants the cost at the parameters that were passed, which are not the iterate.
         elsewhere = step.wants_value and (given != state.iterate).any()
         estimate, measured = step.gradient(
@@ -133,17 +178,24 @@ class AutoCANSOptimizer(ShotOptimizer):
         assert estimate.value is not None
         curvature, value_noise, group_variance = landscape(measured)
         frequency, gates = geometry(traced.layout)
-        seen = auto_rule.Observation(
-            s=state.s * float(estimate.shots.sum() / demand.shots.sum()),
+        s, ran = state.shots.s, float(estimate.shots.sum() / demand.shots.sum())
+        if measured.part < 1:  # The record counts whole shots, and so hides what was not drawn.
+            ran = max(measured.part / demand.part, _LEAST_S)
+        noise = estimate.variance / estimate.shots
+        seen = Observation(
+            s=s * ran,
             gradient=estimate.gradient,
-            noise=estimate.variance / estimate.shots,
-            variance=estimate.variance,
+            noise=noise,
+            variance=noise * demand.shots * (demand.part * ran),
             curvature=curvature,
             group_variance=group_variance,
             value=measured.value() if elsewhere else estimate.value,
             value_noise=value_noise,
             frequency=frequency,
             gates=gates,
+            value_bias=measured.value_bias(),
+            spent=step.horizon,
+            is_dear=state.shots.floor > max(wanted, 2),
         )
-        x, state = auto_rule.update(self._CONSTANTS, state, seen)
-        return x, state, estimate
+        state = chain.update(state, seen, self._without)
+        return state.answer.returned, state, estimate

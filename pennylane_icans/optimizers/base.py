@@ -67,6 +67,10 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """The shots of the step that follows ``state``."""
         raise NotImplementedError
 
+    def _answer(self, state: Any) -> tuple[float, float] | None:
+        """The cost at the returned parameters and its standard error, if the rule knows them."""
+        return None
+
     def _settings(self) -> dict[str, Any]:
         return {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
 
@@ -303,6 +307,11 @@ class Controls:
     def progress(self) -> Progress | None:
         """What its latest finished step left."""
         return self.optimizer._progress
+
+    @property
+    def answer(self) -> tuple[float, float] | None:
+        """The cost at the parameters of its latest step and the standard error, if it has them."""
+        return self.progress and self.optimizer._answer(self.progress.state)
 
     @property
     def prices(self) -> Prices | None:

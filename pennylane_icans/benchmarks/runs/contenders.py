@@ -43,22 +43,19 @@ NAMES = (
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
 #: AutoCANS with one part switched off, as ``AutoCANS-no-PART``.
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "average": {"average": False},
-    "own-curvature": {"own_curvature": 0.0},
-    "drift": {"reheat": 0.0},
-    "parameter-shots": {"by_parameter": False},
-    "group-shots": {"by_group": False},
-    "warm-start": {"warm_start": 0.0},
-    "guard": {"guard": False},
-    "prices": {},
-}
+ABLATIONS = (
+    *("own-curvature", "guard", "roughness", "drift", "heat", "momentum", "secant", "average"),
+    *("warm-start", "parameter-shots", "group-shots", "unshifted-shots", "drawing", "prices"),
+)
+#: Stored with the settings of AutoCANS, so that rows of different rules never meet.
+RULE = {"rule": 2}
 
 
 class _Ablated(AutoCANSOptimizer):
     def __init__(self, part: str, seed: Any, prices: Prices | None = None) -> None:
-        super().__init__(seed=seed, prices=None if part == "prices" else prices)
-        self._CONSTANTS = self._CONSTANTS._replace(**ABLATIONS[part])
+        plan = "paper" if part == "group-shots" else "lean"  # The lean plan shares shots itself.
+        super().__init__(seed=seed, prices=None if part == "prices" else prices, plan=plan)
+        self._without = part
 
 
 class Contender(NamedTuple):
@@ -75,19 +72,20 @@ class Contender(NamedTuple):
         # Later settings are named only where they matter, so that stored rows keep their keys.
         later = controls.later_settings
         settings = {k: v for k, v in controls.settings.items() if k not in later or v != later[k]}
-        return cls(label, type(optimizer), {**settings, "sampling": controls.sampling})
+        rule = RULE if isinstance(optimizer, AutoCANSOptimizer) else {}
+        return cls(label, type(optimizer), {**settings, "sampling": controls.sampling, **rule})
 
     @classmethod
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
-        if name == "AutoCANS":
-            return cls.like(name, AutoCANSOptimizer())
+        if name in ("AutoCANS", "AutoCANS-paper"):
+            return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "lean"))
         if name == FIRST_RULE:
             return cls(name, FirstAutoCANS, {})
         if name in TUNABLE:
             return cls(name, TUNABLE[name].cls, {})
         if (part := name.removeprefix("AutoCANS-no-")) in ABLATIONS and part != name:
-            return cls(name, _Ablated, {"part": part})
+            return cls(name, _Ablated, {"part": part, **RULE})
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
             return cls.like(name, kind(stepsize, **settings))
@@ -100,5 +98,6 @@ class Contender(NamedTuple):
         """A new optimizer. AutoCANS is told the prices of the run, unless it has its own."""
         settings = dict(self.settings)
         if issubclass(self.cls, AutoCANSOptimizer):
+            del settings["rule"]
             settings["prices"] = Prices(**settings["prices"]) if "prices" in settings else prices
         return self.cls(**settings, seed=seed)

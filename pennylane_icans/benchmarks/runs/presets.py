@@ -18,7 +18,7 @@ from pennylane_icans.sampling.ledger import Prices
 class Grid(NamedTuple):
     """Tasks, each ``name`` or ``name:noise``, times optimizers times seeds.
 
-    With ``prices``, runs end at ``price_budget`` and not at ``shots``. ``final`` is as for a ``Job``.
+    With ``prices``, runs end at ``price_budget`` and not at ``shots``. For ``final`` see ``Job``.
     """
 
     tasks: tuple[str, ...]

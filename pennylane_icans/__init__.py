@@ -2,7 +2,7 @@
 
 from pennylane_icans import baselines, noise
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.api import estimate_gradient
+from pennylane_icans.gradients.api import estimate_gradient, estimate_value
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 from pennylane_icans.optimizers.minimize import minimize
@@ -20,6 +20,7 @@ __all__ = [
     "ShotBudgetExhausted",
     "baselines",
     "estimate_gradient",
+    "estimate_value",
     "minimize",
     "noise",
     "quote",

@@ -101,6 +101,22 @@ def with_data(op: Any, data: Sequence[Any]) -> Any:
     return qml.ops.functions.bind_new_parameters(op, data)
 
 
+def tape_with_data(tape: Any, data: Sequence[Any]) -> Any:
+    """A copy of a tape with other parameters in its gates and observables."""
+    left = iter(data)
+
+    def bound(op: Any) -> Any:
+        new = [next(left) for _ in op.data]
+        return op if all(a is b for a, b in zip(new, op.data)) else with_data(op, new)
+
+    operations, measurements = list(map(bound, tape.operations)), []
+    for measurement in map(copy.copy, tape.measurements):
+        if measurement.obs is not None:
+            measurement.obs = bound(measurement.obs)
+        measurements.append(measurement)
+    return tape.copy(operations=operations, measurements=measurements)
+
+
 def preprocess(device: Any, tape: Any, method: str | None = None) -> Sequence[Any]:
     """The tapes that a device would run for ``tape``. It raises what running them would raise."""
     config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=method))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 MAX_PARAMETERS = 100_000
+#: The derivatives of the angles of a step by the parameters, in JAX and Torch.
+MAX_JACOBIAN = 50_000_000
 MAX_STEP_SHOTS = 10**10
 MAX_STATE_VECTOR_QUBITS = 28
 MAX_DENSITY_MATRIX_QUBITS = 14

@@ -1,4 +1,4 @@
-"""Every change that this package makes to PennyLane and autograd, each with its reason.
+"""Every change that this package makes to another library, each with its reason.
 
 A patch stands only while a thread is inside :func:`private_queue` or :func:`intercepted`, and
 behaves as the original does in all other threads.
@@ -6,9 +6,10 @@ behaves as the original does in all other threads.
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Protocol
 
@@ -168,6 +169,43 @@ _CALLS = _Patches(
     (tracer, "new_box", _new_box),
     (tracer, "find_top_boxed_args", _find_top_boxed_args),
 )
+
+
+def compiled_by_catalyst() -> TypeError:
+    """The error for a cost under ``qjit``."""
+    return TypeError(
+        "The cost is compiled with Catalyst's qjit, which runs its circuits where their shots "
+        "cannot be set or counted. Pass the function without qjit; jax.jit is fine."
+    )
+
+
+def _qjit_call(original: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled program calls no QNode, and would spend shots uncounted."""
+
+    def __call__(*args: Any, **kwargs: Any) -> Any:
+        if _thread.interceptor:
+            raise compiled_by_catalyst()
+        return original(*args, **kwargs)
+
+    return __call__
+
+
+@cache
+def _catalyst(module: Any) -> _Patches:
+    return _Patches((module, "QJIT.__call__", _qjit_call))
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Have compiled functions run their Python again: a warm one never calls its QNodes."""
+    with ExitStack() as stack:
+        if jax := sys.modules.get("jax"):
+            stack.enter_context(jax.disable_jit())
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(sys.modules["torch"].compiler.set_stance("force_eager"))
+        if catalyst := sys.modules.get("catalyst"):
+            stack.enter_context(_catalyst(catalyst))
+        yield
 
 
 @contextmanager

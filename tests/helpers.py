@@ -46,6 +46,24 @@ def run(optimizer, cost, x, steps):
     return x
 
 
+def check_moments(found, exact, is_linear):
+    """The mean within 4.5 standard errors, and the variance within 4.5 of its own."""
+    gradients = np.array([estimate.gradient for estimate in found])
+    claimed = np.array([estimate.variance / estimate.shots for estimate in found])
+    root = np.sqrt(len(found))
+    bias = np.abs(gradients.mean(axis=0) - exact)
+    assert (bias <= 4.5 * gradients.std(axis=0) / root + 1e-6).all()
+    squares = (gradients - exact) ** 2
+    most = 1 if is_linear else 2
+    margin = (
+        4.5
+        * np.hypot(np.maximum(squares.std(axis=0), claimed.mean(axis=0)), claimed.std(axis=0))
+        / root
+    )
+    assert (squares.mean(axis=0) <= claimed.mean(axis=0) + margin + 1e-9).all()
+    assert (claimed.mean(axis=0) <= most * (squares.mean(axis=0) + margin) + 1e-9).all()
+
+
 class Machine(DefaultQubit):
     """A device that keeps its own bill, enforces its caps, and fails on chosen jobs."""
 

@@ -19,7 +19,7 @@ LAYERS = [
     {"tracing"},
     {"gradients"},
     {"optimizers", "noise"},
-    {"baselines"},
+    {"baselines", "torch"},
     {"__init__"},
     {"benchmarks"},
     {"cli"},
@@ -49,8 +49,9 @@ def test_imports_point_down():
 
 
 def test_the_rules_are_plain_numpy():
-    for path in (ROOT / "rules").glob("*.py"):
-        packages = {module.split(".")[0] for module in imports(path)}
+    for path in (ROOT / "rules").rglob("*.py"):
+        others = (name for name in imports(path) if not name.startswith("pennylane_icans.rules."))
+        packages = {module.split(".")[0] for module in others}
         assert packages <= {"__future__", "typing", "math", "numpy"}
 
 

@@ -1,4 +1,4 @@
-"""``estimate_gradient``: one pass of trace, plan, sample and estimate."""
+"""``estimate_gradient`` and ``estimate_value``: one pass of trace, plan, sample and estimate."""
 
 from __future__ import annotations
 
@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.errors import shot_count
+from pennylane_icans.errors import ShotBudgetExhausted, number_between, shot_count
+from pennylane_icans.gradients.budget import Budget
 from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.gradients.precision import ValueEstimate, measure_value
 from pennylane_icans.gradients.step import Step, Terms
 from pennylane_icans.limits import check_step_shots
 from pennylane_icans.planning.lean import checked_plan
 from pennylane_icans.planning.plan import Demand, is_pooled
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
+
+_DEFAULT_VALUE_SHOTS = 10_000
 
 
 def estimate_gradient(
@@ -56,6 +60,55 @@ def estimate_gradient(
     pooled, lean = is_pooled(term_sampling), checked_plan(plan, term_sampling) == "lean"
     demand = Demand(_allocation(shots, arguments.x.size), pooled=pooled, lean=lean)
     return step.gradient(step.trace(arguments.x, int(demand.shots.max())), demand)[0]
+
+
+def estimate_value(
+    cost: Callable[..., Any],
+    *args: Any,
+    shots: int | None = None,
+    precision: float | None = None,
+    sampling: str = "auto",
+    seed: Any = None,
+    kwargs: dict[str, Any] | None = None,
+    plan: str = "lean",
+) -> ValueEstimate:
+    """Estimate a cost, and the standard error of that estimate, from finite shots.
+
+    Args:
+        cost: a QNode, or a function that calls QNodes
+        *args: its arguments. None of them need be trainable.
+        shots: the most shots over all circuits together; 10,000 unless there is a ``precision``
+        precision: stop at this standard error. With ``shots``, whichever comes first.
+        sampling: as for :func:`estimate_gradient`
+        seed: seeds the draws that are made here. The device seeds its own.
+        kwargs: the keyword arguments of ``cost``
+        plan: ``"lean"`` groups terms by weight and gives each group shots by its variance;
+            ``"paper"`` gives all groups the same
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", seed=1))
+        ... def cost(x):
+        ...     qml.RX(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> estimate = icans.estimate_value(cost, np.pi / 3, precision=0.01)
+        >>> round(estimate.value, 1), estimate.standard_error <= 0.01
+        (0.5, True)
+    """
+    is_lean = checked_plan(plan) == "lean"
+    if precision is not None:
+        precision = number_between("precision", precision, 0)
+    if shots is not None or precision is None:
+        shots = shot_count("shots", _DEFAULT_VALUE_SHOTS if shots is None else shots)
+        check_step_shots(shots)
+    arguments, sampler = Arguments(args, trains=False), Sampler(sampling, seed)
+    step = Step(cost, arguments, kwargs or {}, sampler, terms=Terms((Budget(shots),)))
+    try:
+        return measure_value(step, precision or 0.0, is_lean)
+    except ShotBudgetExhausted as error:
+        raise ShotBudgetExhausted(
+            f"shots={shots} is too few: it is the total over all circuits, and each needs two, or "
+            "the least that its device takes. Raise shots."
+        ) from error
 
 
 def _allocation(shots: Any, size: int) -> np.ndarray:

@@ -27,6 +27,11 @@ class Budget(NamedTuple):
         pairs = (spent.shots, self.shots), (self.prices.of(*spent), self.price)
         return max((used / limit for used, limit in pairs if limit), default=0.0)
 
+    def scaled(self, factor: float) -> Budget:
+        """A part of the same limits."""
+        shots, price = self.shots and int(factor * self.shots), self.price and factor * self.price
+        return self._replace(shots=shots, price=price)
+
     def shots_left(self, total: Bill) -> float:
         """The shots that remain after ``total``, if they were all that is billed."""
         left = float("inf") if self.shots is None else self.shots - total.minus(self.start).shots

@@ -10,6 +10,9 @@ import numpy as np
 from pennylane_icans.gradients.estimate import Measured
 from pennylane_icans.planning.layout import Layout
 
+#: The most products with the Hessian of the classical part in one step.
+_PROBES = 4
+
 
 class Landscape(NamedTuple):
     """What a step with unshifted circuits learns beyond the gradient.
@@ -45,11 +48,26 @@ def landscape(measured: Measured) -> Landscape:
     if layout.needs_features:
         curvature += (measured.slopes * measured.sensitivity).sum(axis=0)
     if layout.outer.has_terms:
-        product = layout.outer.classical_curvature(measured.features)
-        for i in layout.outer.term_parameters:
-            curvature[i] += product(np.eye(1, layout.size, i)[0])[i]
+        curvature += _classical(measured)
     curvature[~np.isfinite(curvature)] = 0.0
     return Landscape(curvature, value_variance, np.concatenate(by_setting))
+
+
+def _classical(measured: Measured) -> np.ndarray:
+    """The diagonal of the Hessian at fixed features: exact for a few parameters.
+
+    More of them share a probe, with random signs so that they do not bias each other (Hutchinson).
+    """
+    outer, size = measured.layout.outer, measured.layout.size
+    product, places = outer.classical_curvature(measured.features), outer.term_parameters
+    signs, diagonal = np.ones(len(places)), np.zeros(size)
+    if len(places) > _PROBES:
+        signs = measured.generator().choice([-1.0, 1.0], len(places))
+    for first in range(min(_PROBES, len(places))):
+        probe = np.zeros(size)
+        probe[places[first::_PROBES]] = signs[first::_PROBES]
+        diagonal += probe * product(probe)
+    return diagonal
 
 
 @lru_cache(maxsize=2)

@@ -109,6 +109,10 @@ class Measured:
             sample.block.store(noise, sample.feature_noise(source))
         return noise
 
+    def generator(self) -> np.random.Generator:
+        """The source of the step's random draws."""
+        return self._sampler.generator(self.layout.blocks[0].device)
+
     def _bias(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:
         """What the noise of the features adds, on average, to a quadratic function of them."""
         if self.layout.outer.degree != 2:
@@ -138,6 +142,11 @@ class Measured:
             return self.layout.linear
         return self.layout.outer.gradient(self.features)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """The derivative of the cost by each feature."""
+        return self._outer_gradient[0]
+
     def _direct(self) -> tuple[np.ndarray, np.ndarray]:
         """The derivative through classical terms, and the variance that the delta method misses.
 
@@ -166,7 +175,7 @@ class Measured:
         for index, sample in self.samples.items():
             scores = self.layout.scores[index]
             if scores is None:
-                scores = sample.classes.scores(sample.block.weights(self._outer_gradient[0]))
+                scores = sample.classes.scores(sample.block.weights(self.weights))
             moments[index] = sample.moments(scores[:, None, :])
         return moments
 
@@ -174,7 +183,7 @@ class Measured:
     def packed(self) -> dict[int, Derivatives]:
         """The derivatives of each block that ran under the lean plan."""
         return {
-            index: sample.derivatives(sample.block.weights(self._outer_gradient[0]))
+            index: sample.derivatives(sample.block.weights(self.weights))
             for index, sample in self.samples.items()
             if isinstance(sample, PackedSample)
         }

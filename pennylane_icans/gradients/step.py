@@ -114,26 +114,38 @@ class Step:
         """
         if self.wants_value and not demand.unshifted:
             demand = demand._replace(unshifted=int(demand.shots.max()))
-        if demand.lean:
-            traced, value_at = lean(traced), value_at and lean(value_at)
-
-        def build(factor: float) -> tuple[Plan, list[Batch]]:
-            planned = self._plan(traced, demand.scaled(factor))
-            extra = value_batches([value_at], planned.demand.unshifted) if value_at else []
-            return planned, batches(traced, planned, self.sampler.generator) + extra
-
-        planned, order = self._fit(build, lambda: max(demand.shots.max(), demand.unshifted))
-        for shipment, _ in order.shipments:
-            shipment.check_most(demand.most)
-        tallies = self._send(order)
-        measured = gather(traced.layout, planned, tallies, self.sampler)
+        ((planned, measured),), value = self.measure([(traced, demand)], value_at)
         estimate = measured.estimate(planned, self.unfinished.plus(self.ledger.spent))
         if demand.lean:
             self.variances = self.variances.plus(measured.variances())
-        if value_at:
-            (value,) = read_values([value_at], tallies[len(measured.samples) :], self.sampler)
-            estimate = replace(estimate, value=value)
-        return estimate, measured
+        return estimate if value is None else replace(estimate, value=value), measured
+
+    def measure(
+        self, wanted: Sequence[tuple[Trace, Demand]], value_at: Trace | None = None
+    ) -> tuple[list[tuple[Plan, Measured]], float | None]:
+        """The samples for each trace and demand, from one job, and the cost at ``value_at``."""
+        first = wanted[0][1]
+        if first.lean:
+            wanted = [(lean(traced), demand) for traced, demand in wanted]
+            value_at = value_at and lean(value_at)
+
+        def build(factor: float) -> tuple[list[Plan], list[Batch]]:
+            plans, parts = [], []
+            for traced, demand in wanted:
+                plans.append(self._plan(traced, demand.scaled(factor)))
+                parts += batches(traced, plans[-1], self.sampler.generator)
+            extra = value_batches([value_at], plans[0].demand.unshifted) if value_at else []
+            return plans, parts + extra
+
+        plans, order = self._fit(build, lambda: first.shots.max(initial=first.unshifted))
+        for shipment, _ in order.shipments:
+            shipment.check_most(first.most)
+        tallies = iter(self._send(order))
+        found = [
+            (planned, gather(traced.layout, planned, tallies, self.sampler))
+            for (traced, _), planned in zip(wanted, plans)
+        ]
+        return found, read_values([value_at], list(tallies), self.sampler)[0] if value_at else None
 
     def _plan(self, traced: Trace, demand: Demand) -> Plan:
         if demand.lean:

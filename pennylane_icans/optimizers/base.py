@@ -168,10 +168,10 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
                 f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
                 f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
             )
-        terms = terms or Terms()
-        if self.shot_budget is not None:
-            terms = terms._replace(budgets=(*terms.budgets, Budget(int(self.shot_budget))))
-        elif not (terms.budgets or terms.before_sending or self._has_warned):
+        if before:
+            arguments.refine(before.x)
+        terms = self._with_budget(terms or Terms())
+        if not (terms.budgets or terms.before_sending or self._has_warned):
             terms = terms._replace(before_sending=self._warn_of_runaway)
         spent, mark = (self._total, self._unfinished), sampler.mark()
         step = Step(cost, arguments, kwargs, sampler, wants_value, terms, *spent)
@@ -197,6 +197,11 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         self.shots_used, self._unfinished = step.ledger.spent.shots, Bill()
         sampler.settle(keep=False)
         return arguments.output(x)
+
+    def _with_budget(self, terms: Terms) -> Terms:
+        if self.shot_budget is None:
+            return terms
+        return terms._replace(budgets=(*terms.budgets, Budget(int(self.shot_budget))))
 
     def _warn_of_runaway(self, bill: Bill) -> None:
         total = self._total.shots + bill.shots
@@ -285,62 +290,3 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
         template = Progress(0, 0, np.zeros(size), self._initial_state(size), record, Variances())  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)
-
-
-class Controls:
-    """All that a driver, such as ``minimize``, may see of an optimizer or do to it."""
-
-    def __init__(self, optimizer: Any) -> None:
-        if not isinstance(optimizer, ShotOptimizer):
-            raise TypeError(
-                f"optimizer={optimizer!r} does not count its shots. Pass an instance of one of "
-                "this package's optimizers, such as icans.ICANSOptimizer()."
-            )
-        self.optimizer = optimizer
-
-    @property
-    def total(self) -> Bill:
-        """All that it has spent."""
-        return self.optimizer._total
-
-    @property
-    def progress(self) -> Progress | None:
-        """What its latest finished step left."""
-        return self.optimizer._progress
-
-    @property
-    def answer(self) -> tuple[float, float] | None:
-        """The cost at the parameters of its latest step and the standard error, if it has them."""
-        return self.progress and self.optimizer._answer(self.progress.state)
-
-    @property
-    def prices(self) -> Prices | None:
-        """The prices that its rule uses."""
-        return getattr(self.optimizer, "prices", None)
-
-    @prices.setter
-    def prices(self, prices: Prices | None) -> None:
-        self.optimizer.__dict__["prices"] = prices
-
-    @property
-    def sampling(self) -> str:
-        """Its ``sampling`` argument."""
-        return self.optimizer._sampler.sampling
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments that define its rule, as JSON values."""
-        return self.optimizer._settings()
-
-    @property
-    def later_settings(self) -> dict[str, Any]:
-        """Those settings that the first release lacks, with the values that act as it does."""
-        return self.optimizer._LATER_SETTINGS
-
-    def settings_in(self, state: dict[str, Any]) -> dict[str, Any]:
-        """The settings of a stored state. It raises if this optimizer could not load that."""
-        return self.optimizer._loaded(state)._settings()
-
-    def step(self, cost: Callable[..., Any], args: tuple, kwargs: dict, terms: Terms) -> Any:
-        """Take a step under the driver's terms, and the optimizer's own budget."""
-        return self.optimizer._step(cost, args, kwargs, terms)

@@ -20,7 +20,7 @@ import numpy as np
 from pennylane_icans import formats
 from pennylane_icans.errors import warn
 from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.base import Controls
+from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.result import StepRecord
 from pennylane_icans.sampling.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
@@ -96,7 +96,7 @@ class Checkpoint:
         if count < len(history) and self._history_path.stat().st_size > size:
             os.truncate(self._history_path, size)  # A failed write left part of a line.
         for record in history[count:]:
-            flat = np.concatenate(self._trained(record.params), axis=None, dtype=float)
+            flat = self._flat(record.params)
             fields = codec.encode(replace(record, params=flat))
             del fields["price"]  # It follows from the prices of the run.
             formats.append_line(self._history_path, line := formats.dumps(fields))
@@ -112,9 +112,8 @@ class Checkpoint:
         text = formats.dumps({**_HEADER, "checksum": _checksum(body), **body})
         formats.write_atomically(self.path, text + "\n")
 
-    def _trained(self, output: Any) -> list[Any]:
-        args = [output] if len(self._arguments.args) == 1 else output
-        return [np.asarray(array) for array in self._arguments.trained(args)]
+    def _flat(self, output: Any) -> np.ndarray:
+        return self._arguments.flat([output] if len(self._arguments.args) == 1 else output)
 
     def _fingerprints(self, x: np.ndarray) -> list[dict[str, str]]:
         return [identify(self._cost, self._arguments, self._kwargs, x)[0] for _ in range(4)]
@@ -137,8 +136,7 @@ class Checkpoint:
         for name, digest in stored["problem"]["digests"].items():
             if all(current.get(name) != digest for current in digests):
                 raise self._refusal(f"it is of a different problem, with other {name}")
-        last = self._trained(history[-1].params) if history else [start]
-        known = start, np.concatenate(last, axis=None)
+        known = start, self._flat(history[-1].params) if history else start
         if not any(np.array_equal(x, self._arguments.x) for x in known):
             message = f"Resuming {self.path}, which began at other parameters than those given."
             warn(message)

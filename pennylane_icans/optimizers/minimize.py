@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
-
-import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, whole_number
 from pennylane_icans.gradients.budget import Budget, check_price_budget
 from pennylane_icans.gradients.step import Terms
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
-from pennylane_icans.optimizers.base import Controls, ShotOptimizer
+from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.checkpoint import Checkpoint
+from pennylane_icans.optimizers.controls import Controls
+from pennylane_icans.optimizers.convergence import Convergence
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
+from pennylane_icans.optimizers.run import Run
 from pennylane_icans.progress import progress_bar
-from pennylane_icans.sampling.ledger import Bill, Prices, checked_prices, price_of
+from pennylane_icans.sampling.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
 
 #: A run ends after this many steps in a row without a shot, or it would never reach its budget.
 _MOST_IDLE_STEPS = 200
 _DEFAULT_SHOTS = 100_000
+#: With a precision, this part of the budget is kept for measuring the value.
+_RESERVE = 0.1
 
 
 def minimize(
@@ -38,8 +39,9 @@ def minimize(
     progress: bool | None = None,
     prices: Prices | None = None,
     price_budget: float | None = None,
+    precision: float | None = None,
 ) -> MinimizeResult:
-    """Minimise a cost until a budget runs out. No shot goes to monitoring.
+    """Minimise a cost until a budget runs out, or to a precision.
 
     Ctrl-C ends the run and returns the result so far. Any other exception that ends it holds
     that result as its ``partial_result``.
@@ -57,6 +59,9 @@ def minimize(
         prices: what the provider bills; by default those of the checkpoint or the optimizer.
             The default optimizer adapts to them.
         price_budget: the most that the run may cost at those prices
+        precision: stop at a local minimum, once a test shows that descent can gain less than
+            this, and measure the value to this standard error, all within the budget. Without
+            it, no shot goes to monitoring.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
@@ -73,6 +78,8 @@ def minimize(
         )
     if price_budget is not None:
         price_budget = number_between("price_budget", price_budget, 0, low_allowed=True)
+    if precision is not None:
+        precision = number_between("precision", precision, 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable. Pass a function of one argument.")
     prices, arguments, kwargs = checked_prices(prices), Arguments(args), kwargs or {}
@@ -86,11 +93,20 @@ def minimize(
         )
         check_price_budget(price_budget, prices, shot_budget)
         controls = controls or Controls(AutoCANSOptimizer(prices=prices))
-        run = _Run(cost, arguments, kwargs, controls, prices, saved)
+        run = Run(cost, arguments, kwargs, controls, prices, saved)
         budget = Budget(shot_budget, price_budget, prices or Prices(), run.earlier)
+        terms, test = Terms((budget,)), None
+        if precision is not None:
+            terms = Terms((budget.scaled(1 - _RESERVE),), spends_all=False)
+            weights = prices if price_budget is not None and prices else Prices(shot=1)
+            test = Convergence(
+                precision, arguments.x.size, weights, controls.is_lean, controls.max_shots
+            )
         try:
             try:
-                reason = _loop(run, budget, callback, progress)
+                reason = _loop(run, budget, terms, test, callback, progress)
+                if precision is not None and reason in ("budget", "converged"):
+                    reason = reason if run.measure_value(precision, budget) else "budget"
             except KeyboardInterrupt:
                 reason = "interrupted"
             finally:
@@ -111,17 +127,22 @@ def _attach(error: Exception, result: MinimizeResult) -> None:
 
 
 def _loop(
-    run: _Run, budget: Budget, callback: Callable[[StepRecord], Any] | None, show: bool | None
+    run: Run,
+    budget: Budget,
+    terms: Terms,
+    test: Convergence | None,
+    callback: Callable[[StepRecord], Any] | None,
+    show: bool | None,
 ) -> str:
     def used() -> float:
         return run.spent.shots if budget.shots is not None else run.price or 0.0
 
     size, unit = (budget.shots, "shot") if budget.shots is not None else (budget.price, "price")
-    idle, terms = 0, Terms((budget,))
+    idle = 0
     with progress_bar(size or 0, unit, show, used()) as bar:
         while idle < _MOST_IDLE_STEPS:
             try:
-                record = run.step(terms)
+                record, has_converged = run.step(terms, test)
             except ShotBudgetExhausted:
                 if not (run.history or run.spent.shots):
                     raise
@@ -133,92 +154,6 @@ def _loop(
             bar.update(used() - bar.n)
             if callback is not None and callback(record):
                 return "callback"
+            if has_converged:
+                return "converged"
     return "no shots"
-
-
-class _Run:
-    """Keeps the history and the checkpoint level with the optimizer.
-
-    Attributes:
-        earlier: what the optimizer had spent before the run
-    """
-
-    def __init__(
-        self,
-        cost: Callable[..., Any],
-        arguments: Arguments,
-        kwargs: dict[str, Any],
-        controls: Controls,
-        prices: Prices | None,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
-        self._controls, self._prices, self._checkpoint = controls, prices, checkpoint
-        self.history: list[StepRecord] = []
-        self.earlier = controls.total
-        if checkpoint:
-            self.history = checkpoint.open(controls, prices)
-            self.earlier = checkpoint.earlier
-        self._latest = controls.progress
-        self._x = self._latest.x if self._latest and self.history else arguments.x
-        self._recorded = Bill()
-        for record in self.history:
-            self._recorded = self._recorded.plus(
-                Bill(record.shots_used, record.circuits, record.device_calls)
-            )
-
-    @property
-    def spent(self) -> Bill:
-        return self._controls.total.minus(self.earlier)
-
-    @property
-    def price(self) -> float | None:
-        return price_of(self.spent, self._prices)
-
-    def result(self, reason: str) -> MinimizeResult:
-        params = self._arguments.output(self._x)
-        return MinimizeResult(params, self.spent.shots, reason, self.history, self.price)
-
-    def step(self, terms: Terms) -> StepRecord:
-        self._controls.step(self._cost, tuple(self._arguments.at(self._x)), self._kwargs, terms)
-        self.catch_up()
-        return self.history[-1]
-
-    def catch_up(self) -> None:
-        with _uninterrupted():
-            latest = self._controls.progress
-            if latest is not None and latest is not self._latest:
-                self._latest, self._x, estimate = latest, latest.x, latest.last_step
-                spent, self._recorded = self.spent.minus(self._recorded), self.spent
-                record = StepRecord(
-                    step=len(self.history) + 1,
-                    params=self._arguments.output(self._x),
-                    shots=estimate.shots,
-                    shots_used=spent.shots,
-                    total_shots_used=self.spent.shots,
-                    circuits=spent.circuits,
-                    device_calls=spent.calls,
-                    gradient_norm=float(np.linalg.norm(np.nan_to_num(estimate.gradient))),
-                    value=estimate.value,
-                    price=price_of(spent, self._prices),
-                )
-                self.history.append(record)
-            if self._checkpoint:
-                self._checkpoint.save(self.history)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put Ctrl-C off until the block has ended."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt

@@ -14,7 +14,7 @@ PROBE = 256
 #: A budget is split into at least so many steps, by drawing circuits if need be.
 FEWEST_STEPS = 40
 #: And into so many, if what limits them is the price of their circuits.
-FEWEST_DEAR_STEPS = 15
+FEWEST_DEAR_STEPS = 8
 #: The last steps of a budget are made equal, so that none is left with only a few shots.
 LAST_STEPS = 8
 #: No such step has less than this part of the least shots.

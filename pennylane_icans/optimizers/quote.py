@@ -8,7 +8,8 @@ from typing import Any
 
 from pennylane_icans.gradients.step import Terms
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
-from pennylane_icans.optimizers.base import Controls, ShotOptimizer
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.sampling.ledger import Bill, Prices, checked_prices, price_of
 
 

@@ -46,10 +46,14 @@ class MinimizeResult:
     Attributes:
         params: the last parameters, shaped like the return value of ``step``
         shots_used: all the shots of the run, those before a resume included
-        reason: why it stopped: ``"budget"``, ``"callback"``, ``"interrupted"``, ``"no shots"``
-            if step after step had nothing to measure, or ``"error"`` in a ``partial_result``
+        reason: why it stopped: ``"budget"``, ``"converged"``, ``"callback"``, ``"interrupted"``,
+            ``"no shots"`` if step after step had nothing to measure, or ``"error"`` in a
+            ``partial_result``
         history: a :class:`StepRecord` for each step
         price: what the whole run cost; None without prices
+        value: the cost at ``params``. AutoCANS estimates it from the shots of its steps, and a
+            ``precision`` has it measured. Otherwise None.
+        standard_error: that of ``value``
     """
 
     params: Any
@@ -57,21 +61,32 @@ class MinimizeResult:
     reason: str
     history: list[StepRecord] = field(repr=False)
     price: float | None = None
+    value: float | None = None
+    standard_error: float | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Plot progress against shots on ``ax`` or a new figure, and return the axes.
 
         It shows the estimated cost if every step measured one, and otherwise the norm of the
-        estimated gradient. No circuit runs.
+        estimated gradient. The final value has a bar of one standard error. No circuit runs.
         """
         if ax is None:
             _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
         shots = [record.total_shots_used for record in self.history]
         if all(record.value is not None for record in self.history):
-            ax.plot(shots, [record.value for record in self.history], ".-", linewidth=0.8)
+            values = [record.value for record in self.history]
+            ax.plot(shots, values, ".-", linewidth=0.8, label="measured in each step")
             ax.set(ylabel="estimated cost")
         else:
             ax.plot(shots, [record.gradient_norm for record in self.history], ".-", linewidth=0.8)
             ax.set(ylabel="norm of the estimated gradient", yscale="log")
+        if self.value is not None:
+            label = f"result: {self.value:.5g} ± {self.standard_error:.2g}"
+            if ax.get_yscale() == "log":
+                ax.set(title=label)
+            else:
+                point = self.shots_used, self.value, self.standard_error
+                ax.errorbar(*point, fmt="o", color="black", capsize=4, label=label, zorder=3)
+                ax.legend()
         ax.set(xlabel="shots spent", xscale="log")
         return ax

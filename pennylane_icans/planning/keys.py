@@ -27,6 +27,13 @@ class HoldsParameters(Exception):
     """A value that was taken for structure depends on the trainable parameters."""
 
 
+def is_followed(value: Any) -> bool:
+    """Whether JAX or Torch follows an array for its derivatives."""
+    return hasattr(value, "to_concrete_value") or (
+        hasattr(value, "grad_fn") and value.requires_grad
+    )
+
+
 def freeze(value: Any) -> Hashable:
     """A key that equals another only if the two values mean the same."""
     if isinstance(value, Box):
@@ -41,6 +48,10 @@ def freeze(value: Any) -> Hashable:
         return tuple((freeze(name), freeze(item)) for name, item in value.items())
     if isinstance(value, tuple | list | range | qml.wires.Wires | np.ndarray):
         return tuple(map(freeze, value))
+    if is_followed(value):
+        raise HoldsParameters
+    if hasattr(value, "__dlpack__"):  # a constant array of JAX or Torch
+        return freeze(np.asarray(value))
     return object()  # Anything else, a function say, may have changed since the last step.
 
 

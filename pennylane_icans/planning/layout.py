@@ -132,6 +132,12 @@ class Block:
         step = np.bincount(self._slot, self.slope * change[self.parameter], angles.size)
         return angles + step.reshape(angles.shape)
 
+    def untrained(self) -> Block:
+        """The same circuits with no gate to shift."""
+        return replace(
+            self.gather(self.structure, self.device, self.features, []), unfold=self.unfold
+        )
+
     def to_parameters(self, per_gate: np.ndarray, factor: Any, size: int) -> np.ndarray:
         """Sum (copies, gates) over each parameter's gates, times ``factor`` for each entry."""
         return np.bincount(self.parameter, factor * per_gate.ravel()[self.gate], size)

@@ -9,42 +9,34 @@ from typing import Any
 import numpy as np
 from pennylane.numpy import tensor
 
-from pennylane_icans.errors import warn
 from pennylane_icans.limits import MAX_PARAMETERS, check_limit
-from pennylane_icans.tracing import trees
-
-_FOREIGN = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
+from pennylane_icans.tracing.frameworks import check_not_transformed, framework_of
 
 
 class Arguments:
     """The positional arguments of a cost, of which some are trained.
 
     Attributes:
-        shapes: those of the trained arrays
+        originals: the trained arrays
+        shapes: theirs
         x: their scalars in argument order, then depth first, then in C order
     """
 
-    def __init__(self, args: Sequence[Any]) -> None:
-        self.args = tuple(args)
-        for position, arg in enumerate(args):
-            if library := _FOREIGN.get(type(arg).__module__.partition(".")[0]):
-                raise TypeError(
-                    f"Argument {position} is a {library} {type(arg).__name__}, and only autograd "
-                    "is supported. Convert it with qml.numpy.array(..., requires_grad=True)."
-                )
-        #: For each argument that is trained, which of its leaves are.
-        self._trained = _select(self.args)
-        self._originals = self.trained(self.args)
-        arrays = [np.asarray(leaf) for leaf in self._originals]
+    def __init__(self, args: Sequence[Any], trains: bool = True) -> None:
+        check_not_transformed()
+        self.args, self.framework = tuple(args), framework_of(args)
+        self._trained = self.framework.select(self.args) if trains else {}
+        self.originals = self.trained(self.args)
+        arrays = list(map(self.framework.number, self.originals))
         self.shapes = tuple(array.shape for array in arrays)
         size = sum(array.size for array in arrays)
-        if not size:
+        if trains and not size:
             raise ValueError(
                 f"Nothing is trainable among the arguments ({_kinds(args)}). Pass one NumPy array, "
-                "or mark those to train with qml.numpy.array(..., requires_grad=True)."
+                "JAX arrays of floats, or mark those to train with requires_grad=True."
             )
         check_limit(size, MAX_PARAMETERS, "trainable parameters", "Freeze some of them.")
-        x = np.concatenate(arrays, axis=None)
+        x = np.concatenate(arrays or [[]], axis=None)
         if x.dtype.kind not in "fiu" or not is_finite(x):
             positions = (i for i, chosen in self._trained.items() for _ in chosen)
             for position, array in zip(positions, arrays):
@@ -53,7 +45,7 @@ class Arguments:
 
     def trained(self, args: Sequence[Any]) -> list[Any]:
         """The trained arrays among arguments like these."""
-        flat = ((trees.leaves(args[i]), chosen) for i, chosen in self._trained.items())
+        flat = ((self.framework.leaves(args[i]), chosen) for i, chosen in self._trained.items())
         return [leaves[k] for leaves, chosen in flat for k in chosen]
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
@@ -69,15 +61,25 @@ class Arguments:
         """All the arguments, with ``values`` in place of the trained ones."""
         args, new = list(self.args), iter(values)
         for position, chosen in self._trained.items():
-            leaves = trees.leaves(args[position])
+            leaves = self.framework.leaves(args[position])
             for k in chosen:
                 leaves[k] = next(new)
-            args[position] = trees.refilled(args[position], iter(leaves))
+            args[position] = self.framework.refilled(args[position], iter(leaves))
         return args
 
     def at(self, x: np.ndarray) -> list[Any]:
         """All the arguments at ``x``, each of the type that the user passed."""
-        return self.replace(list(map(_like, self._originals, self.split(x.copy()))))
+        return self.replace(list(map(self.framework.like, self.originals, self.split(x.copy()))))
+
+    def flat(self, args: Sequence[Any]) -> np.ndarray:
+        """The reverse of ``at``."""
+        arrays = list(map(self.framework.number, self.trained(args)))
+        return np.concatenate(arrays, axis=None, dtype=float)
+
+    def refine(self, returned: np.ndarray) -> None:
+        """Give ``x`` back the digits that it lost when it was returned in a shorter dtype."""
+        if self.framework.name != "autograd":
+            self.x = np.where(self.flat(self.at(returned)) == self.x, returned, self.x)
 
     def output(self, x: np.ndarray) -> Any:
         """What ``step`` returns at ``x``: a sole argument as it is, several as a list."""
@@ -85,39 +87,9 @@ class Arguments:
         return args[0] if len(args) == 1 else args
 
 
-def _select(args: tuple) -> dict[int, list[int]]:
-    """Data comes in containers too, so they are trained only if no argument is by itself."""
-    if len(args) == 1 and _is_plain(args[0]):
-        return {0: [0]}
-    whole = {i: [0] for i, arg in enumerate(args) if _is_marked(arg)}
-    inside = {}
-    for position, arg in enumerate(args):
-        leaves = trees.leaves(arg) if isinstance(arg, trees.CONTAINERS) else []
-        chosen = [k for k, leaf in enumerate(leaves) if _is_marked(leaf)]
-        if not chosen and len(args) == 1:
-            chosen = [k for k, leaf in enumerate(leaves) if _is_plain(leaf)]
-        if chosen:
-            inside[position] = chosen
-    for position in inside if whole else ():
-        warn(
-            f"Argument {position} is a {type(args[position]).__name__} that holds trainable "
-            f"arrays. It stays frozen, because argument {next(iter(whole))} is trainable by "
-            "itself. To train both, put them in one container; for data, use requires_grad=False."
-        )
-    return whole or inside
-
-
-def _is_marked(arg: Any) -> bool:
-    return getattr(arg, "requires_grad", False)
-
-
 def is_finite(x: np.ndarray) -> bool:
     """Whether no entry is NaN or infinite."""
     return np.count_nonzero(np.isfinite(x)) == x.size
-
-
-def _is_plain(arg: Any) -> bool:
-    return isinstance(arg, np.ndarray | np.number | float | int) and not isinstance(arg, tensor)
 
 
 def _kinds(args: Sequence[Any]) -> str:
@@ -137,9 +109,3 @@ def _check_values(position: int, array: np.ndarray) -> None:
             f"Argument {position} holds {array[index]} at index {index}. Parameters must be "
             "finite, with no NaN or infinity: start from finite values."
         )
-
-
-def _like(original: Any, values: np.ndarray) -> Any:
-    if isinstance(original, tensor):
-        return tensor(values, requires_grad=True)
-    return values if isinstance(original, np.ndarray) else values[()]

@@ -14,10 +14,18 @@ from autograd.tracer import Box, getval
 from pennylane_icans import patches
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
+from pennylane_icans.planning.keys import is_followed
 from pennylane_icans.planning.layout import Layout, Trace
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.front import feeds_a_circuit, not_a_scalar, not_measured
+from pennylane_icans.tracing.frameworks import foreign, mixed
+from pennylane_icans.tracing.front import (
+    Elsewhere,
+    differentiates,
+    feeds_a_circuit,
+    not_a_scalar,
+    not_measured,
+)
 from pennylane_icans.tracing.graph import GraphNode, ParameterNode, Sparse, plain
 from pennylane_icans.tracing.lazy import READINGS, MeasuredBox, MeasuredNode
 from pennylane_icans.tracing.outer import GraphOuter
@@ -41,17 +49,22 @@ class _Call:
 
     def is_trained(self, value: Any) -> bool:
         if not isinstance(value, Box):
+            if name := foreign(value):
+                if not self.x.size:
+                    raise Elsewhere(name)
+                if is_followed(value):
+                    raise mixed("autograd", name, f"a circuit gets a trained {name} array")
             return False
         if isinstance(value._node, MeasuredNode):
             raise feeds_a_circuit()
         if not isinstance(value, MeasuredBox) and not isinstance(value._node, ParameterNode):
-            raise ValueError(
-                "The cost differentiates a QNode (qml.grad or qml.jacobian inside the cost), which "
-                "cannot be followed. Write the shifted QNode calls out in the cost instead."
-            )
+            raise differentiates("qml.grad or qml.jacobian")
         return value._trace == self.level
 
     number = staticmethod(plain)
+
+    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+        return record(tape)
 
     def measured(self, index: Any) -> Any:
         placeholder = np.full(np.shape(index), np.nan)[()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,9 @@ class Front(Protocol):
     def number(self, value: Any) -> Any:
         """Such a value as a NumPy array or a number."""
 
+    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+        """The result of ``record`` for a tape, which may stand for one tape a row of data."""
+
     def measured(self, index: Any) -> Any:
         """What the cost gets for the features with these places."""
 
@@ -26,6 +30,18 @@ class Front(Protocol):
 
         An entry is (copy, slot, parameter, slope), as arrays that broadcast.
         """
+
+
+class Elsewhere(BaseException):
+    """A cost with no trained argument turns out to be written in the named framework."""
+
+
+def differentiates(how: str) -> ValueError:
+    """The error for a derivative of a QNode inside the cost."""
+    return ValueError(
+        f"The cost differentiates a QNode ({how} inside the cost), which cannot be followed. "
+        "Write the shifted QNode calls out in the cost instead."
+    )
 
 
 def feeds_a_circuit() -> ValueError:

@@ -107,6 +107,10 @@ class GraphNode(Node):
         """The parents, or nothing for a leaf."""
         return self.parents if self.index is None else ()
 
+    def as_number(self, value: Any) -> Any:
+        """A value of this operation, in a form that NumPy takes."""
+        return value
+
     def fix(self, value: Any) -> None:
         """Turn this operation into a constant."""
         self.fun, self.args, self.kwargs, self.argnums, self.parents = _same, (value,), {}, (), ()

@@ -107,7 +107,7 @@ def _evaluate(order: list[GraphNode], estimates: Estimates) -> Any:
                 return None
     with np.errstate(all="ignore"):
         for features in (*estimates, *_nearby(estimates.smooth)):
-            value = replay(order, features)[order[-1]]
+            value = order[-1].as_number(replay(order, features)[order[-1]])
             if isinstance(value, tuple | list) or np.isfinite(value).all():
                 return value
     raise ValueError(

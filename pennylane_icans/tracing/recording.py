@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,8 @@ class Recorder:
         _check_qubits(qnode.device)
         tapes, finish = compat.build_tapes(qnode, args, kwargs)
         with qml.QueuingManager.stop_recording():
-            output = finish([self._add(tape, qnode) for tape in tapes])
+            record = partial(self._add, qnode=qnode)
+            output = finish([self.front.each_tape(tape, record) for tape in tapes])
         if qnode.shots.has_partitioned_shots:
             return ShotVector([output] * qnode.shots.num_copies)
         return output

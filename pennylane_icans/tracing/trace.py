@@ -11,6 +11,7 @@ from pennylane_icans import patches
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.autograd_front import trace_autograd
+from pennylane_icans.tracing.front import Elsewhere
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import Look
 
@@ -28,11 +29,29 @@ def trace(
     ``NeedsValue`` is raised with what has been recorded until then.
     """
     if isinstance(cost, TracedOnce):
-        return cost.at(x)
+        return cost.at(x) if x.size else trace(cost.cost, arguments, kwargs, x, look)
+    if type(cost).__name__ == "QJIT":
+        raise patches.compiled_by_catalyst()
     if not callable(cost):
         raise TypeError(f"The cost {cost!r} is not callable. Pass the QNode or function itself.")
     patches.check()
-    return trace_autograd(cost, arguments, kwargs, x, look)
+    with patches.uncompiled():
+        try:
+            return _front(arguments.framework.name)(cost, arguments, kwargs, x, look)
+        except Elsewhere as found:
+            return _front(*found.args)(cost, arguments, kwargs, x, look)
+
+
+def _front(name: str) -> Callable[..., Trace]:
+    if name == "JAX":
+        from pennylane_icans.tracing.jax.front import trace_jax
+
+        return trace_jax
+    if name == "Torch":
+        from pennylane_icans.tracing.torch.front import trace_torch
+
+        return trace_torch
+    return trace_autograd
 
 
 class TracedOnce:

@@ -6,6 +6,7 @@ import cases
 import numpy as np
 import pennylane as qml
 import pytest
+from helpers import check_moments
 
 import pennylane_icans as icans
 
@@ -33,21 +34,7 @@ def uneven(name, least):
 
 
 def check_statistics(name, found):
-    """The mean within 4.5 standard errors, and the variance within 4.5 of its own."""
-    gradients = np.array([estimate.gradient for estimate in found])
-    claimed = np.array([estimate.variance / estimate.shots for estimate in found])
-    root = np.sqrt(len(found))
-    bias = np.abs(gradients.mean(axis=0) - cases.exact(name)[1])
-    assert (bias <= 4.5 * gradients.std(axis=0) / root + 1e-6).all()
-    squares = (gradients - cases.exact(name)[1]) ** 2
-    most = 2 if name in cases.NONLINEAR else 1
-    margin = (
-        4.5
-        * np.hypot(np.maximum(squares.std(axis=0), claimed.mean(axis=0)), claimed.std(axis=0))
-        / root
-    )
-    assert (squares.mean(axis=0) <= claimed.mean(axis=0) + margin + 1e-9).all()
-    assert (claimed.mean(axis=0) <= most * (squares.mean(axis=0) + margin) + 1e-9).all()
+    check_moments(found, cases.exact(name)[1], is_linear=name not in cases.NONLINEAR)
 
 
 @every_case

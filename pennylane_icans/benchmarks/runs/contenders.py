@@ -9,8 +9,9 @@ from pennylane_icans import baselines
 from pennylane_icans.benchmarks.rivals.first import FirstAutoCANS
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
-from pennylane_icans.optimizers.base import Controls, ShotOptimizer
+from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
+from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.sampling.ledger import Prices
 
 PAPER = (

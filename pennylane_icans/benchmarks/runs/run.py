@@ -16,7 +16,7 @@ from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.gradients.budget import Budget
 from pennylane_icans.gradients.step import Terms
-from pennylane_icans.optimizers.base import Controls
+from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.sampling.ledger import Bill, Prices
 
 _POINTS_A_DECADE = 8

@@ -13,7 +13,7 @@ import numpy as np
 from pennylane_icans.rules.auto.observation import Observation
 
 #: The parts of each correction that count as its systematic error.
-OF_HEIGHT, OF_LAG, OF_BIAS = 0.3, 0.5, 1.0
+OF_HEIGHT, OF_LAG, OF_BIAS = 0.35, 0.5, 1.5
 #: The part of the first-order fall since the measurements that is taken as real.
 FALL = 0.6
 

@@ -57,7 +57,7 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     guard = Guard() if without == "guard" else state.guard.after(seen, metric.size)
     largest = guard.largest(seen.gates)
     roughness = state.roughness if without == "roughness" else state.roughness.after(seen, h)
-    worth = roughness.worth(seen.s, metric)
+    worth = roughness.worth(seen, metric)
 
     schedule = state.schedule.after(seen, h, worth, without != "drift")
     per_shot = schedule.per_shot(

@@ -17,6 +17,8 @@ from pennylane_icans.rules.auto.observation import TINY, Observation
 RATE = 0.3
 #: Jumps of up to this many times the variance of the shots are taken for their noise.
 TOLERANCE = 3.0
+#: Dear steps are so long and exact that their own progress is a jump.
+DEAR_TOLERANCE = 30.0
 #: Below this correlation of successive gradients, the iterate swings from side to side.
 SWINGING = -0.35
 #: The factors on the damping after a step that swings, and after any other.
@@ -48,7 +50,12 @@ class Roughness(NamedTuple):
         damping = min(1.0, max(LEAST_DAMPING, factor * self.damping))
         return Roughness(seen.gradient, square, product, jump, damping)
 
-    def worth(self, s: float, metric: Metric) -> float:
-        """The shots whose noise would be as large as the jumps, and at most ``s``."""
-        noise = TOLERANCE * metric.size * metric.noise * metric.scale
-        return s if noise >= s * self.jump else noise / (self.jump + TINY)
+    def worth(self, seen: Observation, metric: Metric) -> float:
+        """The shots whose noise would be as large as the jumps, and at most those that ran."""
+        noise = (
+            (DEAR_TOLERANCE if seen.is_dear else TOLERANCE)
+            * metric.size
+            * metric.noise
+            * metric.scale
+        )
+        return seen.s if noise >= seen.s * self.jump else noise / (self.jump + TINY)

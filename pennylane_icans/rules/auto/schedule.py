@@ -14,7 +14,7 @@ HEAT, DELAY, COOLING = 0.8, 14.0, 0.75
 #: With a known budget, this first part of it is spent hot, and so moves along flat valleys.
 HOT_PART = 0.3
 #: That adds HOT / sqrt(all shots), at most HOTTEST, and fades with the power FADING.
-HOT, HOTTEST, FADING = 5.0, 0.2, 1.5
+HOT, HOTTEST, FADING = 5.0, 0.14, 1.5
 #: The drift is the mean gradient over about this last part of the clock.
 DRIFT_WINDOW = 0.25
 #: The most by which its square counts as exceeding its noise.

@@ -17,7 +17,7 @@ from pennylane_icans.rules.auto.observation import TINY, Observation
 #: The secants that are kept.
 MEMORY = 8
 #: It takes over where the wanted step is this many times the largest plain one.
-SPARE = 2.3
+SPARE = 1.6
 #: A secant is stiffened by this many of its standard errors, and of any negative curvature.
 DOUBT, MIRROR = 1.8, 1.5
 #: Directions that no secant covers get this many times the step size of the latest.

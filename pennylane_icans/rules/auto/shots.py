@@ -21,7 +21,7 @@ POLYNOMIAL_SHARE = 0.4
 #: For any other cost its noise is also a bias: it gets this, and at least LEAST_UNSHIFTED shots.
 OTHER_SHARE, LEAST_UNSHIFTED = 1.0, 16
 #: A dear step spends this part of its overhead on shots, and less beyond AMPLE shots a circuit.
-SHOT_PART, AMPLE = 1.3, 600.0
+SHOT_PART, AMPLE = 0.85, 1500.0
 #: Shots that are free count as if this many a circuit cost as much as the rest of a step.
 MOST_FREE = 1e5
 

@@ -1,0 +1,191 @@
+"""Which framework some arguments belong to, which of their leaves it trains, and their types.
+
+JAX and Torch are looked up and never imported: whoever has one of their arrays has loaded them.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pennylane.numpy import tensor
+
+from pennylane_icans.errors import warn
+from pennylane_icans.tracing import trees
+
+_OF_MODULE = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
+#: For each argument that is trained, which of its leaves are.
+Selection = dict[int, list[int]]
+
+
+def foreign(value: Any) -> str | None:
+    """The name of the framework of an array that is not NumPy's or autograd's."""
+    if isinstance(value, float | np.ndarray | np.generic) or not hasattr(value, "dtype"):
+        return None
+    roots = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
+    return next((_OF_MODULE[root] for root in roots if root in _OF_MODULE), None)
+
+
+def mixed(one: str, other: str, where: str) -> TypeError:
+    """The error for a cost in two frameworks."""
+    return TypeError(
+        f"The cost mixes {one} and {other}: {where}. Derivatives cannot pass from one to the "
+        "other. Keep all that is trained in one of them, and pass data as NumPy arrays."
+    )
+
+
+class Autograd:
+    """Arrays of NumPy and ``pennylane.numpy``, in lists, tuples and dicts."""
+
+    name = "autograd"
+
+    def leaves(self, tree: Any) -> list[Any]:
+        """What an argument holds, in the order of the flat vector."""
+        return trees.leaves(tree)
+
+    def refilled(self, tree: Any, new: Iterator[Any]) -> Any:
+        """The same argument with other leaves."""
+        return trees.refilled(tree, new)
+
+    def number(self, leaf: Any) -> np.ndarray:
+        """A trained leaf as a NumPy array."""
+        return np.asarray(leaf)
+
+    def like(self, original: Any, values: np.ndarray) -> Any:
+        """``values`` in the type of a trained leaf."""
+        if isinstance(original, tensor):
+            return tensor(values, requires_grad=True)
+        return values if isinstance(original, np.ndarray) else values[()]
+
+    def select(self, args: tuple) -> Selection:
+        """Data comes in containers too, so they are trained only if no argument is by itself."""
+        if len(args) == 1 and _is_plain(args[0]):
+            return {0: [0]}
+        whole = {i: [0] for i, arg in enumerate(args) if _is_marked(arg)}
+        inside = {}
+        for position, arg in enumerate(args):
+            leaves = trees.leaves(arg) if isinstance(arg, trees.CONTAINERS) else []
+            chosen = [k for k, leaf in enumerate(leaves) if _is_marked(leaf)]
+            if not chosen and len(args) == 1:
+                chosen = [k for k, leaf in enumerate(leaves) if _is_plain(leaf)]
+            if chosen:
+                inside[position] = chosen
+        for position in inside if whole else ():
+            warn(
+                f"Argument {position} is a {type(args[position]).__name__} that holds trainable "
+                f"arrays. It stays frozen, because argument {next(iter(whole))} is trainable by "
+                "itself. To train both, put them in one container; for data, use "
+                "requires_grad=False."
+            )
+        return whole or inside
+
+
+class Torch(Autograd):
+    """Tensors that require a gradient, or a sole tensor."""
+
+    name = "Torch"
+
+    def number(self, leaf: Any) -> np.ndarray:
+        if leaf.device.type != "cpu":
+            raise ValueError(
+                f"A tensor of shape {tuple(leaf.shape)} is on {leaf.device}, and only the CPU is "
+                "supported. Move the parameters and the data there with .cpu()."
+            )
+        leaf = leaf.detach().resolve_conj().resolve_neg()
+        return (leaf.double() if leaf.is_floating_point() else leaf).numpy()
+
+    def like(self, original: Any, values: np.ndarray) -> Any:
+        torch = sys.modules["torch"]
+        dtype = original.dtype if original.is_floating_point() else torch.get_default_dtype()
+        new = torch.tensor(values, dtype=dtype)
+        is_parameter = isinstance(original, torch.nn.Parameter)
+        return (torch.nn.Parameter(new) if is_parameter else new).requires_grad_(
+            original.requires_grad
+        )
+
+    def select(self, args: tuple) -> Selection:
+        if len(args) == 1 and foreign(args[0]):
+            return {0: [0]}
+        found = ([k for k, leaf in enumerate(self.leaves(arg)) if _is_marked(leaf)] for arg in args)
+        return {position: chosen for position, chosen in enumerate(found) if chosen}
+
+
+class Jax(Autograd):
+    """The floats of every argument that holds a JAX array of floats, in ``jax.tree`` order."""
+
+    name = "JAX"
+
+    def leaves(self, tree: Any) -> list[Any]:
+        return sys.modules["jax"].tree.leaves(tree)
+
+    def refilled(self, tree: Any, new: Iterator[Any]) -> Any:
+        return sys.modules["jax"].tree.map(lambda _: next(new), tree)
+
+    def number(self, leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, dtype=complex if np.iscomplexobj(leaf) else float)
+
+    def like(self, original: Any, values: np.ndarray) -> Any:
+        if foreign(original):
+            return sys.modules["jax"].device_put(values.astype(original.dtype))
+        return super().like(original, values.astype(np.result_type(original)))
+
+    def select(self, args: tuple) -> Selection:
+        jnp, selection = sys.modules["jax"].numpy, {}
+        for position, arg in enumerate(args):
+            floats = {
+                k: leaf
+                for k, leaf in enumerate(self.leaves(arg))
+                if isinstance(leaf, float)
+                or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact))
+            }
+            if any(map(foreign, floats.values())):
+                selection[position] = list(floats)
+        return selection
+
+
+FRAMEWORKS = {framework.name: framework for framework in (Autograd(), Torch(), Jax())}
+
+
+def framework_of(args: Sequence[Any]) -> Autograd:
+    """That of the arguments. Frozen arrays in a container beside trained ones are only data."""
+    found: dict[str, int] = {}
+    for position, arg in enumerate(args):
+        leaves = trees.leaves(arg)
+        if "jax" in sys.modules and not isinstance(arg, np.ndarray):
+            leaves = [item for leaf in leaves for item in sys.modules["jax"].tree.leaves(leaf)]
+        for leaf in leaves:
+            if name := foreign(leaf) or ("autograd" if _is_marked(leaf) else None):
+                is_data = leaf is not arg and not _is_marked(leaf)
+                found[name] = max(found.get(name, -1), -1 if is_data else position)
+    found = {name: position for name, position in found.items() if position >= 0} or found
+    if "TensorFlow" in found:
+        raise TypeError(
+            "An argument is a TensorFlow tensor, and PennyLane itself has dropped TensorFlow. "
+            "Write the cost in pennylane.numpy, JAX or Torch."
+        )
+    if len(found) > 1:
+        one, other = list(found)[:2]
+        raise mixed(one, other, "its arguments hold arrays of both")
+    return FRAMEWORKS[next(iter(found), "autograd")]
+
+
+def check_not_transformed() -> None:
+    """Refuse to run inside ``jax.jit``, ``jax.grad`` or ``jax.vmap``."""
+    if core := getattr(sys.modules.get("jax"), "core", None):
+        with core.take_current_trace() as current, core.take_current_trace() as outermost:
+            if type(current) is not type(outermost):
+                raise TypeError(
+                    "A step cannot run inside jax.jit, jax.grad, jax.vmap or jax.lax.scan: it "
+                    "keeps state and counts shots. Call it from a Python loop. The cost itself may "
+                    "stay under jax.jit."
+                )
+
+
+def _is_marked(arg: Any) -> bool:
+    return bool(getattr(arg, "requires_grad", False))
+
+
+def _is_plain(arg: Any) -> bool:
+    return isinstance(arg, np.ndarray | np.number | float | int) and not isinstance(arg, tensor)

@@ -1,0 +1,202 @@
+"""Run a cost in JAX once, and have JAX differentiate what was recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+
+from pennylane_icans import compat
+from pennylane_icans.planning.keys import is_followed
+from pennylane_icans.planning.layout import Trace
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.foreign import ForeignCall, ForeignOuter, check_jacobian
+from pennylane_icans.tracing.frameworks import foreign, mixed
+from pennylane_icans.tracing.front import feeds_a_circuit
+from pennylane_icans.tracing.graph import Sparse
+from pennylane_icans.tracing.jax.program import Node, Program
+from pennylane_icans.tracing.jax.tracer import Recording, Value
+from pennylane_icans.tracing.recording import Look
+
+#: Rows of a Jacobian are worked out this many at a time.
+_BATCH = 64
+#: Under ``jax.vmap`` this calls a function for each row. It has no rule for any other transform.
+_each_row = Primitive("each_row")
+_each_row.multiple_results = True
+
+
+def _rows(axis: Any, values: Any, dims: Any, *, call: Callable[..., list]) -> tuple[list, list]:
+    if all(dim is None for dim in dims):
+        return (results := call(*values)), [None] * len(results)
+    values = [v if dim in (None, 0) else jnp.moveaxis(v, dim, 0) for v, dim in zip(values, dims)]
+    values = [v if isinstance(v, jax.core.Tracer) else np.asarray(v) for v in values]
+    rows = [
+        call(*(v if dim is None else v[row] for v, dim in zip(values, dims)))
+        for row in range(axis.size)
+    ]
+    return [jnp.stack(column) for column in zip(*rows)], [0] * len(rows[0])
+
+
+batching.fancy_primitive_batchers[_each_row] = _rows
+
+
+def _transformed() -> ValueError:
+    return ValueError(
+        "The cost calls a QNode inside jax.grad, jax.checkpoint, a custom derivative or a branch "
+        "of jax.lax.cond on a measured value, where its circuit cannot be followed. Call it "
+        "directly, or under jax.jit, jax.vmap or jax.lax.scan."
+    )
+
+
+class _Call(ForeignCall):
+    def __init__(self, x: np.ndarray, look: Look | None) -> None:
+        super().__init__(x, look)
+        self.interpreter = Recording(self.readings)
+        aval = jax.core.ShapedArray(x.shape, jnp.result_type(float))
+        self.features, self.parameters = Node(None, "m", (), aval), Node(None, "x", (), aval)
+        self.parameters.known = x.copy()
+
+    def is_trained(self, value: Any) -> bool:
+        if self.interpreter.owns(value):
+            if value.node.known is None:
+                raise feeds_a_circuit()
+            return True
+        if isinstance(value, jax.core.Tracer):
+            if not isinstance(value, Value):
+                raise _transformed()
+        elif is_followed(value):
+            raise mixed("JAX", str(foreign(value)), "a circuit gets a trained tensor")
+        return False
+
+    def number(self, value: Any) -> Any:
+        if not hasattr(value, "dtype") or isinstance(value, np.generic):
+            return value
+        self.is_trained(value)
+        array = np.asarray(value.number() if isinstance(value, Value) else value)
+        return (array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array)[()]
+
+    def measured(self, index: Any) -> Value:
+        return Value(self.interpreter, self.features.picked(index))
+
+    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+        data = tape.get_parameters(trainable_only=False)
+        mapped = [k for k, item in enumerate(data) if _is_mapped(item)]
+        if not mapped:
+            return record(tape)
+        structure = []
+
+        def call(*values: Any) -> list[Any]:
+            row = dict(zip(mapped, values))
+            single = compat.tape_with_data(tape, [row.get(k, item) for k, item in enumerate(data)])
+            leaves, found = jax.tree.flatten(self.each_tape(single, record))
+            structure.append(found)
+            return leaves
+
+        try:
+            leaves = _each_row.bind(*(data[k] for k in mapped), call=call)
+        except NotImplementedError as error:
+            if "each_row" not in str(error):
+                raise
+            raise _transformed() from error
+        return jax.tree.unflatten(structure[0], leaves)
+
+    def jacobian(self, angles: list[Value]) -> tuple[Sparse, bool]:
+        nodes = [angle.node for angle in angles]
+        places = [
+            node.places if node.source else np.arange(a.size) for a, node in zip(angles, nodes)
+        ]
+        firsts = np.cumsum([0, *(angle.size for angle in angles)])
+        by_source: dict[Node, list[int]] = {}
+        for k, node in enumerate(nodes):
+            by_source.setdefault(node.source or node, []).append(k)
+
+        def gathered(ks: list[int]) -> tuple[np.ndarray, np.ndarray]:
+            rows = [np.arange(firsts[k], firsts[k + 1]) for k in ks]
+            return np.concatenate(rows), np.concatenate([places[k] for k in ks], axis=None)
+
+        parts = []
+        if direct := by_source.pop(self.parameters, None):
+            rows, columns = gathered(direct)
+            parts.append((rows, columns, np.ones(len(rows))))
+        if by_source:
+            found = {source: gathered(ks) for source, ks in by_source.items()}
+            rows = np.concatenate([own for own, _ in found.values()])
+            check_jacobian(len(rows) * self.x.size)
+            ends = [source.picked(at) for source, (_, at) in found.items()]
+            dense = Program(ends, self.features, self.parameters).run(_jacobian, self.x)
+            row, columns = np.nonzero(dense)
+            parts.append((rows[row], columns, dense[row, columns]))
+        rows, columns, slopes = map(np.concatenate, zip(*parts))
+        order = np.argsort(rows, kind="stable")
+        is_affine = all(source.degree <= 1 for source in by_source)
+        return Sparse(rows[order], columns[order], slopes[order]), is_affine
+
+
+def _is_mapped(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer) and not isinstance(value, Value)
+
+
+def _jacobian(function: Callable[..., Any], x: Any) -> Any:
+    angles, pull = jax.vjp(lambda x: jnp.real(function(None, x)), x)
+
+    def row(k: Any) -> Any:
+        return pull(jax.nn.one_hot(k, angles.size, dtype=angles.dtype))[0]
+
+    return jax.lax.map(row, jnp.arange(angles.size), batch_size=_BATCH)
+
+
+def _value(function: Callable[..., Any], m: Any, x: Any) -> Any:
+    return function(m, x)[0].astype(m.dtype)
+
+
+def _gradient(function: Callable[..., Any], m: Any, x: Any) -> Any:
+    return jax.grad(_value, (1, 2))(function, m, x)
+
+
+def _second(function: Callable[..., Any], m: Any, x: Any, dm: Any, dx: Any) -> Any:
+    _, pull = jax.vjp(lambda m, x: _gradient(function, m, x), m, x)
+
+    def along(change: tuple[Any, Any]) -> Any:
+        return pull((change[0], jnp.zeros_like(x) if change[1] is None else change[1]))
+
+    return jax.lax.map(along, (dm, dx), batch_size=_BATCH)
+
+
+class _Outer(ForeignOuter):
+    def __init__(self, end: Node, call: _Call) -> None:
+        super().__init__(end, call)
+        self._x, self._program = call.x, Program([end], call.features, call.parameters)
+        places = [node.places for node in self._program.nodes if node.source is call.parameters]
+        self.term_parameters = np.unique(np.concatenate([np.arange(0), *places], axis=None))
+
+    def _value(self, m: np.ndarray) -> float:
+        return float(self._program.run(_value, m, self._x))
+
+    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._program.run(_gradient, m, self._x)
+
+    def _second(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> list[np.ndarray]:
+        return list(self._program.run(_second, m, self._x, dm, dx))
+
+
+def trace_jax(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
+) -> Trace:
+    """The trace of a cost in JAX."""
+    call = _Call(x, look)
+    values = [
+        Value(call.interpreter, call.parameters.picked(places, jnp.result_type(original)))
+        for original, places in zip(arguments.originals, arguments.split(np.arange(x.size)))
+    ]
+    with call.recording(), jax.core.set_current_trace(call.interpreter):
+        end = call.scalar(
+            cost(*arguments.replace(values), **kwargs),
+            lambda output: call.interpreter.owns(output) and output.node.known is None,
+            lambda: jnp.sum(call.measured(np.arange(0))),
+        ).node
+    return call.trace(end, lambda: _Outer(end, call))

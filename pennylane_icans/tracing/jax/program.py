@@ -1,0 +1,130 @@
+"""A recorded graph of JAX primitives as a function, compiled once for each structure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pennylane_icans.memo import Memo
+from pennylane_icans.tracing.foreign import Operation
+
+_compiled: Memo[Callable[..., Any]] = Memo(64)
+
+
+class Node(Operation):
+    """``apply`` of ``inputs``, which are nodes and constants. Its parents are the measured ones.
+
+    Attributes:
+        key: equal for nodes whose ``apply`` does the same
+        aval: its shape and dtype; a list of them if it has several results
+        known: its value, unless that depends on a measurement
+        source: if it only picks entries of another node, that node
+        places: where these lie in the flattened source
+    """
+
+    __slots__ = ("apply", "aval", "inputs", "key", "known", "places", "source")
+
+    def __init__(
+        self, apply: Any, key: Hashable, inputs: Sequence[Any], aval: Any, degree: float = 1
+    ) -> None:
+        self.apply, self.key, self.inputs, self.aval = apply, key, tuple(inputs), aval
+        self.known: Any = None
+        self.source: Node | None = None
+        self.places: Any = None
+        measured = [item for item in inputs if isinstance(item, Node) and item.known is None]
+        is_discrete = not isinstance(aval, list) and not jnp.issubdtype(aval.dtype, jnp.inexact)
+        super().__init__(self._of_measured, measured, degree, is_discrete)
+
+    def _of_measured(self, *values: Any) -> Any:
+        left, measured = iter(values), set(map(id, self.parents))
+        with jax.core.eval_context():
+            return self.apply(
+                *(
+                    _cast(item, next(left)) if id(item) in measured else known(item)
+                    for item in self.inputs
+                )
+            )
+
+    def fix(self, value: Any) -> None:
+        super().fix(value)
+        self.known, self.apply, self.key, self.inputs = value, jnp.asarray, "fixed", (value,)
+
+    def picked(self, places: Any, dtype: Any = None) -> Node:
+        """The entries of this node at ``places``."""
+        places, dtype = np.asarray(places), dtype or self.aval.dtype
+
+        def pick(whole: Any, at: Any) -> Any:
+            return jnp.ravel(whole)[at].astype(dtype)
+
+        aval = jax.core.ShapedArray(places.shape, dtype)
+        node = Node(pick, ("pick", dtype), (self, places), aval, self.degree)
+        node.source, node.places, node.squared = self, places, self.squared
+        if self.known is not None:
+            node.known = np.asarray(np.ravel(self.known)[places], dtype)
+        elif not self.inputs:  # the features themselves
+            node.index, node.parents = places, ()
+        return node
+
+
+def known(item: Any) -> Any:
+    """The value of a constant or a node; None if it depends on a measurement."""
+    return item.known if isinstance(item, Node) else item
+
+
+def _cast(node: Node, value: Any) -> Any:
+    return value if node.index is None else np.asarray(value, node.aval.dtype)
+
+
+class Program:
+    """The ``ends`` as a function of the features, the parameters and the constants.
+
+    Constants are arguments, so that a new minibatch needs no new compilation.
+    """
+
+    def __init__(self, ends: Sequence[Node], features: Node, parameters: Node) -> None:
+        self.nodes: list[Node] = []
+        self._constants: list[Any] = []
+        self._lines: list[tuple[Any, tuple[int, ...]]] = []
+        slots: dict[Node, int] = {features: 0, parameters: 1}
+        stack = list(ends)
+        while stack:
+            node = stack[-1]
+            waiting = [n for n in node.inputs if isinstance(n, Node) and n not in slots]
+            if node in slots or not waiting:
+                stack.pop()
+            if node not in slots and waiting:
+                stack += waiting
+            elif node not in slots:
+                reads = [
+                    slots[n] if isinstance(n, Node) else self._constant(n) for n in node.inputs
+                ]
+                slots[node] = len(slots)
+                self.nodes.append(node)
+                self._lines.append((node.apply, tuple(reads)))
+        self._ends = tuple(slots[end] for end in ends)
+        self._key = self._ends, tuple((n.key, line[1]) for n, line in zip(self.nodes, self._lines))
+
+    def _constant(self, value: Any) -> int:
+        self._constants.append(value)
+        return -len(self._constants)
+
+    def run(self, transform: Callable[..., Any], *args: Any) -> Any:
+        """``transform(function, *args)``, where the function maps ``m, x`` to the flat ends."""
+        lines, ends = self._lines, self._ends
+
+        def transformed(constants: list[Any], *args: Any) -> Any:
+            def function(m: Any, x: Any) -> Any:
+                values = [m, x]
+                for apply, reads in lines:
+                    values.append(apply(*(values[k] if k >= 0 else constants[~k] for k in reads)))
+                return jnp.concatenate([jnp.ravel(values[k]) for k in ends])
+
+            return transform(function, *args)
+
+        compiled = _compiled.get((self._key, transform), lambda: jax.jit(transformed))
+        with jax.disable_jit(False):
+            return jax.tree.map(lambda a: np.asarray(a, float), compiled(self._constants, *args))

@@ -1,0 +1,214 @@
+"""A JAX interpreter that records each primitive which a trained or measured value passes."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import core
+
+from pennylane_icans.tracing.foreign import power_degree
+from pennylane_icans.tracing.jax.program import Node, known
+from pennylane_icans.tracing.readings import Readings
+
+_SELECTIONS = frozenset(
+    {"slice", "dynamic_slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev"}
+    | {"concatenate", "copy"}
+)
+_LINEAR = _SELECTIONS | {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "pad", "split", "real", "imag"),
+    *("conj", "convert_element_type", "select_n", "gather", "dynamic_update_slice", "scatter"),
+    "scatter-add",
+}
+_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
+_PLAIN_KEYS = int | np.integer | slice | None | type(Ellipsis)  # fmt: skip
+
+
+class Value(core.Tracer):
+    """What the cost holds in place of a trained or a measured array."""
+
+    __slots__ = ("node",)
+    __module__ = "jax"  # qml.math dispatches on the module of a type
+
+    def __init__(self, trace: Recording, node: Node) -> None:
+        super().__init__(trace)
+        self.node = node
+
+    @property
+    def aval(self) -> Any:
+        return self.node.aval
+
+    def full_lower(self) -> Any:
+        """Outside its call, a value that the cost has kept is a plain array."""
+        return self.number()
+
+    def to_concrete_value(self) -> Any:
+        return self.node.known
+
+    def number(self) -> Any:
+        """Its value, from a look if need be."""
+        node = self.node
+        if node.known is not None:
+            return node.known
+        return np.asarray(self._trace.readings.decide(node), node.aval.dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        parts, node = key if isinstance(key, tuple) else (key,), self.node
+        if all(isinstance(part, _PLAIN_KEYS) for part in parts):
+            try:
+                return Value(
+                    self._trace, (node.source or node).picked(_places(node)[key], self.dtype)
+                )
+            except (IndexError, TypeError):
+                pass  # JAX clamps an index, and has its own words for a bad one.
+        return self.aval._getitem(self, key)
+
+    def __bool__(self) -> bool:
+        return bool(self.number())
+
+    def __int__(self) -> int:
+        return int(self.number())
+
+    def __index__(self) -> int:
+        return operator.index(self.number())
+
+    def __float__(self) -> float:
+        return float(self.__array__())
+
+    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        if self._trace.readings.look and jax.numpy.issubdtype(self.dtype, np.inexact):
+            raise ValueError(
+                "The cost turns a trained or measured value into a NumPy array or a float, which "
+                "JAX cannot follow. Compute with jax.numpy, and log with jax.debug.print."
+            )
+        return np.asarray(self.number(), *args[:1])
+
+    def item(self, *index: Any) -> Any:
+        """As for an array."""
+        return self.__array__().item(*index)
+
+    def __format__(self, spec: str) -> str:
+        node = self.node
+        value = self._trace.readings.find(node) if node.known is None else node.known
+        return "<not measured>" if value is None else format(value, spec)
+
+    def __repr__(self) -> str:
+        return format(self)
+
+
+def _places(node: Node) -> np.ndarray:
+    if node.source:
+        return node.places
+    return np.arange(math.prod(node.aval.shape)).reshape(node.aval.shape)
+
+
+class Recording(core.Trace):
+    """The interpreter during one call of a cost."""
+
+    def __init__(self, readings: Readings) -> None:
+        super().__init__()
+        self.readings = readings
+
+    def owns(self, value: Any) -> bool:
+        """Whether a value is of this call."""
+        return isinstance(value, Value) and value._trace is self
+
+    def _inputs(self, args: Sequence[Any]) -> list[Any]:
+        """Nodes and constants, each as it is now, whatever the cost does to it later."""
+        return [
+            arg.node
+            if self.owns(arg)
+            else arg.number()
+            if isinstance(arg, Value)
+            else np.array(arg)
+            if isinstance(arg, np.ndarray)
+            else arg
+            for arg in args
+        ]
+
+    def process_primitive(self, primitive: Any, tracers: Any, params: dict) -> Any:
+        def apply(*args: Any) -> Any:
+            return primitive.bind(*args, **params)
+
+        inputs, name = self._inputs(tracers), primitive.name
+        nodes = [item for item in inputs if isinstance(item, Node)]
+        if not nodes:
+            return apply(*inputs)
+        if name.startswith("debug"):
+            return apply(*(arg.number() if self.owns(arg) else arg for arg in tracers))
+        data = inputs[:1] if name == "dynamic_slice" else inputs
+        if name in _SELECTIONS and list(map(id, nodes)) == list(map(id, data)):
+            sources = {node.source or node for node in nodes}
+            if len(sources) == 1:
+                places = apply(*map(_places, nodes), *inputs[len(nodes) :])
+                return Value(self, sources.pop().picked(places, nodes[0].aval.dtype))
+        avals, _ = primitive.abstract_eval(*map(core.get_aval, tracers), **params)
+        key = primitive, tuple(params.items())
+        return self._record(apply, key, inputs, avals, _degrees(name, inputs, params))
+
+    def _record(
+        self, apply: Callable[..., Any], key: Hashable, inputs: list, avals: Any, degrees: tuple
+    ) -> Any:
+        has_several = isinstance(avals, list | tuple)
+        node = Node(apply, key, inputs, list(avals) if has_several else avals, degrees[0])
+        node.squared = min(node.squared, degrees[1]) if not node.value else node.squared
+        if not node.parents:
+            node.known = apply(*map(known, inputs))
+        if not has_several:
+            return Value(self, node)
+        return [
+            self._record(operator.itemgetter(k), k, [node], aval, degrees)
+            for k, aval in enumerate(avals)
+        ]
+
+    def _opaque(self, function: Callable[..., Any], tracers: Sequence[Any]) -> Any:
+        """A function with a derivative of its own, which must be kept in one piece."""
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(core.get_aval, tracers)]
+        closed = jax.make_jaxpr(function)(*shapes)
+        jaxpr, count = closed.jaxpr, len(closed.consts)
+
+        def apply(*args: Any) -> Any:
+            return core.eval_jaxpr(jaxpr, args[:count], *args[count:])
+
+        inputs = self._inputs([*closed.consts, *tracers])
+        return self._record(apply, str(jaxpr), inputs, closed.out_avals, (math.inf, math.inf))
+
+    def process_custom_jvp_call(
+        self, primitive: Any, fun: Any, jvp: Any, tracers: Any, **params: Any
+    ) -> Any:
+        if not any(map(self.owns, tracers)):
+            with core.set_current_trace(self):
+                return fun.call_wrapped(*tracers)
+        return self._opaque(lambda *args: primitive.bind(fun, jvp, *args, **params), tracers)
+
+    def process_custom_vjp_call(
+        self, primitive: Any, fun: Any, fwd: Any, bwd: Any, tracers: Any, **params: Any
+    ) -> Any:
+        return self._opaque(lambda *args: primitive.bind(fun, fwd, bwd, *args, **params), tracers)
+
+    def process_call(self, primitive: Any, fun: Any, tracers: Any, params: dict) -> Any:
+        with core.set_current_trace(self):
+            return fun.call_wrapped(*tracers)
+
+
+def _degrees(name: str, inputs: list[Any], params: dict) -> tuple[float, float]:
+    """The degree of a result and of its square: in the features, or else in the parameters."""
+    nodes = [item for item in inputs if isinstance(item, Node)]
+    nodes = [node for node in nodes if node.known is None] or nodes
+    first, degree = nodes[0], math.inf
+    if name in _LINEAR:
+        degree = max(node.degree for node in nodes)
+    elif name in _PRODUCTS:
+        degree = sum(node.degree for node in nodes)
+    elif len(nodes) == 1 and first is inputs[0]:
+        if name in ("abs", "sqrt"):
+            return degree, first.squared if name == "abs" else first.degree
+        exponent = {"div": 1, "square": 2, "integer_pow": params.get("y")}.get(name)
+        if name == "pow" and not isinstance(inputs[1], Node) and np.ndim(inputs[1]) == 0:
+            exponent = float(np.real(inputs[1]))
+        degree = degree if exponent is None else power_degree(first, exponent)
+    return degree, 2 * degree

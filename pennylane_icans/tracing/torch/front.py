@@ -1,0 +1,227 @@
+"""Run a cost in Torch once, and have Torch differentiate what was recorded."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from pennylane_icans.planning.keys import is_followed
+from pennylane_icans.planning.layout import Trace
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.foreign import ForeignCall, ForeignOuter, Operation, check_jacobian
+from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed
+from pennylane_icans.tracing.front import feeds_a_circuit
+from pennylane_icans.tracing.graph import Sparse, ancestry, replay
+from pennylane_icans.tracing.recording import Look
+from pennylane_icans.tracing.torch.tensor import Graph, Measured, leaf
+
+#: Rows of a Jacobian are worked out this many at a time.
+_BATCH = 64
+
+
+class Closure:
+    """A cost that reads its parameters from a model, and not from the list that it is passed."""
+
+    def __init__(self, function: Callable[[], Any], parameters: list[torch.Tensor]) -> None:
+        self.function, self.parameters = function, parameters
+
+    def __call__(self, _: Any) -> Any:
+        return self.function()
+
+
+class _Call(ForeignCall):
+    def __init__(self, x: np.ndarray, look: Look | None, leaves: list, values: list) -> None:
+        super().__init__(x, look)
+        self.graph, self.leaves, self._values = Graph(self.readings), leaves, values
+        #: The buffers of the modules that ran, each with what the call would have left in it.
+        self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
+        self._versions: list[tuple[torch.Tensor, int]] = []
+
+    @contextmanager
+    def at_x(self) -> Iterator[None]:
+        """The block in which the leaves hold ``x``. Backward passes read them too."""
+        before = [tensor.data for tensor in self.leaves]
+        try:
+            for tensor, value in zip(self.leaves, self._values):
+                tensor.data = value
+            with torch.set_grad_enabled(bool(self.leaves)):
+                yield
+        finally:
+            for tensor, value in zip(self.leaves, before):
+                tensor.data = value
+
+    @contextmanager
+    def buffers_kept(self) -> Iterator[None]:
+        """A call changes no batch statistics until it is measured, and a step may trace twice."""
+        thread, saved = threading.get_ident(), {}
+
+        def save(module: torch.nn.Module, _: Any) -> None:
+            for buffer in module.buffers(recurse=False) if threading.get_ident() == thread else ():
+                if id(buffer) not in saved:
+                    saved[id(buffer)] = buffer, buffer.clone()
+
+        try:
+            with torch.nn.modules.module.register_module_forward_pre_hook(save):
+                yield
+        finally:
+            for buffer, old in saved.values():
+                if not isinstance(buffer, Measured) and not torch.equal(buffer, old):
+                    self.buffers.append((buffer, buffer.clone()))
+                    buffer.data.copy_(old)
+
+    def is_trained(self, value: Any) -> bool:
+        if isinstance(value, Measured):
+            if value.graph is self.graph:
+                raise feeds_a_circuit()
+            return False
+        if isinstance(value, torch.Tensor):
+            return value.requires_grad and torch.is_grad_enabled()
+        if is_followed(value):
+            raise mixed("Torch", "JAX", "a circuit gets a traced JAX array")
+        return False
+
+    def number(self, value: Any) -> Any:
+        if not isinstance(value, torch.Tensor):
+            return np.asarray(value) if hasattr(value, "__array_function__") else value
+        if torch._C._functorch.is_functorch_wrapped_tensor(value):
+            raise ValueError(
+                "The cost calls a QNode inside torch.vmap or torch.func, where its circuit cannot "
+                "be followed. Pass the QNode the whole batch, or call it in a loop."
+            )
+        value = value.number() if isinstance(value, Measured) else value
+        return np.array(FRAMEWORKS["Torch"].number(value))[()]
+
+    def measured(self, index: Any) -> Any:
+        found = leaf(self.graph, index)
+        return found if torch.is_grad_enabled() or not self.leaves else found.detach()
+
+    def differentiate(
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+    ) -> None:
+        self._versions += [(angle, angle._version) for angle in angles.values()]
+        super().differentiate(tape, angles, copies, entries)
+
+    def jacobian(self, angles: list[torch.Tensor]) -> tuple[Sparse, bool]:
+        if any(angle._version != version for angle, version in self._versions):
+            raise ValueError(
+                "The cost changes a trained tensor in place after a gate has used it. Write "
+                "a = a + b for a += b, or pass the gate a clone()."
+            )
+        flat = torch.cat([torch.real(angle).reshape(-1).double() for angle in angles])
+        # The gradient of an affine function depends on no parameter, so it has no history.
+        probe = torch.autograd.grad(flat.sum(), self.leaves, create_graph=True, allow_unused=True)
+        is_affine = not any(part is not None and part.requires_grad for part in probe)
+        parts, count = [], 0
+        for first in range(0, len(flat), _BATCH):
+            basis = np.eye(min(_BATCH, len(flat) - first), len(flat), first)
+            dense = _pulled(flat, self.leaves, basis)
+            rows, columns = np.nonzero(dense)
+            parts.append((first + rows, columns, dense[rows, columns]))
+            check_jacobian(count := count + len(rows))
+        return Sparse(*map(np.concatenate, zip(*parts))), is_affine
+
+
+def _joined(parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int) -> torch.Tensor:
+    """Derivatives by several tensors, flat. None stands for zeros."""
+    shapes = [(*rows, tensor.numel()) for tensor in inputs]
+    filled = (torch.zeros(s) if p is None else p.reshape(s) for p, s in zip(parts, shapes))
+    return torch.cat([part.double() for part in filled], dim=-1)
+
+
+def _pulled(output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray) -> np.ndarray:
+    """``rows`` times the Jacobian of a flat output."""
+    if not output.requires_grad:
+        return np.zeros((len(rows), sum(tensor.numel() for tensor in inputs)))
+    options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
+    weights = torch.as_tensor(rows)
+    try:
+        parts = torch.autograd.grad(output, inputs, weights, is_grads_batched=True, **options)
+    except RuntimeError:  # Some backward functions take no batch.
+        each = (torch.autograd.grad(output, inputs, row, **options) for row in weights)
+        return torch.stack([_joined(parts, inputs) for parts in each]).numpy()
+    return _joined(parts, inputs, len(rows)).numpy()
+
+
+class _Outer(ForeignOuter):
+    def __init__(self, end: Operation, call: _Call) -> None:
+        super().__init__(end, call)
+        self._call = call
+        terms = [term for node in self._order for term in call.graph.terms.get(node, ())]
+        self.term_parameters = np.arange(0)
+        if terms and call.leaves:
+            flat = torch.cat([torch.real(term).reshape(-1).double() for term in terms])
+            slopes = _pulled(flat, call.leaves, 1.5 + np.sin(np.arange(len(flat)))[None])
+            self.term_parameters = np.flatnonzero(slopes)
+
+    def remember(self, estimates: Callable[[], Any]) -> None:
+        super().remember(estimates)
+        for buffer, new in self._call.buffers:
+            buffer.data.copy_(new)
+        for node, update in self._call.graph.statistics:
+            values = replay(ancestry(node.parents), estimates().plain)
+            inputs = [torch.as_tensor(values[parent]).detach() for parent in node.parents]
+            if all(tensor.isfinite().all() for tensor in inputs):
+                with torch.no_grad():
+                    update(*inputs)
+
+    def _of(self, m: Any) -> torch.Tensor:
+        return torch.as_tensor(replay(self._order, _Indexed(m))[self._end]).reshape(1).double()
+
+    def _value(self, m: np.ndarray) -> float:
+        return self._of(torch.tensor(m)).item()
+
+    @contextmanager
+    def _differentiating(self, m: np.ndarray) -> Iterator[list[torch.Tensor]]:
+        with self._call.at_x(), torch.enable_grad():
+            yield [torch.tensor(m, requires_grad=True), *self._call.leaves]
+
+    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with self._differentiating(m) as inputs:
+            (gradient,) = _pulled(self._of(inputs[0]), inputs, np.ones((1, 1)))
+        return gradient[: len(m)], gradient[len(m) :]
+
+    def _second(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> list[np.ndarray]:
+        with self._differentiating(m) as inputs:
+            along, value = inputs if dx is not None else inputs[:1], self._of(inputs[0])
+            parts: Any = [None] * len(along)
+            if value.requires_grad:
+                parts = torch.autograd.grad(value, along, create_graph=True, allow_unused=True)
+            gradient, rows = _joined(parts, along), dm if dx is None else np.hstack([dm, dx])
+            chunks = (rows[first : first + _BATCH] for first in range(0, len(rows), _BATCH))
+            found = np.vstack([_pulled(gradient, inputs, chunk) for chunk in chunks])
+        return np.hsplit(found, [len(m)])
+
+
+class _Indexed:
+    """A tensor that takes NumPy's indices, those without an axis included."""
+
+    def __init__(self, tensor: torch.Tensor) -> None:
+        self._tensor = tensor
+
+    def __getitem__(self, index: np.ndarray) -> torch.Tensor:
+        return self._tensor[torch.tensor(index)]
+
+
+def trace_torch(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
+) -> Trace:
+    """The trace of a cost in Torch."""
+    pairs = zip(arguments.originals, arguments.split(x))
+    values = [FRAMEWORKS["Torch"].like(*pair).detach() for pair in pairs]
+    leaves = [value.clone().requires_grad_() for value in values]
+    if isinstance(cost, Closure) and values:
+        leaves = cost.parameters
+    call = _Call(x, look, leaves, values)
+    with torch.inference_mode(False), call.at_x():
+        with call.recording(), call.buffers_kept():
+            end = call.scalar(
+                cost(*arguments.replace(leaves), **kwargs),
+                lambda output: isinstance(output, Measured) and output.graph is call.graph,
+                lambda: call.measured(np.arange(0)).sum(),
+            ).current()
+        return call.trace(end, lambda: _Outer(end, call))

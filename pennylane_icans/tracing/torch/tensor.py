@@ -1,0 +1,272 @@
+"""A tensor without data that stands for a measured value, and records what is done with it."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
+
+from pennylane_icans.tracing.foreign import Operation
+from pennylane_icans.tracing.front import differentiates
+from pennylane_icans.tracing.readings import Readings
+from pennylane_icans.tracing.torch.degrees import SELECTIONS, degrees
+
+#: These need only the shape and the dtype.
+_OF_TYPE = frozenset(
+    {"shape", "dtype", "device", "ndim", "layout", "size", "dim", "ndimension", "numel", "len"}
+    | {"nelement", "is_floating_point", "is_complex", "is_cuda", "is_cpu", "is_sparse", "is_meta"}
+    | {"is_nested", "is_leaf", "is_contiguous", "is_conj", "is_neg", "requires_grad", "grad"}
+    | {"grad_fn", "result_type", "stride", "names", "zeros_like", "ones_like", "empty_like"}
+    | {"full_like", "rand_like", "randn_like", "new_zeros", "new_ones", "new_full", "new_tensor"}
+)
+#: The shape of their result depends on the values.
+_DECIDING = frozenset({"nonzero", "argwhere", "unique", "bincount"})
+#: So it does on those of their later arguments.
+_INDEXING = frozenset({"getitem", "setitem", "masked_select", "repeat_interleave"})
+_IN_PLACE = frozenset({"add", "sub", "mul", "truediv", "div", "pow", "and", "or", "xor", "mod"})
+
+
+class Graph:
+    """What the measured tensors of one call share.
+
+    Attributes:
+        terms: for each operation, its other arguments that Torch differentiates
+        statistics: batch norms of measured values, each with a function that updates its buffers
+    """
+
+    def __init__(self, readings: Readings) -> None:
+        self.readings = readings
+        self.terms: dict[Operation, list[torch.Tensor]] = {}
+        self.statistics: list[tuple[Operation, Callable[..., Any]]] = []
+
+
+class Measured(torch.Tensor):
+    """A measured value, or a function of some.
+
+    Attributes:
+        stand_in: a plain tensor of its shape and dtype, which shares memory as it would
+        version: that of ``stand_in`` when ``node`` was right for it
+    """
+
+    __module__ = "torch"  # qml.math dispatches on the module of a type
+    graph: Graph
+    node: Operation
+    stand_in: torch.Tensor
+    version: int
+
+    @staticmethod
+    def __new__(cls: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
+        new = torch.Tensor._make_wrapper_subclass(cls, stand_in.shape, dtype=stand_in.dtype)
+        return _bound(new, graph, node, stand_in)
+
+    def __init__(self, *_: Any) -> None:
+        pass
+
+    def number(self) -> torch.Tensor:
+        """Its estimate, from a look if need be."""
+        return torch.tensor(self.graph.readings.decide(self.current()), dtype=self.stand_in.dtype)
+
+    def current(self) -> Operation:
+        """Its node."""
+        if self.version != self.stand_in._version:
+            raise ValueError(
+                "The cost changes a measured tensor in place, and then uses another view of it, "
+                "which cannot be followed. Write a = a + b for a += b, or clone() the view."
+            )
+        return self.node
+
+    def __format__(self, spec: str) -> str:
+        value = self.graph.readings.find(self.current())
+        return "<not measured>" if value is None else format(value, spec)
+
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
+        return format(self)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.clone()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.number().__reduce_ex__(protocol)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _called(func, args, kwargs or {})
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """What comes from C++ and so passes the other hook by, as in ``torch.as_tensor``."""
+        with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
+            return _called(func, args, kwargs or {})
+
+
+def _bound(tensor: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
+    tensor.graph, tensor.node, tensor.stand_in = graph, node, stand_in
+    tensor.version = stand_in._version
+    return tensor
+
+
+def leaf(graph: Graph, index: Any) -> Measured:
+    """The features at some places."""
+    index = np.asarray(index)
+    # Small, so that it passes for a probability, as a sum of them does.
+    stand_in = torch.full(index.shape, 0.25 / max(1, index.size), dtype=torch.float64)
+    return Measured(graph, Operation(index=index), stand_in)
+
+
+def _each(function: Callable[[Measured], Any], tree: Any) -> Any:
+    return tree_map(lambda item: function(item) if isinstance(item, Measured) else item, tree)
+
+
+def _name(func: Any) -> tuple[str, bool]:
+    """The bare name of a function, and whether it changes its first argument."""
+    name = (func.__self__ if func.__name__ == "__get__" else func).__name__.partition(".")[0]
+    if name.startswith("__"):
+        name = name.strip("_")
+        if name[0] == "i" and name[1:] in _IN_PLACE:
+            return name[1:], True
+        return name, name == "setitem"
+    return name.removesuffix("_"), name.endswith("_")
+
+
+def _called(func: Any, args: tuple, kwargs: dict) -> Any:
+    name, in_place = _name(func)
+    if name in ("backward", "retain_grad") or (name == "requires_grad" and in_place):
+        return args[0] if in_place else None  # The step takes the gradient itself.
+    if func is torch.autograd.grad:
+        raise differentiates("torch.autograd.grad")
+    if name in _OF_TYPE or (name == "type" and len(args) + len(kwargs) == 1):
+        args, kwargs = _each(lambda item: item.stand_in, (args, kwargs))
+        return func(*args, **kwargs)
+
+    # A value from an earlier call is a constant, and so is one that decides a shape.
+    is_deciding = name in _DECIDING or (name == "where" and len(args) + len(kwargs) == 1)
+    args, kwargs = _each(
+        lambda item: item.number() if is_deciding or not item.graph.readings.look else item,
+        (args, kwargs),
+    )
+    if name in _INDEXING:
+        args = (args[0], _each(Measured.number, args[1]), *args[2:])
+    if not any(isinstance(item, Measured) for item in tree_leaves((args, kwargs))):
+        return func(*args, **kwargs)
+    if "out" in kwargs and kwargs["out"] is not None:
+        raise ValueError(f"The cost passes out= to torch.{name}. Use the result that it returns.")
+    if not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled():
+        raise ValueError(
+            "The cost passes a measured value to a torch.autograd.Function, whose own derivative "
+            "cannot be followed. Write it with Torch's functions and detach()."
+        )
+    return _recorded(func, name, in_place or kwargs.get("inplace", False), args, kwargs)
+
+
+def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> Any:
+    items, spec = tree_flatten((args, kwargs))
+    places = [k for k, item in enumerate(items) if isinstance(item, Measured)]
+    graph, parents = items[places[0]].graph, [items[k].current() for k in places]
+    # Other arguments are kept as they are now, with their history, whatever the cost does later.
+    kept = [None if k in places else _snapshot(item) for k, item in enumerate(items)]
+    has_grad, random_state = torch.is_grad_enabled(), torch.get_rng_state()
+    is_norm = name in ("batch_norm", "instance_norm")
+
+    def call(values: Any, copies: bool, others: list[Any] = kept) -> Any:
+        given = dict(zip(places, values))
+        filled = [torch.as_tensor(given[k]) if k in given else v for k, v in enumerate(others)]
+        if copies and (in_place or is_norm):
+            filled = [_snapshot(item) for item in filled]
+        args, kwargs = tree_unflatten(filled, spec)
+        result = func(*args, **kwargs)
+        return args[0] if in_place else result
+
+    target = args[0] if in_place else None
+    with torch.no_grad():
+        stand_ins = [items[k].stand_in for k in places]
+        try:
+            stand_in = call(stand_ins, is_norm or not isinstance(target, Measured))
+        except RuntimeError:  # It checks its values. The same error comes again if it does not.
+            stand_in = _without_values(call, stand_ins, kept)
+    is_random = not torch.equal(random_state, torch.get_rng_state())
+    results = list(stand_in) if isinstance(stand_in, tuple | list) else [stand_in]
+    if not all(isinstance(result, torch.Tensor) for result in results) or name == "array":
+        return call([items[k].number() for k in places], False, items)
+
+    def replay(*values: Any) -> Any:
+        with torch.set_grad_enabled(has_grad), torch.random.fork_rng([], enabled=is_random):
+            if is_random:
+                torch.set_rng_state(random_state)
+            return call(values, True)
+
+    tensors = [item for item in kept if isinstance(item, torch.Tensor)]
+    is_data = any(tensor.is_floating_point() for tensor in tensors)
+    if (
+        name in SELECTIONS
+        and has_grad
+        and not is_data
+        and all(p.index is not None for p in parents)
+    ):
+        found = call([torch.tensor(parent.index) for parent in parents], True)
+        nodes = [
+            Operation(index=i.numpy()) for i in (found if results[0] is not stand_in else [found])
+        ]
+    else:
+        degree, squared = degrees(name, _each(Measured.current, args), kwargs, parents)
+        whole = Operation(replay, parents, degree if has_grad else math.inf, _is_discrete(stand_in))
+        whole.squared = squared if has_grad and not whole.value else math.inf
+        graph.terms[whole] = [tensor for tensor in tensors if tensor.requires_grad]
+        if is_norm:
+            graph.statistics.append((whole, _updater(call, items, kept)))
+        nodes = [whole]
+        if results[0] is not stand_in:
+            nodes = [
+                Operation(operator.itemgetter(k), [whole], whole.degree, _is_discrete(result))
+                for k, result in enumerate(results)
+            ]
+    if target is not None:
+        return _changed(target, graph, nodes[0], stand_in)
+    made = [Measured(graph, node, result) for node, result in zip(nodes, results)]
+    return made[0] if results[0] is stand_in else type(stand_in)(made)
+
+
+def _snapshot(item: Any) -> Any:
+    if isinstance(item, torch.Tensor):
+        return item.clone()
+    return np.array(item) if isinstance(item, np.ndarray) else item
+
+
+def _is_discrete(result: Any) -> bool:
+    is_tensor = isinstance(result, torch.Tensor)
+    return is_tensor and not (result.is_floating_point() or result.is_complex())
+
+
+def _without_values(call: Callable[..., Any], stand_ins: list[Any], kept: list[Any]) -> Any:
+    def moved(item: Any) -> Any:
+        return item.to("meta") if isinstance(item, torch.Tensor) else item
+
+    found = call(map(moved, stand_ins), True, list(map(moved, kept)))
+    return tree_map(lambda item: torch.full(item.shape, 0.25).to(item.dtype), found)
+
+
+def _updater(call: Callable[..., Any], items: list[Any], kept: list[Any]) -> Callable[..., Any]:
+    def update(*values: Any) -> None:
+        copies = list(map(_snapshot, kept))
+        call(values, False, copies)
+        for buffer, old, new in zip(items, kept, copies):
+            if isinstance(old, torch.Tensor) and not torch.equal(old, new):
+                buffer.data.copy_(new)
+
+    return update
+
+
+def _changed(target: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
+    """A tensor into which a measured value was written is itself measured from then on."""
+    if not isinstance(target, Measured):
+        if target._base is not None or (target.is_leaf and target.requires_grad):
+            raise ValueError(
+                "The cost writes a measured value into a parameter or into a view of a tensor, "
+                "which cannot be followed. Index the tensor once, as in out[i, j] = value."
+            )
+        target.__class__ = Measured
+    return _bound(target, graph, node, stand_in)

@@ -117,7 +117,11 @@ class ReadoutBuilder:
     def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
         part = Part(kind, head, tuple(op.wires))
         if op.diagonalizing_gates():
-            kept = compat.with_data(op, [np.array(item) for item in op.data]) if op.data else op
+            kept = (
+                compat.with_data(op, [np.asarray(item).copy() for item in op.data])
+                if op.data
+                else op
+            )
             self._own_basis.setdefault(freeze(op), (kept, []))[1].append(part)
         else:
             self._add_in_z(part)

@@ -51,7 +51,7 @@ def test_all_three_send_the_same_circuits(name):
     for framework in FRAMEWORKS:
         cost, params, device = build(name, framework, "default.qubit")
         tapes, execute = [], device.execute
-        device.execute = lambda batch, *a, t=tapes, e=execute: (t.extend(batch), e(batch, *a))[1]
+        device.execute = lambda batch, t=tapes, e=execute, **k: (t.extend(batch), e(batch, **k))[1]
         icans.AutoCANSOptimizer(sampling="device", seed=0).step(cost, params)
         shape = [(t.shots, [(op.name, op.wires) for op in t.operations]) for t in tapes]
         sent.append((shape, np.concatenate([t.get_parameters(False) for t in tapes])))
@@ -154,12 +154,12 @@ def test_catalyst_and_tensorflow_are_refused(monkeypatch):
 
 
 def test_neither_is_imported_until_it_is_used():
-    """PennyLane imports JAX if it can, so here neither can be."""
+    """PennyLane itself imports JAX if it can."""
     program = """
 import sys
-sys.modules["jax"] = sys.modules["torch"] = None
 import pennylane as qml, pennylane_icans as icans
 cost = qml.QNode(lambda x: (qml.RY(x, 0), qml.expval(qml.Z(0)))[1], qml.device("default.qubit"))
 assert icans.minimize(cost, 1.0, shot_budget=200).shots_used
+assert not {"torch", "pennylane_icans.tracing.jax"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

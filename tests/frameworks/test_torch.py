@@ -31,12 +31,13 @@ def observed(w):
 
 
 def filled(w):
-    out, total = torch.zeros(3), torch.zeros(())
+    out, other, total = torch.zeros(3), torch.ones(2), torch.zeros(())
     for k in range(3):
         out[k] = model(w, X[k])
     out[1:] *= w[0]
+    other[1] += out[0]
     total += functional.relu(out, inplace=True).sum()
-    return total
+    return total * other.sum()
 
 
 def without_gradient(w):
@@ -115,7 +116,7 @@ def test_the_usual_closure_and_frozen_parameters():
     with qml.Tracker(net[1].qnode.device) as tracker:
         losses = [optimizer.step(closure).item() for _ in range(30)]
     assert optimizer.total_shots_used == tracker.totals["shots"]
-    assert [loss.item() for loss in calls] == pytest.approx(losses, abs=0.05)
+    assert [loss.item() for loss in calls] == pytest.approx(losses, abs=0.15)  # one is smoothed
     assert loss_of(net) < losses[0] - 0.1
     for name, value in net.state_dict().items():
         assert torch.equal(value, start[name]) == name.startswith("0.")

@@ -224,4 +224,5 @@ def trace_torch(
                 lambda output: isinstance(output, Measured) and output.graph is call.graph,
                 lambda: call.measured(np.arange(0)).sum(),
             ).current()
+        call.graph.check_views()
         return call.trace(end, lambda: _Outer(end, call))

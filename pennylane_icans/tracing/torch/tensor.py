@@ -37,12 +37,22 @@ class Graph:
     Attributes:
         terms: for each operation, its other arguments that Torch differentiates
         statistics: batch norms of measured values, each with a function that updates its buffers
+        views: views that were changed in place. ``out[i] += value`` goes on to write one back.
     """
 
     def __init__(self, readings: Readings) -> None:
         self.readings = readings
         self.terms: dict[Operation, list[torch.Tensor]] = {}
         self.statistics: list[tuple[Operation, Callable[..., Any]]] = []
+        self.views: list[torch.Tensor] = []
+
+    def check_views(self) -> None:
+        """Refuse a change to a view that never reached its tensor."""
+        if self.views:
+            raise ValueError(
+                "The cost writes a measured value into a view of a tensor, which cannot be "
+                "followed. Index the tensor once, as in out[i, j] = value."
+            )
 
 
 class Measured(torch.Tensor):
@@ -149,6 +159,8 @@ def _called(func: Any, args: tuple, kwargs: dict) -> Any:
         lambda item: item.number() if is_deciding or not item.graph.readings.look else item,
         (args, kwargs),
     )
+    if name == "setitem" and isinstance(args[2], Measured):
+        _written_back(*args)
     if name in _INDEXING:
         args = (args[0], _each(Measured.number, args[1]), *args[2:])
     if not any(isinstance(item, Measured) for item in tree_leaves((args, kwargs))):
@@ -212,7 +224,7 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
             Operation(index=i.numpy()) for i in (found if results[0] is not stand_in else [found])
         ]
     else:
-        degree, squared = degrees(name, _each(Measured.current, args), kwargs, parents)
+        degree, squared = degrees(name, _each(lambda item: item.node, args), kwargs, parents)
         whole = Operation(replay, parents, degree if has_grad else math.inf, _is_discrete(stand_in))
         whole.squared = squared if has_grad and not whole.value else math.inf
         graph.terms[whole] = [tensor for tensor in tensors if tensor.requires_grad]
@@ -228,6 +240,17 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
         return _changed(target, graph, nodes[0], stand_in)
     made = [Measured(graph, node, result) for node, result in zip(nodes, results)]
     return made[0] if results[0] is stand_in else type(stand_in)(made)
+
+
+def _written_back(target: Any, key: Any, value: Measured) -> None:
+    """The last third of ``target[key] += ...``, which makes up for the change to a view."""
+    views = value.graph.views
+    if views and views[-1] is value:
+        views.pop()
+    if isinstance(target, Measured) and value.stand_in._base is not None:
+        is_same = value.stand_in.is_set_to(target.stand_in[_each(Measured.number, key)])
+        if is_same and target.version + 1 == value.version:
+            target.version = value.version
 
 
 def _snapshot(item: Any) -> Any:
@@ -263,10 +286,7 @@ def _updater(call: Callable[..., Any], items: list[Any], kept: list[Any]) -> Cal
 def _changed(target: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
     """A tensor into which a measured value was written is itself measured from then on."""
     if not isinstance(target, Measured):
-        if target._base is not None or (target.is_leaf and target.requires_grad):
-            raise ValueError(
-                "The cost writes a measured value into a parameter or into a view of a tensor, "
-                "which cannot be followed. Index the tensor once, as in out[i, j] = value."
-            )
+        if target._base is not None:
+            graph.views.append(target)
         target.__class__ = Measured
     return _bound(target, graph, node, stand_in)

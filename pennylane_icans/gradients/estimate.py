@@ -255,11 +255,10 @@ class Measured:
         asked, size = planned.demand.shots, self.layout.size
         pairs = [(sample, planned.shots[index]) for index, sample in self.samples.items()]
         if planned.demand.lean:
-            sent, meant = (
-                sum(int(n.sum()) for n in side)
-                for side in ((s.ran for s, _ in pairs), planned.shots)
-            )
-            share = self.part * sent / meant if meant else 1.0
+            share = self.part
+            if any((sample.ran != shots).any() for sample, shots in pairs):
+                ran = np.concatenate([sample.ran[:, :-1] for sample, _ in pairs], axis=None)
+                share = ran.sum() / max(1, np.count_nonzero(ran)) / asked.mean() or share
             return np.maximum(np.rint(asked * share), planned.demand.least).astype(np.int64)
         if planned.demand.pooled or all(sample.shots is shots for sample, shots in pairs):
             return asked

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from pennylane_icans.benchmarks.reports import plots, tables
+from pennylane_icans.benchmarks.reports import plots, suite, tables
 from pennylane_icans.benchmarks.reports.summary import summarise
 from pennylane_icans.benchmarks.runs.store import Row
 
@@ -16,15 +16,20 @@ def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -
     chains = [panel for panel in panels if panel.sites and not panel.prices]
     chains = chains if len(chains) > 1 else []
     others = [panel for panel in panels if panel not in chains]
-    molecules = [panel for panel in panels if panel.task in ("h2", "lih")]
+    molecules = [panel for panel in panels if panel.task in ("h2", "h4", "lih")]
 
     figures = {}
-    if others:
-        figures["convergence"] = plots.convergence(others)
-        figures["cumulative"] = plots.cumulative(others)
+    if against_rivals := suite.suite_table(panels):
+        figures["suite"] = suite.suite_figure(panels)
+    # Runs that are scored only at the end of a price budget have no curve.
+    if curves := [panel for panel in others if not panel.prices or len(panel.decades) > 1]:
+        figures["convergence"] = plots.convergence(curves)
+        figures["cumulative"] = plots.cumulative(curves)
     if chains:
         figures["scaling"] = plots.convergence(chains, per_site=True)
     sections = {
+        "Error of AutoCANS as a multiple of the best rival's": against_rivals,
+        "Error without a part of AutoCANS, as a multiple of its own": suite.ablation_table(panels),
         "Mean errors": "\n\n".join([tables.LEGEND, *map(tables.error_table, panels)]),
         "Error as a multiple of the better iCANS": tables.ratio_table(others),
         "AutoCANS against the others at one price": tables.price_table(panels),

@@ -5,19 +5,22 @@ from __future__ import annotations
 import csv
 import json
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
+from pennylane_icans.benchmarks.rivals.grids import TUNABLE
+from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.sampling.ledger import Prices
 
 CHEMICAL_ACCURACY = 1.6e-3
 _ORDER = ("AutoCANS", "iCANS", "CANS", "gCANS", "Rosalin", "SOFF", "Adam", "SPSA")
-_TASK_ORDER = ("compile", "heisenberg", "ising", "h2", "lih", "qaoa")
+_TASK_ORDER = ("compile", "heisenberg", "ising", "esu2", "h2", "h4", "lih", "qaoa")
 
 
 class Curve:
@@ -92,8 +95,9 @@ class Panel:
         last = max(curve.budgets[-1] for curve in self.curves.values())
         if self.prices:
             longest = max((curve.budgets for curve in self.curves.values()), key=max)
-            return [longest[len(longest) // part] for part in (4, 2)] + [last]
-        return [*(10**power for power in range(3, 13) if 10**power < last), last]
+            return [longest[len(longest) // part] for part in (4, 2) if len(longest) > 2] + [last]
+        known = {budget for curve in self.curves.values() for budget in curve.budgets}
+        return sorted({last} | (known & {10**power for power in range(3, 13)}))
 
     def cell(self, label: str, shots: float) -> tuple[float, float] | None:
         """An optimizer's mean error and its standard error, if it ran to that budget."""
@@ -117,10 +121,42 @@ def _paper_cells() -> dict[tuple[str, str, str, int], str]:
     }
 
 
+def _relabelled(row: Row) -> Row:
+    """A row of AutoCANS that names no rule is of its first."""
+    if row.optimizer.split("-no-")[0] == "AutoCANS" and "rule" not in row.settings:
+        return replace(row, optimizer=row.optimizer.replace("AutoCANS", FIRST_RULE))
+    return row
+
+
+def _joined(rows: Iterable[Row]) -> Iterator[Row]:
+    """Runs that were each planned for one budget of shots, as one curve for each seed."""
+    series: dict[tuple, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    for row in rows:
+        if row.prices or len(row.shots) > 2:
+            yield row
+        else:
+            settings = {} if row.optimizer in TUNABLE else row.settings
+            key = row.task, row.noise, row.optimizer, json.dumps(settings, sort_keys=True)
+            series[key][row.seed].append(replace(row, settings=settings))
+    for seeds in series.values():
+        runs = [sorted(own, key=lambda row: row.shots[-1]) for own in seeds.values()]
+        budgets = {tuple(row.shots[-1] for row in own) for own in runs}
+        if len(budgets) > 1 or len(set(*budgets)) < len(runs[0]):
+            yield from (row for own in runs for row in own)
+            continue
+        for own in runs:
+            names = "shots", "error", "steps", "circuits", "device_calls"
+            curves: Any = {
+                name: [getattr(own[0], name)[0], *(getattr(row, name)[-1] for row in own)]
+                for name in names
+            }
+            yield replace(own[0], **curves)
+
+
 def summarise(rows: Iterable[Row]) -> list[Panel]:
     """Group rows by task and optimizer. Runs with other settings or budgets are never mixed."""
     groups: dict[tuple, dict[tuple, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in rows:
+    for row in _joined(map(_relabelled, rows)):
         settings = json.dumps(row.settings, sort_keys=True)
         prices = row.prices and Prices(**row.prices)
         groups[row.task, row.noise, prices][row.optimizer, -row.budgets[-1], settings].append(row)

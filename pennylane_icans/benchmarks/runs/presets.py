@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
 from pennylane_icans.benchmarks.rivals.named import CABS
-from pennylane_icans.benchmarks.runs.contenders import ABLATIONS, FIRST_RULE, PAPER, Contender
+from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE, PAPER, Contender
 from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.gradients.budget import check_price_budget
@@ -46,12 +46,19 @@ TUNING_TASKS = (
 HELD_OUT_TASKS = ("compile:melbourne", "lih", "qaoa", "classifier", "born")
 _SUITE = (*TUNING_TASKS, *HELD_OUT_TASKS)
 _cells = partial(Grid, final=True)
-_RIVALS = ("AutoCANS", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
+_RIVALS = ("AutoCANS", "AutoCANS-paper", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
 _NAMED = ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
 _PRICED = tuple(
     _cells(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
 )
-_PARTS = ("AutoCANS", *(f"AutoCANS-no-{part}" for part in ABLATIONS))
+_SMALL = ("heisenberg", "ising-6", "esu2", "h2")
+_COMMON_PARTS = ("own-curvature", "drift", "heat", "average", "warm-start", "parameter-shots")
+
+
+def _without(tasks: tuple[str, ...], parts: tuple[str, ...], *budget: Any) -> Grid:
+    return _cells(tasks, ("AutoCANS", *(f"AutoCANS-no-{part}" for part in parts)), 20, *budget)
+
+
 PRESETS = {
     "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), 20, 10**6),),
     "paper": (_TABLES, _SCALING),
@@ -72,8 +79,15 @@ PRESETS = {
         ),
     ),
     "ablation": (
-        *(_cells(TUNING_TASKS, _PARTS, 30, 10**power) for power in (4, 6)),
-        _cells(TUNING_TASKS, _PARTS, 30, 0, *PRICE_MODELS["ibm"]),
+        *(_without(_SMALL, _COMMON_PARTS, 10**power) for power in (4, 5)),
+        _without(_SMALL[:3], ("drift", "heat", "momentum"), 10**6),
+        _without(("qaoa",), ("own-curvature", "drift", "guard"), 10**5),
+        _without(("born",), ("roughness", "unshifted-shots"), 10**5),
+        _without(("h4",), ("drawing", "warm-start"), 10**5),
+        *(
+            _without(_SMALL, ("drift", "momentum", "secant", "prices"), 0, *terms)
+            for terms in PRICE_MODELS.values()
+        ),
     ),
 }
 HELP = (

@@ -57,9 +57,9 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     guard = Guard() if without == "guard" else state.guard.after(seen, metric.size)
     largest = guard.largest(seen.gates)
     roughness = state.roughness if without == "roughness" else state.roughness.after(seen, h)
-    worth = roughness.worth(seen, metric)
+    worth, noise = roughness.worth(seen, metric), roughness.noise(seen, h)
 
-    schedule = state.schedule.after(seen, h, worth, without != "drift")
+    schedule = state.schedule.after(seen, h, worth, noise, without != "drift")
     per_shot = schedule.per_shot(
         metric.noise, metric.spent, None if without == "heat" else seen.spent
     )
@@ -70,9 +70,9 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     move, velocity = secants.move(seen, h, wanted, largest, guard.gain), np.zeros(len(h))
     if move is None:
         wanted = min(wanted, largest) if without == "momentum" else wanted
-        move, velocity = momentum.move(state.velocity, seen, h, wanted, largest)
+        move, velocity = momentum.move(state.velocity, seen, h, noise, wanted, largest)
     iterate = state.iterate + move.change
-    guard = Guard(guard.gain, move.target, seen.value_noise)
+    guard = guard.expecting(seen, move.change, move.target)
 
     kept = (without != "average") * state.average.kept(seen, metric, move.length, schedule.excess)
     average = state.average.after(iterate - move.lead, seen.s, kept)
@@ -99,7 +99,7 @@ def restart(state: State, given: np.ndarray) -> State:
     return state._replace(
         iterate=iterate,
         metric=metric._replace(spent=min(metric.spent, shots)),
-        guard=Guard(state.guard.gain),
+        guard=Guard(state.guard.gain, state.guard.scatter),
         schedule=state.schedule._replace(clock=min(state.schedule.clock, shots)),
         velocity=np.where(changed, 0.0, state.velocity),
         secants=Secants(),

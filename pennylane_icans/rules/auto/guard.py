@@ -17,21 +17,38 @@ COHERENCE = 1.5
 MARGIN = 2.0
 #: The factors on the gain after a step that failed, and after any other.
 CUT, RECOVERY = 0.5, 1.05
+#: The weight of a step in the scatter.
+RATE = 0.1
 
 
 class Guard(NamedTuple):
-    """The gain on the largest step, and the cost that the next step should find at most."""
+    """The gain on the largest step, and what the next step should find.
+
+    Attributes:
+        target: the most that the cost should be
+        lowest: the least that it can be, unless it is random, as over minibatches
+        scatter: the variance that falls below ``lowest`` have shown
+    """
 
     gain: float = 1.0
+    scatter: float = 0.0
     target: float | None = None
+    lowest: float | None = None
     target_noise: float = 0.0
 
     def after(self, seen: Observation, size: int) -> Guard:
         """With the verdict on the last step. The least gain suits parameters that act as one."""
-        margin = MARGIN * math.sqrt(self.target_noise + seen.value_noise)
+        margin = MARGIN * math.sqrt(max(self.target_noise + seen.value_noise, self.scatter))
+        below = 0.0 if self.lowest is None else max(0.0, self.lowest - seen.value)
+        scatter = self.scatter + RATE * (2 * below**2 - self.scatter)
         if self.target is not None and seen.value > self.target + margin:
-            return Guard(max(CUT * self.gain, CUT / math.sqrt(size)))
-        return Guard(min(1.0, RECOVERY * self.gain))
+            return Guard(max(CUT * self.gain, CUT / math.sqrt(size)), scatter)
+        return Guard(min(1.0, RECOVERY * self.gain), scatter)
+
+    def expecting(self, seen: Observation, change: np.ndarray, target: float | None) -> Guard:
+        """Before a step that changes the iterate."""
+        lowest = seen.value - abs(float(seen.gradient @ change))
+        return Guard(self.gain, self.scatter, target, lowest, seen.value_noise)
 
     def largest(self, gates: np.ndarray) -> float:
         """The largest step size, in units of one over a parameter's stiffness."""

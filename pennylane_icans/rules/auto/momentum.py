@@ -31,14 +31,19 @@ class Move(NamedTuple):
 
 
 def move(
-    velocity: np.ndarray, seen: Observation, h: np.ndarray, wanted: float, largest: float
+    velocity: np.ndarray,
+    seen: Observation,
+    h: np.ndarray,
+    noise: float,
+    wanted: float,
+    largest: float,
 ) -> tuple[Move, np.ndarray]:
     """A step of the size ``wanted``, of which ``largest`` is taken at once, and the velocity."""
     beta = min(MOST, 1 - largest / (REACH * wanted)) if REACH * wanted > largest else 0.0
     length = min(wanted, largest)
     stepsize = length / h
     velocity = beta * velocity - stepsize * seen.gradient
-    promised = float(stepsize @ (seen.gradient**2 - 2 * seen.noise))
+    promised = float(stepsize @ seen.gradient**2) - 2 * length * noise
     target = seen.value - PROMISE * promised if promised > 0 else None
     lead = beta * velocity
     return Move(lead - stepsize * seen.gradient, lead, length / (1 - beta), target), velocity

@@ -59,3 +59,8 @@ class Roughness(NamedTuple):
             * metric.scale
         )
         return seen.s if noise >= seen.s * self.jump else noise / (self.jump + TINY)
+
+    def noise(self, seen: Observation, h: np.ndarray) -> float:
+        """The variance of the gradient over ``h``: the jumps, if shots do not explain them."""
+        of_shots = float((seen.noise / h).sum())
+        return self.jump if self.jump > TOLERANCE * of_shots and not seen.is_dear else of_shots

@@ -36,11 +36,12 @@ class Schedule(NamedTuple):
             return MOST_EXCESS
         return max(0.0, signal / (self.drift_noise + TINY) - 1)
 
-    def after(self, seen: Observation, h: np.ndarray, worth: float, heeds_drift: bool) -> Schedule:
-        """With a step whose shots were worth ``worth``."""
+    def after(
+        self, seen: Observation, h: np.ndarray, worth: float, noise: float, heeds_drift: bool
+    ) -> Schedule:
+        """With a step whose shots were worth ``worth``, and whose gradient had ``noise``."""
         rate = min(0.5, worth / DRIFT_WINDOW / (self.clock + worth + DELAY))
         drift = (1 - rate) * self.drift + rate * seen.gradient / np.sqrt(h)
-        noise = float((seen.noise / h).sum()) * seen.s / max(worth, TINY**0.5)
         new = Schedule(self.clock, drift, (1 - rate) ** 2 * self.drift_noise + rate**2 * noise)
         return new._replace(clock=max(0.0, self.clock + worth * (1 - heeds_drift * new.excess)))
 

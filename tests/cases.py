@@ -395,4 +395,5 @@ def exact(name):
                 moved[position][index] += sign * step
                 values.append(cost(*moved))
             gradient.append((values[0] - values[1]) / (2 * step))
-    return float(cost(*args)), np.array(gradient, dtype=float)
+    # On trainable arrays, PennyLane 0.45 evaluates the evolution under a sum wrongly.
+    return float(cost(*map(np.array, args))), np.array(gradient, dtype=float)

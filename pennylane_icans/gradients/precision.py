@@ -20,7 +20,7 @@ PILOT = 64
 #: With so few pilots' worth of shots, a single round is better.
 _FEWEST_PILOTS = 8
 #: A round aims this far above the shots that seem needed, and at most at so many times those run.
-_MARGIN, _MOST_GROWTH = 1.1, 1000
+_MARGIN, _MOST_GROWTH = 1.05, 16
 
 
 @dataclass(frozen=True)

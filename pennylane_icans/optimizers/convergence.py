@@ -17,10 +17,14 @@ from pennylane_icans.sampling.ledger import Bill, Prices
 WIDTH = 0.4
 #: The shots a circuit of each of those gradients in the first test.
 FIRST_SHOTS = 4
-#: A test waits until it costs at most this many times the run so far,
+#: A test that is expected to pass waits until it costs at most this many times the run so far.
 PATIENCE = 1.5
-#: and until the tests that failed are at most this part of the run.
-MOST_WASTE = 0.15
+#: Any other waits until it is at most this part of the run, as the tests that failed must be.
+MOST_WASTE = 0.25
+#: A Hessian foretells nothing if its blur is above this part of its largest curvature.
+BLURRED = 0.4
+#: The factor on the shots of the next test then, and the largest one otherwise.
+BLIND_GROWTH, MOST_GROWTH = 8, 64
 #: The next test is sized to give this part of the precision at a true minimum.
 AIM = 0.7
 MOST_PARAMETERS = 500
@@ -41,7 +45,7 @@ class Convergence:
         self._is_lean, self._most = is_lean, most
         self._centre, self._side = 2.0 * size * FIRST_SHOTS, float(FIRST_SHOTS)
         self._unit: Bill | None = None
-        self._wasted = 0.0
+        self._wasted, self._patience = 0.0, MOST_WASTE
         if size > MOST_PARAMETERS:
             self._wasted = math.inf
             warn(
@@ -58,7 +62,7 @@ class Convergence:
             return True
         shots = (self._centre + 2 * self._size * self._side) / FIRST_SHOTS * self._unit.shots
         circuits = (1 + 2 * self._size) * self._unit.circuits
-        return self._prices.of(round(shots), circuits, self._unit.calls) <= PATIENCE * so_far
+        return self._prices.of(round(shots), circuits, self._unit.calls) <= self._patience * so_far
 
     def has_converged(self, step: Step) -> bool:
         """Test the parameters of ``step``, in one job. The first call only finds out the price."""
@@ -91,8 +95,13 @@ class Convergence:
         return bowl.gain() < self._precision
 
     def _grow(self, bowl: Bowl) -> None:
-        factors = (2 ** (k / 2) for k in range(1, 60))
-        factor = next((f for f in factors if bowl.hoped(f) < AIM * self._precision), 4.0)
+        factor, self._patience = float(BLIND_GROWTH), MOST_WASTE
+        if bowl.blur < BLURRED * bowl.curvature[-1]:
+            factor = 1.5
+            while factor < MOST_GROWTH and bowl.hoped(factor) > AIM * self._precision:
+                factor *= 1.2
+            if factor < MOST_GROWTH:
+                self._patience = PATIENCE
         self._centre *= factor
         # Beyond the resolution of finite differences, more shots tell no more of the curvature.
         enough = (bowl.blur / (RESOLUTION * abs(bowl.curvature[-1]) or math.inf)) ** 2

@@ -139,6 +139,17 @@ def test_the_rows_of_version_1_open_and_are_not_run_again(tmp_path):
     assert [row.seed for row in rows] == [0, 1]
 
 
+def test_rows_of_the_first_autocans_are_never_taken_for_todays(tmp_path):
+    path = tmp_path / "rows.jsonl"
+    path.write_text((DATA / "rows-v1-autocans.jsonl").read_text())
+    old = read_rows(path)[0]
+    grid = Grid((old.task,), ("AutoCANS", "AutoCANS-v1"), old.seed + 1, old.shots[-1])
+    new, first = (row for row in sweep(jobs([grid]), path, workers=1).rows if row.seed == old.seed)
+    assert first.error == pytest.approx(old.error, rel=1e-6) != new.error
+    (panel,) = summarise([old, new])
+    assert list(panel.curves) == ["AutoCANS", "AutoCANS-v1"]
+
+
 def test_the_papers_rules_give_the_rows_of_the_first_release():
     tasks = "heisenberg", "h2", "qaoa", "compile:melbourne"
     names = "iCANS1", "iCANS2", "CANS", "gCANS", "Rosalin", "Adam-10", "SPSA-100", "SOFF-100"

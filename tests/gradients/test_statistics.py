@@ -18,6 +18,7 @@ SAMPLERS = {
 POOLED = "weighted_random_sampling"
 every_case = pytest.mark.parametrize("name", cases.CASES)
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
+every_plan = pytest.mark.parametrize("plan", ["paper", "lean"])
 
 
 def estimates(name, sampler, shots, repeats, **options):
@@ -39,21 +40,23 @@ def check_statistics(name, found):
 
 @every_case
 @every_sampler
-def test_gradient_converges_on_the_analytic_one(name, sampler):
+@every_plan
+def test_gradient_converges_on_the_analytic_one(name, sampler, plan):
     shots = 10**5 if sampler == "device" else 10**8
-    (estimate,) = estimates(name, sampler, shots, 1)
+    (estimate,) = estimates(name, sampler, shots, 1, plan=plan)
     error = np.abs(estimate.gradient - cases.exact(name)[1])
     assert (error <= 4.5 * np.sqrt(estimate.variance / shots) + 3e-5).all()
 
 
 @every_case
 @every_sampler
-def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler):
+@every_plan
+def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler, plan):
     shots = uneven(name, 3000 if name in cases.BIASED else 3)
     repeats = {"device": 60, "probabilities": 100, "sweep": 300}[sampler]
     if "device" in name or "extrapolation" in name:
         repeats = min(repeats, 120)
-    check_statistics(name, estimates(name, sampler, shots, repeats))
+    check_statistics(name, estimates(name, sampler, shots, repeats, plan=plan))
 
 
 @pytest.mark.parametrize(
@@ -71,7 +74,8 @@ def test_weighted_random_sampling_costs_the_same_for_any_number_of_groups():
 
 
 @every_case
-def test_all_samplers_count_what_the_tracker_counts(name):
+@every_plan
+def test_all_samplers_count_what_the_tracker_counts(name, plan):
     counts = []
     for device, sampling in SAMPLERS.values():
         cost, args, devices = cases.build(name, device)
@@ -81,7 +85,7 @@ def test_all_samplers_count_what_the_tracker_counts(name):
             else:
                 trackers = [stack.enter_context(qml.Tracker(dev)) for dev in devices]
             estimate = icans.estimate_gradient(
-                cost, *args, shots=uneven(name, 2), sampling=sampling
+                cost, *args, shots=uneven(name, 2), sampling=sampling, plan=plan
             )
         counts += [estimate.shots_used, sum(tracker.totals["shots"] for tracker in trackers)]
     assert len(set(counts)) == 1

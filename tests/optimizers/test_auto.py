@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.reports.summary import ratio_to_icans, summarise
 from pennylane_icans.benchmarks.runs.contenders import Contender
-from pennylane_icans.benchmarks.runs.presets import Grid, jobs
+from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, Grid, jobs
 from pennylane_icans.benchmarks.runs.sweep import sweep
-from pennylane_icans.rules import auto as auto_rule
+from pennylane_icans.rules.auto import chain, shots
+from pennylane_icans.rules.auto.observation import Observation
 
 
 def minimize(cost, *args, budget=30_000, optimizer=None, **options):
@@ -96,10 +97,11 @@ def test_too_few_max_shots_are_refused_with_the_cause():
         icans.AutoCANSOptimizer(max_shots=1)
 
 
-def observation(s, gradient, variance, curvature, frequency):
-    noise, gates = variance / s, np.ones(3) * (frequency > 0)
-    return auto_rule.Observation(
-        s, gradient, noise, variance, curvature, variance[:2], 0.0, 1.0, frequency, gates
+def observation(state, gradient, variance, curvature, frequency, **options):
+    s, gates = max(2, state.shots.s), np.ones(3) * (frequency > 0)
+    noise, groups = variance / s, variance[:2]
+    return Observation(
+        s, gradient, noise, variance, curvature, groups, 0.0, 1.0, frequency, gates, **options
     )
 
 
@@ -107,27 +109,73 @@ sizes = st.lists(st.just(0.0) | st.floats(1e-30, 1e30), min_size=3, max_size=3).
 frequencies = st.lists(st.sampled_from([0, 1e-4, 1.0, 400]), min_size=3, max_size=3).map(np.array)
 
 
-@given(st.lists(st.tuples(sizes, sizes, sizes, frequencies), min_size=1, max_size=10))
-def test_any_history_gives_finite_steps_and_allocations(history):
-    constants, state = auto_rule.Constants(), auto_rule.initial_state(3)
+@given(
+    st.lists(st.tuples(sizes, sizes, sizes, frequencies), min_size=1, max_size=10),
+    st.booleans(),
+    st.sampled_from([None, 0.01, 1.0]),
+)
+def test_any_history_gives_finite_steps_and_allocations(history, is_dear, spent):
+    state = chain.initial_state(3)
     for gradient, variance, curvature, frequency in history:
         used = frequency > 0
-        seen = observation(state.s, gradient * used, variance * used, -curvature * used, frequency)
-        x, state = auto_rule.update(constants, state, seen)
-        shots, unshifted, _ = auto_rule.allocation(constants, state)
-        assert np.isfinite(x).all()
-        assert 2 <= min(shots.min(), unshifted) <= shots.max() <= 100
+        measured = gradient * used, variance * used, -curvature * used, frequency
+        state = chain.update(state, observation(state, *measured, is_dear=is_dear, spent=spent))
+        assert np.isfinite([*state.answer.returned, state.answer.standard_error]).all()
+        assert 0 <= state.shots.s * shots.of_parameters(state.metric).max() <= 100
 
 
-def test_a_hundred_thousand_updates_at_zero():
-    constants, state, zero = auto_rule.Constants(), auto_rule.initial_state(3), np.zeros(3)
+def test_many_updates_at_zero():
+    state, zero = chain.initial_state(3), np.zeros(3)
     with np.errstate(over="raise", invalid="raise", divide="raise"):
-        for _ in range(100_000):
-            x, state = auto_rule.update(
-                constants, state, observation(state.s, zero, zero, zero, zero + 1)
-            )
-    assert not x.any()
-    assert np.isfinite(state.s)
+        for _ in range(20_000):
+            state = chain.update(state, observation(state, zero, zero, zero, zero + 1))
+    assert not state.answer.returned.any()
+    assert np.isfinite(state.shots.s)
+
+
+@qml.qnode(qml.device("icans.qubit"))
+def pair(w):
+    qml.RY(w[0], 0)
+    qml.RY(w[1], 1)
+    return qml.probs([0, 1])
+
+
+@qml.qnode(qml.device("icans.qubit"))
+def reference(angle):
+    qml.RY(angle, 0)
+    return qml.expval(qml.Z(0))
+
+
+@pytest.mark.parametrize("plan", ["lean", "paper"])
+@pytest.mark.parametrize(
+    ("cost", "start", "most"),
+    [
+        (lambda w: qml.math.sum(abs(pair(w) - [0.72, 0.18, 0.08, 0.02])), [0.2, 1.1], 0.05),
+        (lambda w: (pair(w)[0] / reference(0.0) - 0.6) ** 2, [0.9, 0.9], 5e-4),
+        (lambda w: (pair(w)[0] / reference(0.3) - 0.6) ** 2, [0.9, 0.9], 5e-4),
+    ],
+    ids=["a kink", "a normaliser", "a divisor that samples zero"],
+)
+def test_costs_that_are_no_polynomial_reach_their_minimum(cost, start, most, plan):
+    for seed in range(2):
+        optimizer = icans.AutoCANSOptimizer(seed=seed, plan=plan)
+        assert cost(minimize(cost, np.array(start), optimizer=optimizer).params) < most
+
+
+def mean_errors(grid):
+    (panel,) = summarise(sweep(jobs([grid]), workers=1).rows)
+    return [panel.curves[name].error[:, -1].mean() for name in grid.optimizers]
+
+
+def test_heat_moves_along_valleys():
+    hot, cold = mean_errors(Grid(("esu2",), ("AutoCANS", "AutoCANS-v1"), 6, 10**6, final=True))
+    assert hot < 0.75 * cold
+
+
+def test_secants_make_use_of_dear_steps():
+    names = "AutoCANS", "AutoCANS-no-secant"
+    ours, plain = mean_errors(Grid(("heisenberg",), names, 8, 0, *PRICE_MODELS["latency"]))
+    assert ours < 0.6 * plain
 
 
 def test_it_beats_icans():

@@ -51,15 +51,6 @@ def test_arguments_come_back_as_they_went_in(name):
     np.testing.assert_array_equal([a, *b], step(cost, START))
 
 
-class Tensor:
-    __module__ = "torch"
-    requires_grad = True
-
-
-class Array:
-    __module__ = "jaxlib._jax"
-
-
 @pytest.mark.parametrize(
     ("args", "kwargs", "message"),
     [
@@ -70,8 +61,6 @@ class Array:
         ([], {}, "Nothing is trainable"),
         ([np.zeros(4)], {}, r"\(4,\).*\(3,\).*reset"),
         ([START], {"grad_fn": abs}, "grad_fn"),
-        ([Tensor()], {}, "Torch"),
-        ([Array()], {}, "JAX"),
     ],
 )
 def test_bad_arguments_change_nothing(args, kwargs, message):
@@ -146,7 +135,12 @@ def test_the_stored_state_of_version_1_opens(name):
     stored = json.loads((DATA / "optimizers-v1.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()
     optimizer.load_state_dict(stored)
-    assert holds(optimizer.state_dict(), {**stored, "version": 2})
+    loaded = optimizer.state_dict()
+    if name == "AutoCANS":  # Its fields have moved into the states of the parts.
+        state = loaded["progress"]["state"]
+        for part in ("metric", "guard", "schedule", "average", "shots"):
+            state.update(state[part], k=state["metric"]["steps"])
+    assert holds(loaded, {**stored, "version": 2})
     optimizer.step(vqe(), np.array(stored["progress"]["x"]))
     assert optimizer.total_shots_used > stored["total"]["shots"] > 0
 

@@ -90,7 +90,7 @@ def test_a_bad_price_is_named(value):
         ({"price_budget": -5, "prices": IBM}, "price_budget=-5"),
         ({"price_budget": 5, "prices": icans.Prices()}, "everything is free"),
         ({"prices": {"job": 2}}, "is no Prices"),
-        ({"price_budget": 1.5, "prices": IBM}, r"costs 2\.01.* jobs: 1.*1\.5 is left"),
+        ({"price_budget": 1.5, "prices": IBM}, r"costs 2\.0.* jobs: 1.*1\.5 is left"),
     ],
 )
 def test_a_bad_budget_is_refused_before_anything_is_sent(options, message):

@@ -3,6 +3,7 @@
 from unittest import mock
 
 import cases
+import framework_cases
 import numpy as np
 import pennylane as qml
 import pytest
@@ -70,7 +71,9 @@ def test_every_case_on_every_plugin(plugin, name):
         with pytest.raises(qml.exceptions.DeviceError, match=gate):
             icans.estimate_gradient(cost, *args)
         return
-    assert_near(icans.estimate_gradient(cost, *args, shots=1500), cases.exact(name)[1])
+    for plan in ("paper", "lean"):
+        found = icans.estimate_gradient(cost, *args, shots=1500, plan=plan)
+        assert_near(found, cases.exact(name)[1])
 
 
 @pytest.mark.parametrize("plugin", PLUGINS)
@@ -115,6 +118,15 @@ def test_a_transform_on_the_device_leaves_the_change_of_basis_alone(plugin):
     for observable in qml.X(0), flip:
         found = icans.estimate_gradient(turns(device, observable), np.array([2.5]), shots=3000)
         assert_near(found, [np.cos(3.0)])
+
+
+@pytest.mark.parametrize("framework", ["jax", "torch"])
+def test_a_step_in_another_framework_is_one_job(framework):
+    cost, params, _ = framework_cases.build("hybrid", framework, remote(2, FakeManilaV2()))
+    optimizer = icans.AutoCANSOptimizer()
+    with sampler_jobs() as jobs:
+        optimizer.step(cost, params)
+    assert optimizer.last_step.device_calls == len(jobs) == 1
 
 
 def test_a_step_on_a_fake_ibm_backend_is_one_job_on_one_layout():
@@ -204,10 +216,10 @@ def test_without_program_sets_each_circuit_is_a_task_with_its_own_shots():
 def test_a_device_with_a_least_count_runs_on_defaults(name):
     service = BraketService((100, 5000))
     cost = turns(service.device(1), qml.Z(0) + qml.X(0))
-    result = icans.minimize(cost, np.ones(1), shot_budget=3000, optimizer=OPTIMIZERS[name]())
+    result = icans.minimize(cost, np.full(1, 2.3), shot_budget=3000, optimizer=OPTIMIZERS[name]())
     assert 2000 < result.shots_used == service.shots <= 3000
     assert sum(record.device_calls for record in result.history) == len(service.billed)
-    assert result.params[0] > 1
+    assert result.params[0] > 2.3
 
 
 def test_a_cap_below_the_least_count_is_refused():

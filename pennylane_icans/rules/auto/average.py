@@ -19,6 +19,8 @@ DRIFT = 0.26
 #: Near the start, a parameter's move counts as noise up to this many times its variance, and the
 #: move of all up to so many times theirs (James and Stein).
 DOUBT, DOUBT_OF_ALL = 2.0, 1.0
+#: At most this part of the move of all is taken back.
+MOST_BACK = 0.8
 #: "Near" is within about this many radians.
 NEAR = 0.7
 
@@ -41,6 +43,10 @@ class Average(NamedTuple):
         weight = kept * self.weight + s
         return Average(self.start, self.mean + s / weight * (iterate - self.mean), weight)
 
+    def halved(self) -> Average:
+        """With less weight on the past."""
+        return self._replace(weight=self.weight / 2)
+
     def held_back(self, metric: Metric, h: np.ndarray) -> np.ndarray:
         """Close to a good start, a move that noise could explain is mostly taken back."""
         move = self.mean - self.start
@@ -49,4 +55,4 @@ class Average(NamedTuple):
         explained = min(distance, DOUBT_OF_ALL * noise)
         near = math.exp((explained - distance) / NEAR**2)
         own = move**2 / (move**2 + near * DOUBT * variance + TINY)
-        return self.mean - move * (1 - own * (1 - near * explained / (distance + TINY)))
+        return self.mean - move * (1 - own * (1 - MOST_BACK * near * explained / (distance + TINY)))

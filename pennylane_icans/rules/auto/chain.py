@@ -54,7 +54,10 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     """The state after a step. ``without`` names a part to leave out, for an ablation."""
     metric = state.metric.after(seen, without != "own-curvature")
     h = np.where(metric.frequency > 0, metric.frequency, 1.0) * metric.stiffness
-    guard = Guard() if without == "guard" else state.guard.after(seen, metric.size)
+    guard = Guard() if without == "guard" else state.guard
+    if guard.has_failed(seen):  # What led here is no guide.
+        state = state._replace(velocity=np.zeros(len(h)), average=state.average.halved())
+    guard = guard.after(seen, metric.size)
     largest = guard.largest(seen.gates)
     roughness = state.roughness if without == "roughness" else state.roughness.after(seen, h)
     worth, noise = roughness.worth(seen, metric), roughness.noise(seen, h)
@@ -69,7 +72,10 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     secants = state.secants.after(state.iterate, seen) if is_secant else Secants()
     move, velocity = secants.move(seen, h, wanted, largest, guard.gain), np.zeros(len(h))
     if move is None:
-        wanted = min(wanted, largest) if without == "momentum" else wanted
+        # Momentum may not make up for what the guard took.
+        wanted = min(
+            wanted, largest if without == "momentum" else momentum.longest(largest, guard.gain)
+        )
         move, velocity = momentum.move(state.velocity, seen, h, noise, wanted, largest)
     iterate = state.iterate + move.change
     guard = guard.expecting(seen, move.change, move.target)

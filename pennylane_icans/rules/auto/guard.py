@@ -36,12 +36,16 @@ class Guard(NamedTuple):
     lowest: float | None = None
     target_noise: float = 0.0
 
+    def has_failed(self, seen: Observation) -> bool:
+        """Whether the last step clearly missed its target."""
+        margin = MARGIN * math.sqrt(max(self.target_noise + seen.value_noise, self.scatter))
+        return self.target is not None and seen.value > self.target + margin
+
     def after(self, seen: Observation, size: int) -> Guard:
         """With the verdict on the last step. The least gain suits parameters that act as one."""
-        margin = MARGIN * math.sqrt(max(self.target_noise + seen.value_noise, self.scatter))
         below = 0.0 if self.lowest is None else max(0.0, self.lowest - seen.value)
         scatter = self.scatter + RATE * (2 * below**2 - self.scatter)
-        if self.target is not None and seen.value > self.target + margin:
+        if self.has_failed(seen):
             return Guard(max(CUT * self.gain, CUT / math.sqrt(size)), scatter)
         return Guard(min(1.0, RECOVERY * self.gain), scatter)
 

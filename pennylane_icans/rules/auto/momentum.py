@@ -30,6 +30,11 @@ class Move(NamedTuple):
     target: float | None
 
 
+def longest(largest: float, gain: float) -> float:
+    """The step size that momentum can amount to."""
+    return largest / (1 - MOST * gain) / REACH
+
+
 def move(
     velocity: np.ndarray,
     seen: Observation,
@@ -39,11 +44,12 @@ def move(
     largest: float,
 ) -> tuple[Move, np.ndarray]:
     """A step of the size ``wanted``, of which ``largest`` is taken at once, and the velocity."""
-    beta = min(MOST, 1 - largest / (REACH * wanted)) if REACH * wanted > largest else 0.0
+    beta = 1 - largest / (REACH * wanted) if REACH * wanted > largest else 0.0
     length = min(wanted, largest)
     stepsize = length / h
     velocity = beta * velocity - stepsize * seen.gradient
-    promised = float(stepsize @ seen.gradient**2) - 2 * length * noise
-    target = seen.value - PROMISE * promised if promised > 0 else None
+    fall = float(stepsize @ seen.gradient**2)
+    is_clear = fall > 2 * float(stepsize @ seen.noise)
+    target = seen.value - PROMISE * max(0.0, fall - 2 * length * noise) if is_clear else None
     lead = beta * velocity
     return Move(lead - stepsize * seen.gradient, lead, length / (1 - beta), target), velocity

@@ -1,0 +1,53 @@
+"""The tuned rivals, their stored settings, and the report of the suite."""
+
+import json
+
+import pytest
+
+from pennylane_icans.benchmarks.reports import suite
+from pennylane_icans.benchmarks.reports.report import write_report
+from pennylane_icans.benchmarks.reports.summary import summarise
+from pennylane_icans.benchmarks.rivals.grids import SHOTS, TUNABLE, chosen
+from pennylane_icans.benchmarks.runs import tuning
+from pennylane_icans.benchmarks.runs.presets import PRESETS, Grid, jobs
+from pennylane_icans.benchmarks.runs.run import run
+from pennylane_icans.benchmarks.runs.sweep import sweep
+
+
+def test_every_cell_has_settings_from_the_grid_and_from_other_seeds():
+    for preset in ("suite", "named"):
+        assert max(job.seed for job in jobs(PRESETS[preset])) < min(tuning.SEEDS)
+    for name, cells in chosen().items():
+        grid = {"shots": SHOTS, **TUNABLE[name].grid}
+        assert all(cell[axis] in grid[axis] for cell in cells.values() for axis in grid)
+    with pytest.raises(ValueError, match="has not been tuned for compile:none 123 shots"):
+        jobs([Grid(("compile",), ("Adam-tuned",), 1, 123)])
+
+
+@pytest.mark.parametrize("name", TUNABLE)
+def test_a_rival_descends_within_its_budget(name):
+    rows = map(run, jobs([Grid(("compile",), (name,), 3, 10**5)]))
+    assert min(row.error[-1] / row.error[0] for row in rows) < 0.5
+
+
+def test_tuning_finds_the_stored_settings(tmp_path):
+    wanted = jobs([Grid(("h2",), ("SPSA-tuned",), 1, 10**4)], tuned=False)
+    assert tuning.search(wanted[0]) == chosen()["SPSA-tuned"]["h2:none 10000 shots"]
+    (path := tmp_path / "settings.json").write_text(json.dumps(chosen()))
+    assert not list(tuning.tune(wanted, path, 1))
+
+
+def test_the_report_keeps_the_halves_apart(tmp_path):
+    names = "AutoCANS", "AutoCANS-no-average", "AutoCANS-v1", "Adam-tuned"
+    grids = [Grid(("h2", "lih"), names, 2, shots, final=True) for shots in (10**4, 10**5)]
+    rows = sweep(jobs(grids), workers=1).rows
+    cell = suite.cells(summarise(rows), "AutoCANS")[0]
+    first = {
+        n: sum(row.error[-1] - row.floor for row in rows[:8] if row.optimizer == n) for n in names
+    }
+    assert (cell.task, cell.budget) == ("h2", "1e4")
+    assert cell.ratio == pytest.approx(first["AutoCANS"] / min(first[n] for n in names[2:]))
+    assert tmp_path / "suite.png" in write_report(rows, tmp_path)
+    text = (tmp_path / "report.md").read_text("utf-8")
+    assert text.count("Geometric mean of 2 cells") == 2
+    assert "| average | 4 |" in text

@@ -6,10 +6,15 @@ BIN = $(DEV_ENV)/bin
 # Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs dist device-test notebooks
+.PHONY: demo quick test lint docs dist device-test notebooks
 
 demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/icans demo
+
+quick: $(DEV_ENV)/installed
+	$(BIN)/pytest -q -n auto --dist worksteal tests/rules tests/planning tests/test_architecture.py \
+		tests/tracing/test_ordinary.py tests/tracing/test_tracing.py tests/gradients/test_bounds.py \
+		tests/optimizers/test_contract.py tests/optimizers/test_answer.py tests/sampling/test_faults.py
 
 test: $(DEV_ENV)/installed
 	$(BIN)/pytest -n auto --dist worksteal

@@ -58,7 +58,7 @@ class Optimizer(torch.optim.Optimizer):
             )
         super().add_param_group(param_group)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> torch.Tensor:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> torch.Tensor:
         """Update the parameters once, and return an estimate of the loss before that.
 
         Args:

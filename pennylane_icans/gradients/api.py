@@ -34,7 +34,7 @@ def estimate_gradient(
     """Estimate the gradient of a cost, and its variance, from finite shots.
 
     Args:
-        cost: a QNode, or a function that autograd can differentiate and that calls QNodes
+        cost: a QNode, or a function in autograd, JAX or Torch that calls QNodes
         *args: the arguments of ``cost``
         shots: the shots of each shifted circuit and measurement group: one number, or one for
             each trainable scalar

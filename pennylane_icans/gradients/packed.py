@@ -64,7 +64,7 @@ class PackedSample(Sample):
             place = np.arange(0, len(row) * (seats + 1), seats + 1)[:, None] + seat
             scores = np.bincount(place.ravel(), value.ravel(), len(row) * (seats + 1))
             scores = scores.reshape(-1, seats + 1)[:, :-1]
-            scored = scores * hits.count[:, None]
+            scored = scores * hits.shots[:, None]
             place = (hits.cell[:, None] * seats + np.arange(seats)).ravel()
             total += np.bincount(place, scored.ravel(), len(total))
             squares += np.bincount(place, (scored * scores).ravel(), len(total))
@@ -74,7 +74,7 @@ class PackedSample(Sample):
                     products[:, k] += both.reshape(size, seats)
             last = np.flatnonzero(row == packing.shape[0] - 1)
             place = copy[last, None] * terms + hits.term[last]
-            scored = value[last] * hits.count[last, None]
+            scored = value[last] * hits.shots[last, None]
             unshifted += np.bincount(place.ravel(), scored.ravel(), len(unshifted))
 
         reading = packing.cell * seats + packing.seat
@@ -158,7 +158,7 @@ class PackedSample(Sample):
             copy, _, seat = self._located(hits)
             copy, cell = copy[:, None], (hits.cell % circuits)[:, None]
             place = (copy * gates + gate[cell, seat]) * features + hits.feature
-            value = hits.value * hits.count[:, None] * factor[copy, cell, seat]
+            value = hits.value * hits.shots[:, None] * factor[copy, cell, seat]
             slopes += np.bincount(place.ravel(), value.ravel(), len(slopes))
         return slopes.reshape(copies, gates, features)
 

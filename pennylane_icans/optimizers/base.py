@@ -108,10 +108,10 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """Update the trainable arguments once.
 
         Args:
-            objective_fn: a QNode, or a function that autograd can differentiate and that calls
-                QNodes. It must return a scalar.
-            *args: its arguments. Those with ``requires_grad=True`` are trained, and so is a sole
-                NumPy array or number.
+            objective_fn: a QNode, or a function in autograd, JAX or Torch that calls QNodes. It
+                must return a scalar.
+            *args: its arguments. Those with ``requires_grad=True`` are trained, and so are a sole
+                NumPy array or number, and JAX arrays of floats.
             grad_fn: not supported, since the gradient must come with its variance
             **kwargs: its keyword arguments, which are not trained
 

@@ -77,7 +77,7 @@ class Convergence:
             return False
         unit = 1 / np.sqrt(frequency * gates)[used]
         wanted = [(centre, self._demand(self._centre))]
-        for i, width in zip(used, WIDTH * unit):
+        for i, width in zip(used.tolist(), WIDTH * unit):
             for side in (width, -width):
                 traced = step.trace(x + side * np.eye(1, x.size, i)[0], FIRST_SHOTS)
                 wanted.append((traced, self._demand(self._side)))

@@ -47,7 +47,7 @@ def minimize(
     that result as its ``partial_result``.
 
     Args:
-        cost: a QNode, or a function that autograd can differentiate and that calls QNodes
+        cost: a QNode, or a function in autograd, JAX or Torch that calls QNodes
         *args: its arguments, as for ``step``
         shot_budget: the most shots that the run may spend, those before a resume included. It
             is 100,000 unless there is a ``price_budget``.

@@ -69,12 +69,12 @@ def reach(structure: Structure, supports: Sequence[Support], commute: bool) -> n
             continue
         action = _action(op, [structure.rules[slot] for slot in own]) if commute else None
         if action is None:
-            reached[np.ix_(own, touched)] = sets[:, touched] = True
+            reached[np.ix_(np.array(own, int), touched)] = sets[:, touched] = True
         else:
             words = np.ones((len(touched), 1), dtype=np.float32)
             for paulis in sets[:, touched]:
                 words = (words[:, :, None] * paulis[:, None, :]).reshape(len(touched), -1)
-            reached[np.ix_(own, touched)] = (words @ action.moves > 0).T
+            reached[np.ix_(np.array(own, int), touched)] = (words @ action.moves > 0).T
             after = (words @ action.gives > 0).reshape(len(touched), -1, 4)
             sets[:, touched] = after.transpose(1, 0, 2)
         held.update(zip(wires, sets))
@@ -94,7 +94,8 @@ def _action(op: Any, rules: list[ShiftRule]) -> _Action | None:
     if not 0 < len(op.wires) <= _MOST_WIRES or not all(rule.frequencies for rule in rules):
         return None
     if type(op) in SIMPLE and len(rules) == len(op.data):
-        return _actions.get((type(op), len(op.wires)), lambda: _analysed(op, rules))
+        key: Any = type(op), len(op.wires)
+        return _actions.get(key, lambda: _analysed(op, rules))
     return _analysed(op, rules)
 
 

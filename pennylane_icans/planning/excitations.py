@@ -62,7 +62,8 @@ def on_real_states(
     ):
         return structure, slots
     operations: list[Any] = []
-    places, added, stand_in = [], [], {}
+    added: list[Any] = []
+    places, stand_in = [], {}
     for index, op in enumerate(circuit.operations):
         places.append(len(operations))
         operations.append(op)

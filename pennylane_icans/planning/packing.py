@@ -116,7 +116,8 @@ class Packing:
 def _terms(readout: Readout, reached: np.ndarray) -> tuple[TermReadout, np.ndarray, np.ndarray]:
     """Make one term of the parts of a setting that serve one feature and have the same gates."""
     numbers: dict[tuple, int] = {}
-    terms, columns, cones = [], [], iter(enumerate(reached.T))
+    columns: list[Any] = []
+    terms, cones = [], iter(enumerate(reached.T))
     for index, setting in enumerate(readout.settings):
         own = []
         parts = (*setting.parities, *setting.diagonals, *setting.marginals)

@@ -118,7 +118,7 @@ def _share(
         shares = reads * np.sqrt(((shares * size) ** 2).sum(axis=0))
         shares /= shares.sum(axis=1, keepdims=True)
     for word, row in zip(order, shares):
-        for k in np.flatnonzero(row):
+        for k in np.flatnonzero(row).tolist():
             groups[k].parts += [
                 part
                 if row[k] == 1
@@ -135,5 +135,5 @@ def _supports(setting: Setting) -> list[Support]:
         wires = [value.measurements[0] for value in measurement.mv]
     letters = setting.letters or ["XYZ"] * setting.width
     exact = [{wires[k]: letters[k] for k in part[-1]} for part in setting.parities]
-    others = (*setting.diagonals, *setting.marginals)
+    others: Any = (*setting.diagonals, *setting.marginals)
     return exact + [{wires[k]: "I" + letters[k] for k in part[-1]} for part in others]

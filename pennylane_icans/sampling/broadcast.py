@@ -25,6 +25,8 @@ class Broadcast:
     chunk: int
     #: The slots whose gates take a batch of angles.
     batchable: np.ndarray
+    #: Whether the device would turn a broadcast into a tape a row, as Lightning does.
+    expands: bool
 
     @classmethod
     def compile(
@@ -35,11 +37,8 @@ class Broadcast:
         trial: dict[int, Any] = dict(enumerate(angles))
         trial.update({k: np.full(2, angles[k]) for k in np.flatnonzero(batchable).tolist()})
         try:
-            tapes = [
-                part
-                for tape in _tapes(circuit, trial, circuit.readout.settings)
-                for part in compat.preprocess(device, tape)
-            ]
+            whole = _tapes(circuit.bind(trial), circuit.readout.settings)
+            tapes = [part for tape in whole for part in compat.preprocess(device, tape)]
         except Exception:  # The device sampler either runs the circuit or says what is wrong.
             return None
         if len(tapes) > len(circuit.readout.settings) * 2:
@@ -52,9 +51,8 @@ class Broadcast:
         if qubits > len(circuit.wires) + 8:  # Each deferred measurement can double the state.
             return None
         outcomes = sum(2**setting.width for setting in circuit.readout.settings)
-        return cls(
-            max(1, _CHUNK_ENTRIES // max((4 if mixed else 2) ** qubits, outcomes)), batchable
-        )
+        chunk = max(1, _CHUNK_ENTRIES // max((4 if mixed else 2) ** qubits, outcomes))
+        return cls(chunk, batchable, len(tapes) > len(whole))
 
     def probabilities(self, batch: Batch) -> np.ndarray:
         """(copies, rows, classes)."""
@@ -70,7 +68,8 @@ class Broadcast:
                 wanted = np.flatnonzero(batch.shots[copy_[part], row[part]].any(axis=0)).tolist()
                 wanted.sort(key=lambda index: readout.settings[index].entangles)
                 settings = [readout.settings[index] for index in wanted]
-                for setting, outcomes in zip(wanted, _simulate(batch, angles[part], settings)):
+                found = _simulate(batch, angles[part], settings, self.expands)
+                for setting, outcomes in zip(wanted, found):
                     merged = np.array([readout.merge(setting, p) for p in outcomes]).clip(0)
                     merged /= merged.sum(axis=1, keepdims=True)
                     result[copy_[part], row[part], classes.spans[setting]] = merged
@@ -84,9 +83,8 @@ class Broadcast:
         return [np.flatnonzero(part == k) for k in range(part.max() + 1)]
 
 
-def _tapes(circuit: Circuit, angles: dict[int, Any], settings: Sequence[Setting]) -> list[Any]:
+def _tapes(body: list[Any], settings: Sequence[Setting]) -> list[Any]:
     """One tape for all the settings that do not entangle, and then one for each that does."""
-    body = circuit.bind(angles)
     # A tracker simplifies observables in place, which can reorder their wires.
     plain = [copy.copy(setting.measurement) for setting in settings if not setting.entangles]
     tapes = [qml.tape.QuantumScript(body, plain)] if plain else []
@@ -95,21 +93,31 @@ def _tapes(circuit: Circuit, angles: dict[int, Any], settings: Sequence[Setting]
     return tapes
 
 
-def _simulate(batch: Batch, angles: np.ndarray, settings: list[Setting]) -> list[np.ndarray]:
+def _simulate(
+    batch: Batch, angles: np.ndarray, settings: list[Setting], expands: bool
+) -> list[np.ndarray]:
     """For each setting, the probabilities of its outcomes at each row of ``angles``."""
-    varies = (angles != angles[0]).any(axis=0)
-    columns = {k: column if varies[k] else column[0] for k, column in enumerate(angles.T.copy())}
+    circuit = batch.circuit
     with patches.private_queue():
-        tapes = _tapes(batch.circuit, columns, settings)
+        if expands:  # The rows share most of their gates, which the device would each make anew.
+            usual = np.sort(angles, axis=0)[len(angles) // 2]
+            base = circuit.bind(dict(enumerate(usual)))
+            changes = ({k: row[k] for k in np.flatnonzero(row != usual).tolist()} for row in angles)
+            bodies = [circuit.bind(change, base) for change in changes]
+        else:
+            varies = (angles != angles[0]).any(axis=0)
+            columns = enumerate(angles.T.copy())
+            bodies = [circuit.bind({k: each if varies[k] else each[0] for k, each in columns})]
+        tapes = [tape for body in bodies for tape in _tapes(body, settings)]
         results = qml.execute(tapes, batch.device, diff_method=None, cache=False)
     flat = [
-        part
+        np.real(part)
         for tape, result in zip(tapes, results)
         for part in (result if len(tape.measurements) > 1 else [result])
     ]
     return [
-        np.broadcast_to(np.real(result), (len(angles), 2**setting.width))
-        for setting, result in zip(settings, flat)
+        np.broadcast_to(np.vstack(flat[k :: len(settings)]), (len(angles), 2**setting.width))
+        for k, setting in enumerate(settings)
     ]
 
 

@@ -23,14 +23,14 @@ class Hits(NamedTuple):
 
     Attributes:
         cell: the circuit of each, as a flat index into (copies, rows, settings)
-        count: its shots
+        shots: how often it occurred
         term: (outcomes, terms of the setting), padded with terms of value zero
         feature: the same shape: the feature that the term adds to
         value: the same shape: what it adds
     """
 
     cell: np.ndarray
-    count: np.ndarray
+    shots: np.ndarray
     term: np.ndarray
     feature: np.ndarray
     value: np.ndarray
@@ -100,9 +100,10 @@ class TermReadout(Readout):
         spans = [np.arange(span.start, span.stop) for span in self.classes.spans]
         parts = [self.read(index, self.bits(index, span)) for index, span in enumerate(spans)]
         width = max(term.shape[1] for term, _, _ in parts)
+        modes: Any = "edge", "edge", "constant"
         return tuple(
             np.vstack([np.pad(a, ((0, 0), (0, width - a.shape[1])), mode) for a in column])
-            for column, mode in zip(zip(*parts), ("edge", "edge", "constant"))
+            for column, mode in zip(zip(*parts), modes)
         )
 
     @cached_property

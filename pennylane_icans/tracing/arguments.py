@@ -36,7 +36,7 @@ class Arguments:
                 "JAX arrays of floats, or mark those to train with requires_grad=True."
             )
         check_limit(size, MAX_PARAMETERS, "trainable parameters", "Freeze some of them.")
-        x = np.concatenate(arrays or [[]], axis=None)
+        x = np.concatenate(arrays, axis=None) if arrays else np.zeros(0)
         if x.dtype.kind not in "fiu" or not is_finite(x):
             positions = (i for i, chosen in self._trained.items() for _ in chosen)
             for position, array in zip(positions, arrays):

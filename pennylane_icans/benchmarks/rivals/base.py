@@ -25,7 +25,7 @@ class Rival(ShotOptimizer):
 
     def __init__(self, seed: Any = None, **settings: Any) -> None:
         super().__init__(None, "auto", seed)
-        vars(self).update(settings)
+        self.__dict__.update(settings)
 
     def move(self, step: Step, state: Any) -> np.ndarray:
         """The next iterate after ``state.x``. ``state.k`` counts the steps before."""

@@ -13,12 +13,14 @@ import pennylane as qml
 
 from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
+from pennylane_icans.benchmarks.speed.frameworks import frameworks
 from pennylane_icans.benchmarks.speed.timing import race
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
+from pennylane_icans.optimizers.quote import quote
 from pennylane_icans.planning.plan import Demand, batches, plan
 from pennylane_icans.sampling.device import Shipment
 from pennylane_icans.sampling.providers.plain import Simulator
@@ -190,29 +192,64 @@ def growth(rounds: int) -> str:
     return race({"base": _grown(4, 10, 10), **calls}, [(name, "base") for name in calls], rounds)
 
 
-def _twenty_qubits(device: str) -> list[str]:
+def _time_and_memory(call: Call) -> list[str]:
     import resource
 
+    start = time.perf_counter()
+    call()
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return [f"{time.perf_counter() - start:.1f}", f"{peak / 1e9:.2f}"]
+
+
+def _in_new_processes(what: str, function: Callable[[Any], list[str]], values: tuple) -> str:
+    rows = []
+    for value in values:
+        with require("loky", "bench", "Measuring memory").ProcessPoolExecutor(1) as pool:
+            rows.append([str(value), *pool.submit(function, value).result()])
+    return markdown([what, "time (s)", "peak resident memory (GB)"], rows)
+
+
+def _twenty_qubits(device: str) -> list[str]:
     @qml.qnode(qml.device(device, wires=20))
     def cost(x: Any) -> Any:
         qml.BasicEntanglerLayers(x, range(20), rotation=qml.RX)
         return qml.expval(circuits.ising(20))
 
-    start = time.perf_counter()
-    ICANSOptimizer().step(cost, np.linspace(0.1, 3, 40).reshape(2, 20))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return [device, f"{time.perf_counter() - start:.1f}", f"{peak / 1e9:.2f}"]
+    x = np.linspace(0.1, 3, 40).reshape(2, 20)
+    return _time_and_memory(lambda: ICANSOptimizer().step(cost, x))
 
 
 def memory(rounds: int) -> str:
     """One step on a 20-qubit Ising chain with 40 parameters, each in a new process"""
-    rows = []
+    return _in_new_processes("device", _twenty_qubits, ("default.qubit", "icans.qubit"))
+
+
+def _planning(qubits: int) -> list[str]:
+    @qml.qnode(qml.device("null.qubit"))
+    def cost(x: Any) -> Any:
+        circuits.brickwork(x, qubits)
+        return qml.expval(circuits.ising(qubits))
+
+    return _time_and_memory(lambda: quote(cost, np.ones(circuits.brickwork_size(qubits))))
+
+
+def lean(rounds: int) -> str:
+    """The lean plan on the Heisenberg task, 100 shots a circuit, and planning a long chain"""
+    calls, ratios = {}, []
     for device in ("default.qubit", "icans.qubit"):
-        with require("loky", "bench", "Measuring memory").ProcessPoolExecutor(1) as pool:
-            rows.append(pool.submit(_twenty_qubits, device).result())
-    return markdown(["device", "time (s)", "peak resident memory (GB)"], rows)
+        for name in ("lean", "paper"):
+            calls[f"{name} step, {device}"] = _icans(*_problem("heisenberg", device), plan=name)
+        ratios.append((f"lean step, {device}", f"paper step, {device}"))
+    slow, fast = "lean step, lightning.qubit, device sampler", "lean step, lightning.qubit"
+    for name, sampling in ((slow, "device"), (fast, "auto")):
+        problem = _problem("heisenberg", "lightning.qubit")
+        calls[name] = _icans(*problem, plan="lean", sampling=sampling)
+    planning = _in_new_processes("qubits planned", _planning, (101,))
+    return f"{race(calls, [*ratios, (slow, fast)], rounds)}\n\n{planning}"
 
 
-PARTS = {part.__name__: part for part in (heisenberg, shots, ising, melbourne, growth, memory)}
+PARTS = {
+    part.__name__: part
+    for part in (heisenberg, shots, ising, lean, frameworks, melbourne, growth, memory)
+}

@@ -136,6 +136,16 @@ class Measured:
             bias = (value(m + noise) + value(m - noise)) / 2 - value(m)
         return bias if math.isfinite(bias) else 0.0
 
+    def value_scatter(self) -> float:
+        """The variance of ``value`` by trial, which also shows where a cost has no derivative."""
+        if self.layout.outer.degree < math.inf:
+            return 0.0
+        with np.errstate(all="ignore"):
+            noises = (self._feature_noise() for _ in range(_TRIES))
+            values = np.array([self.layout.outer.value(self.features + noise) for noise in noises])
+        values = values[np.isfinite(values)]
+        return float(values.var()) if len(values) else 0.0
+
     @cached_property
     def _outer_gradient(self) -> tuple[np.ndarray, np.ndarray]:
         if self.layout.linear is not None and not self.layout.needs_features:

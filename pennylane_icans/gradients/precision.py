@@ -99,6 +99,7 @@ def _value_and_variance(measured: Measured) -> tuple[float, float]:
         spread = sample.block.circuit.readout.spread(sample.block.weights(measured.weights))
         variance += measured.row_moments[index][1][:, -1].sum()
         variance += ((spread / np.maximum(sample.shots[:, -1], 1)) ** 2).sum()
+    variance = max(variance, measured.value_scatter())
     if not math.isfinite(value := measured.value() - bias):
         raise ValueError(
             "The cost is not finite at the sampled values of its measurements. Keep logarithms, "

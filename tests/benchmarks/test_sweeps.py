@@ -139,6 +139,14 @@ def test_the_rows_of_version_1_open_and_are_not_run_again(tmp_path):
     assert [row.seed for row in rows] == [0, 1]
 
 
+def test_the_rows_of_version_2_open_and_are_not_run_again(tmp_path):
+    path = tmp_path / "rows.jsonl"
+    path.write_text(text := (DATA / "rows-v2.jsonl").read_text())
+    grid = Grid(("compile",), ("iCANS1",), 1, 0, icans.Prices(shot=3.5e-4, job=2.0), 60.0)
+    (row,) = sweep(jobs([grid]), path, workers=1).rows
+    assert (path.read_text(), row.price[-1]) == (text, 60)
+
+
 def test_rows_of_the_first_autocans_are_never_taken_for_todays(tmp_path):
     path = tmp_path / "rows.jsonl"
     path.write_text((DATA / "rows-v1-autocans.jsonl").read_text())

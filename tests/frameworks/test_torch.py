@@ -154,6 +154,7 @@ def aliased(w):
     [
         (lambda w: Own.apply(model(w, X[0])), "autograd.Function"),
         (aliased, "another view"),
+        (lambda w: model(array("torch", WEIGHTS), X[0]), "does not use the tensors"),
         (lambda w: torch.zeros(2)[0].add_(model(w, X[0])), "into a view"),
         (lambda w: torch.autograd.grad(model(w, X[0]), w)[0].sum(), "differentiates a QNode"),
         (lambda w: torch.vmap(lambda row: model(w, row))(X).sum(), "torch.vmap"),
@@ -164,6 +165,19 @@ def test_refusals_come_before_any_shot(cost, message):
     with qml.Tracker(DEVICE) as tracker, pytest.raises(ValueError, match=message):
         icans.AutoCANSOptimizer().step(cost, array("torch", WEIGHTS))
     assert not tracker.totals
+
+
+def test_a_result_without_a_gradient_is_refused():
+    with pytest.raises(ValueError, match=r"torch\.stack"):
+        icans.estimate_gradient(lambda w: torch.tensor([model(w, X[0])]), array("torch", WEIGHTS))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, torch.no_grad()])
+def test_the_error_bar_of_a_model_needs_no_gradient(wrap):
+    net = network()
+    found = [icans.estimate_value(wrap(lambda: loss_of(net)), seed=seed) for seed in range(30)]
+    spread = np.std([estimate.value for estimate in found])
+    assert 0.6 < np.mean([estimate.standard_error for estimate in found]) / spread < 1.6
 
 
 def test_bad_use_of_the_optimizer():

@@ -145,6 +145,16 @@ def test_the_stored_state_of_version_1_opens(name):
     assert optimizer.total_shots_used > stored["total"]["shots"] > 0
 
 
+@every_optimizer
+def test_the_stored_state_of_version_2_opens(name):
+    stored = json.loads((DATA / "optimizers-v2.json").read_text())[name]
+    optimizer = type(OPTIMIZERS[name]())()
+    optimizer.load_state_dict(stored)
+    assert holds(optimizer.state_dict(), stored)
+    optimizer.step(vqe(), np.array(stored["progress"]["x"]))
+    assert optimizer.total_shots_used > stored["total"]["shots"] > 0
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [

@@ -240,6 +240,17 @@ def test_the_checkpoint_of_version_1_opens(tmp_path, file, name):
     assert vqe()(result.params) < -1.6
 
 
+def test_the_checkpoint_of_version_2_opens(tmp_path):
+    for path in (TESTS / "data").glob("checkpoint-v2.json*"):
+        shutil.copy(path, tmp_path)
+    first = json.loads((tmp_path / "checkpoint-v2.json.history").read_text().splitlines()[0])
+    result = icans.minimize(
+        vqe(), START, price_budget=60, checkpoint=tmp_path / "checkpoint-v2.json"
+    )
+    assert result.history[0].params.tolist() == first["params"]
+    assert 55 < sum(record.price for record in result.history) == pytest.approx(result.price)
+
+
 def test_a_second_process_is_refused_and_the_first_goes_on(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "c", "default.qubit"]
     options = {"cost": vqe("default.qubit"), "optimizer": icans.ICANSOptimizer(max_shots=40)}

@@ -41,6 +41,8 @@ class _Call(ForeignCall):
         #: The buffers of the modules that ran, each with what the call would have left in it.
         self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
         self._versions: list[tuple[torch.Tensor, int]] = []
+        #: Whether gates have tensors that require a gradient, and none of them is a leaf's.
+        self.is_detached = False
 
     @contextmanager
     def at_x(self) -> Iterator[None]:
@@ -49,7 +51,7 @@ class _Call(ForeignCall):
         try:
             for tensor, value in zip(self.leaves, self._values):
                 tensor.data = value
-            with torch.set_grad_enabled(bool(self.leaves)):
+            with torch.enable_grad():
                 yield
         finally:
             for tensor, value in zip(self.leaves, before):
@@ -80,7 +82,7 @@ class _Call(ForeignCall):
                 raise feeds_a_circuit()
             return False
         if isinstance(value, torch.Tensor):
-            return value.requires_grad and torch.is_grad_enabled()
+            return value.requires_grad and torch.is_grad_enabled() and bool(self.leaves)
         if is_followed(value):
             raise mixed("Torch", "JAX", "a circuit gets a traced JAX array")
         return False
@@ -98,7 +100,16 @@ class _Call(ForeignCall):
 
     def measured(self, index: Any) -> Any:
         found = leaf(self.graph, index)
-        return found if torch.is_grad_enabled() or not self.leaves else found.detach()
+        return found if torch.is_grad_enabled() else found.detach()
+
+    def flat_branch(self) -> Any:
+        """A measured zero, for a cost that compared values and then returned none of them."""
+        if not self.graph.has_compared:
+            raise ValueError(
+                "The cost returns a number that it made from plain values, as by item() or "
+                "torch.tensor([...]), and that has no gradient. Use torch.stack, and no item()."
+            )
+        return self.measured(np.arange(0)).sum()
 
     def differentiate(
         self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
@@ -115,6 +126,7 @@ class _Call(ForeignCall):
         flat = torch.cat([torch.real(angle).reshape(-1).double() for angle in angles])
         # The gradient of an affine function depends on no parameter, so it has no history.
         probe = torch.autograd.grad(flat.sum(), self.leaves, create_graph=True, allow_unused=True)
+        self.is_detached = all(part is None for part in probe)
         is_affine = not any(part is not None and part.requires_grad for part in probe)
         parts, count = [], 0
         for first in range(0, len(flat), _BATCH):
@@ -177,7 +189,7 @@ class _Outer(ForeignOuter):
 
     @contextmanager
     def _differentiating(self, m: np.ndarray) -> Iterator[list[torch.Tensor]]:
-        with self._call.at_x(), torch.enable_grad():
+        with self._call.at_x():
             yield [torch.tensor(m, requires_grad=True), *self._call.leaves]
 
     def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -222,7 +234,13 @@ def trace_torch(
             end = call.scalar(
                 cost(*arguments.replace(leaves), **kwargs),
                 lambda output: isinstance(output, Measured) and output.graph is call.graph,
-                lambda: call.measured(np.arange(0)).sum(),
+                call.flat_branch,
             ).current()
         call.graph.check_views()
-        return call.trace(end, lambda: _Outer(end, call))
+        traced = call.trace(end, lambda: _Outer(end, call))
+    if call.is_detached and not (traced.layout.outer.has_terms or isinstance(cost, Closure)):
+        raise ValueError(
+            "The cost does not use the tensors that it is passed: its circuits get others, such as "
+            "a model's own. Compute from the arguments, or use pennylane_icans.torch.Optimizer."
+        )
+    return traced

@@ -38,6 +38,7 @@ class Graph:
         terms: for each operation, its other arguments that Torch differentiates
         statistics: batch norms of measured values, each with a function that updates its buffers
         views: views that were changed in place. ``out[i] += value`` goes on to write one back.
+        has_compared: whether the cost has had a truth value or an index from a measurement
     """
 
     def __init__(self, readings: Readings) -> None:
@@ -45,6 +46,7 @@ class Graph:
         self.terms: dict[Operation, list[torch.Tensor]] = {}
         self.statistics: list[tuple[Operation, Callable[..., Any]]] = []
         self.views: list[torch.Tensor] = []
+        self.has_compared = False
 
     def check_views(self) -> None:
         """Refuse a change to a view that never reached its tensor."""
@@ -79,6 +81,7 @@ class Measured(torch.Tensor):
 
     def number(self) -> torch.Tensor:
         """Its estimate, from a look if need be."""
+        self.graph.has_compared |= _is_discrete(self.stand_in)
         return torch.tensor(self.graph.readings.decide(self.current()), dtype=self.stand_in.dtype)
 
     def current(self) -> Operation:

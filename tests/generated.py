@@ -102,6 +102,13 @@ def in_place(v, w):
     return total
 
 
+def moderate(value):
+    """The sine of a huge number would magnify both rounding and the imaginary shot."""
+    if isinstance(value, float | np.ndarray) and abs(value) > 1e3:
+        raise OverflowError
+    return value
+
+
 def index_in_place(v, w):
     index = [0] * len(v)
     chosen = (2 * v)[index]
@@ -128,7 +135,7 @@ STEPS = {
     "bias": lambda v, w: v * w[1] + w[2],
     "log": lambda v, w: pnp.log(v**2 + 0.3),
     "quotient": lambda v, w: v / (2 + v[::-1] ** 2),
-    "product": lambda v, w: pnp.array([pnp.prod(v), v[0]]),
+    "product": lambda v, w: pnp.array([moderate(pnp.prod(v)), v[0]]),
     "cumsum": lambda v, w: pnp.cumsum(v),
     "softmax": lambda v, w: pnp.exp(v - pnp.max(v)) / pnp.sum(pnp.exp(v - pnp.max(v))),
     "qml.math": lambda v, w: qml.math.stack([qml.math.dot(v, v), qml.math.cast_like(0.5, v)]),

@@ -120,7 +120,8 @@ class AutoCANSOptimizer(ShotOptimizer):
         return self._demand(state, max(state.shots.s, state.shots.floor)).shots
 
     def _unshifted(self, state: chain.State, s: float) -> int:
-        wanted = max(round(state.shots.share * s), state.shots.least_unshifted)
+        least = state.shots.least_unshifted if state.metric.steps else shots.LEAST_UNSHIFTED
+        wanted = max(round(state.shots.share * s), least)
         return min(max(wanted, self.min_shots), self.max_shots or MOST_SHOTS)
 
     def _demand(self, state: chain.State, s: float) -> Demand:

@@ -133,6 +133,14 @@ def test_a_molecule_takes_a_step_on_a_small_budget():
     assert result.shots_used <= 2000 < icans.quote(cost, x, optimizer=icans.ICANSOptimizer()).shots
 
 
+def test_noise_does_not_carry_a_warm_start_away():
+    cost, (x,), error = Task("h4").problem(0)
+    for seed in range(3):
+        optimizer = icans.AutoCANSOptimizer(seed=seed)
+        result = icans.minimize(cost, x, optimizer=optimizer, shot_budget=10_000)
+        assert error(result.params) < 1.05 * error(x)
+
+
 def test_commuting_groups_are_measured_as_the_user_asked():
     terms = [pauli(0) @ pauli(1) for pauli in (qml.X, qml.Y, qml.Z)]
     found = []

@@ -56,7 +56,7 @@ _COMMON_PARTS = ("own-curvature", "drift", "heat", "average", "warm-start", "par
 
 
 def _without(tasks: tuple[str, ...], parts: tuple[str, ...], *budget: Any) -> Grid:
-    return _cells(tasks, ("AutoCANS", *(f"AutoCANS-no-{part}" for part in parts)), 20, *budget)
+    return _cells(tasks, ("AutoCANS", *(f"AutoCANS-no-{part}" for part in parts)), 12, *budget)
 
 
 PRESETS = {

@@ -54,6 +54,8 @@ def update(state: State, seen: Observation, without: str = "") -> State:
     """The state after a step. ``without`` names a part to leave out, for an ablation."""
     metric = state.metric.after(seen, without != "own-curvature")
     h = np.where(metric.frequency > 0, metric.frequency, 1.0) * metric.stiffness
+    if metric.steps == 1:
+        state = state._replace(average=state.average.begun(seen, metric))
     guard = Guard() if without == "guard" else state.guard
     if guard.has_failed(seen):  # What led here is no guide.
         state = state._replace(velocity=np.zeros(len(h)), average=state.average.halved())
@@ -109,7 +111,7 @@ def restart(state: State, given: np.ndarray) -> State:
         schedule=state.schedule._replace(clock=min(state.schedule.clock, shots)),
         velocity=np.where(changed, 0.0, state.velocity),
         secants=Secants(),
-        average=Average(start, mean, min(average.weight, shots)),
+        average=average._replace(start=start, mean=mean, weight=min(average.weight, shots)),
         answer=state.answer._replace(returned=given, weight=min(state.answer.weight, shots)),
         shots=state.shots._replace(s=min(state.shots.s, GROWTH * shots)),
     )

@@ -19,6 +19,7 @@ CURVATURE_SHARE = 0.4
 #: Otherwise the gradient depends on it: it gets this for each gate, if the cost is a polynomial.
 POLYNOMIAL_SHARE = 0.4
 #: For any other cost its noise is also a bias: it gets this, and at least LEAST_UNSHIFTED shots.
+#: So many also go to the first step of any cost, which judges whether the start is warm.
 OTHER_SHARE, LEAST_UNSHIFTED = 1.0, 16
 #: A dear step spends this part of its overhead on shots, and less beyond AMPLE shots a circuit.
 SHOT_PART, AMPLE = 0.85, 1500.0

@@ -16,6 +16,8 @@ from pennylane_icans.sampling.readout import Setting
 
 #: Numbers that one broadcast may hold in its states, or in its probabilities.
 _CHUNK_ENTRIES = 1 << 22
+#: Above this, Lightning changes the basis of a state faster than NumPy does.
+_MOST_STATE_QUBITS = 10
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,14 @@ def _simulate(
             varies = (angles != angles[0]).any(axis=0)
             columns = enumerate(angles.T.copy())
             bodies = [circuit.bind({k: each if varies[k] else each[0] for k, each in columns})]
+        device = batch.device
+        if expands and _gives_states(circuit, device):  # One broadcast then changes all bases.
+            tapes = [qml.tape.QuantumScript(body, [qml.state()]) for body in bodies]
+            states = np.array(qml.execute(tapes, device, diff_method=None, cache=False), complex)
+            bodies = [[qml.StatePrep(states, device.wires, normalize=True)]]
+            device = qml.devices.DefaultQubit(device.wires, seed=0)
         tapes = [tape for body in bodies for tape in _tapes(body, settings)]
-        results = qml.execute(tapes, batch.device, diff_method=None, cache=False)
+        results = qml.execute(tapes, device, diff_method=None, cache=False)
     flat = [
         np.real(part)
         for tape, result in zip(tapes, results)
@@ -119,6 +127,13 @@ def _simulate(
         np.broadcast_to(np.vstack(flat[k :: len(settings)]), (len(angles), 2**setting.width))
         for k, setting in enumerate(settings)
     ]
+
+
+def _gives_states(circuit: Circuit, device: Any) -> bool:
+    """Whether a state of the device, on known wires, is small and all that its circuit leaves."""
+    is_plain = device.name == "lightning.qubit" and compat.untransformed(device) is device
+    measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
+    return is_plain and 0 < len(device.wires or ()) <= _MOST_STATE_QUBITS and not measures
 
 
 def _broadcasts(circuit: Circuit, slot: int) -> bool:

@@ -162,14 +162,14 @@ def test_every_gradient_optimizer_takes_the_plan(name):
         OPTIMIZERS[name](plan="thin")
 
 
-def test_lightning_gets_the_probabilities_sampler():
-    cost = vqe("lightning.qubit")
-    with qml.Tracker(cost.device) as tracker:
-        found = icans.estimate_gradient(cost, START, shots=10**8, seed=0, plan="lean")
-    assert tracker.totals["shots"] == found.shots_used
-    np.testing.assert_allclose(
-        found.gradient, generated.central_differences(cost, START), atol=1e-3
-    )
+@pytest.mark.parametrize("name", sorted(set(cases.CASES) - cases.NOISY - {"uneven frequencies"}))
+def test_lightning_gets_the_probabilities_sampler(name):
+    cost, args, devices = cases.build(name, "lightning.qubit")
+    with devices[0].tracker as tracker:
+        found = icans.estimate_gradient(cost, *args, shots=10**5, seed=0, plan="lean")
+    assert len(devices) > 1 or tracker.totals["shots"] == found.shots_used
+    error = np.abs(found.gradient - cases.exact(name)[1])
+    assert (error <= 4.5 * np.sqrt(found.variance / found.shots) + 1e-4).all()
 
 
 def test_planning_is_done_once_for_a_structure():

@@ -5,6 +5,8 @@ DEV_ENV ?= .venv
 BIN = $(DEV_ENV)/bin
 # Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
 unexport PYTHONDONTWRITEBYTECODE
+# The tests run one process a core.
+quick test: export OMP_NUM_THREADS = 1
 
 .PHONY: demo quick test lint docs dist device-test notebooks
 

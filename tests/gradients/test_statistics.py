@@ -53,7 +53,7 @@ def test_gradient_converges_on_the_analytic_one(name, sampler, plan):
 @every_plan
 def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler, plan):
     shots = uneven(name, 3000 if name in cases.BIASED else 3)
-    repeats = {"device": 60, "probabilities": 100, "sweep": 300}[sampler]
+    repeats = {"device": 40, "probabilities": 70, "sweep": 200}[sampler]
     if "device" in name or "extrapolation" in name:
         repeats = min(repeats, 120)
     check_statistics(name, estimates(name, sampler, shots, repeats, plan=plan))

@@ -33,12 +33,14 @@ class Average(NamedTuple):
 
     Attributes:
         is_warm: 1 if the first step found itself close to the bottom of a bowl
+        holds_back: 0 once a step has failed after any other start
     """
 
     start: np.ndarray
     mean: np.ndarray
     weight: float
     is_warm: int = 0
+    holds_back: int = 1
 
     def begun(self, seen: Observation, metric: Metric) -> Average:
         """With the verdict of the first step."""
@@ -63,9 +65,9 @@ class Average(NamedTuple):
         weight = kept * self.weight + s
         return self._replace(mean=self.mean + s / weight * (iterate - self.mean), weight=weight)
 
-    def halved(self) -> Average:
-        """With less weight on the past."""
-        return self._replace(weight=self.weight / 2)
+    def after_failure(self) -> Average:
+        """With less weight on the past. Parameters act together, so small moves may be real."""
+        return self._replace(weight=self.weight / 2, holds_back=self.is_warm)
 
     def held_back(self, metric: Metric, h: np.ndarray) -> np.ndarray:
         """Close to a good start, a move that noise could explain is mostly taken back."""
@@ -73,7 +75,7 @@ class Average(NamedTuple):
         variance = (metric.variance * metric.frequency / h) / h / metric.spent
         noise = self.is_warm * float(metric.frequency @ variance)
         clear = max(0.0, float(metric.frequency @ move**2) - DOUBT_OF_ALL * noise)
-        near = math.exp(-clear / NEAR**2)
+        near = self.holds_back * math.exp(-clear / NEAR**2)
         own = move**2 / (move**2 + near * DOUBT * variance + TINY)
         back = near * noise**2 / (noise**2 + max(PRIOR, clear) ** 2)
         return self.mean - move * (1 - own * (1 - back))

@@ -58,7 +58,7 @@ def update(state: State, seen: Observation, without: str = "") -> State:
         state = state._replace(average=state.average.begun(seen, metric))
     guard = Guard() if without == "guard" else state.guard
     if guard.has_failed(seen):  # What led here is no guide.
-        state = state._replace(velocity=np.zeros(len(h)), average=state.average.halved())
+        state = state._replace(velocity=np.zeros(len(h)), average=state.average.after_failure())
     guard = guard.after(seen, metric.size)
     largest = guard.largest(seen.gates)
     roughness = state.roughness if without == "roughness" else state.roughness.after(seen, h)

@@ -117,6 +117,9 @@ class Measured:
         """What the noise of the features adds, on average, to a quadratic function of them."""
         if self.layout.outer.degree != 2:
             return 0.0
+        return self._second_order(function, centre)
+
+    def _second_order(self, function: Callable[[np.ndarray], Any], centre: Any) -> Any:
         noise = self._feature_noise()
         return (function(self.features + noise) + function(self.features - noise)) / 2 - centre
 
@@ -131,9 +134,9 @@ class Measured:
         """What the noise of the features adds to ``value``, to second order."""
         if self.layout.outer.degree <= 2:
             return 0.0
-        value, m, noise = self.layout.outer.value, self.features, self._feature_noise()
+        value = self.layout.outer.value
         with np.errstate(all="ignore"):
-            bias = (value(m + noise) + value(m - noise)) / 2 - value(m)
+            bias = self._second_order(value, value(self.features))
         return bias if math.isfinite(bias) else 0.0
 
     def value_scatter(self) -> float:

@@ -124,6 +124,10 @@ class AutoCANSOptimizer(ShotOptimizer):
         wanted = max(round(state.shots.share * s), least)
         return min(max(wanted, self.min_shots), self.max_shots or MOST_SHOTS)
 
+    @property
+    def _may_draw(self) -> bool:
+        return self.plan == "lean" and self._without != "drawing"
+
     def _demand(self, state: chain.State, s: float) -> Demand:
         """An s below ``min_shots`` is reached by drawing circuits."""
         least, most, is_lean = self.min_shots, self.max_shots or MOST_SHOTS, self.plan == "lean"
@@ -137,7 +141,7 @@ class AutoCANSOptimizer(ShotOptimizer):
             least=least,
             lean=is_lean,
             part=min(1.0, s / least),
-            may_draw=is_lean and self._without != "drawing",
+            may_draw=self._may_draw,
         )
 
     def _paced(self, step: Step, traced: Trace, state: chain.State) -> tuple[chain.State, Demand]:
@@ -151,9 +155,8 @@ class AutoCANSOptimizer(ShotOptimizer):
         if self.prices or not state.metric.steps:
             probe = self._demand(state, PROBE)._replace(most=None)
             probe = probe._replace(shots=np.full(layout.size, PROBE), may_draw=False)
-            may_draw = self.plan == "lean" and self._without != "drawing"
-            pace = Pace.of(step, self.prices or Prices(), step.quote(traced, probe), may_draw)
-            least = min(self.min_shots, pace.affordable) if may_draw else self.min_shots
+            pace = Pace.of(step, self.prices or Prices(), step.quote(traced, probe), self._may_draw)
+            least = min(self.min_shots, pace.affordable) if self._may_draw else self.min_shots
             floor = float(min(max(least, pace.worthwhile, _LEAST_S), most))
             state, circuits = state._replace(shots=sized._replace(floor=floor)), pace.circuits
             s = pace.evened(floor) if pace.worthwhile > max(least, sized.s) else max(sized.s, floor)

@@ -150,16 +150,15 @@ FRAMEWORKS = {framework.name: framework for framework in (Autograd(), Torch(), J
 
 def framework_of(args: Sequence[Any]) -> Autograd:
     """That of the arguments. Frozen arrays in a container beside trained ones are only data."""
-    found: dict[str, int] = {}
-    for position, arg in enumerate(args):
+    found: dict[str, bool] = {}
+    for arg in args:
         leaves = trees.leaves(arg)
         if "jax" in sys.modules and not isinstance(arg, np.ndarray):
             leaves = [item for leaf in leaves for item in sys.modules["jax"].tree.leaves(leaf)]
         for leaf in leaves:
             if name := foreign(leaf) or ("autograd" if _is_marked(leaf) else None):
-                is_data = leaf is not arg and not _is_marked(leaf)
-                found[name] = max(found.get(name, -1), -1 if is_data else position)
-    found = {name: position for name, position in found.items() if position >= 0} or found
+                found[name] = found.get(name) or leaf is arg or _is_marked(leaf)
+    found = {name: True for name, is_trained in found.items() if is_trained} or found
     if "TensorFlow" in found:
         raise TypeError(
             "An argument is a TensorFlow tensor, and PennyLane itself has dropped TensorFlow. "

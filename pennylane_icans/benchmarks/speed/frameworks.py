@@ -9,20 +9,14 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans.benchmarks.speed.timing import race
+from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 
 
 def _stepper(cost: Any, x: Any) -> Callable[[], None]:
-    optimizer = AutoCANSOptimizer(min_shots=100, max_shots=100, seed=0)
-
-    def step() -> None:
-        nonlocal x
-        x = optimizer.step(cost, x)
-
-    return step
+    return stepper(cost, x, AutoCANSOptimizer(min_shots=100, max_shots=100, seed=0))
 
 
 def _hybrid(array: Callable[..., Any], width: int) -> Callable[[], None]:

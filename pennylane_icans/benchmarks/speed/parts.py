@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
 from pennylane_icans.benchmarks.speed.frameworks import frameworks
-from pennylane_icans.benchmarks.speed.timing import race
+from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.errors import require
@@ -40,16 +40,8 @@ def _problem(task: str, device: Any) -> tuple[Any, Any]:
     return definition.cost(device, rng), qml.numpy.array(definition.start(rng))
 
 
-def _stepper(cost: Any, x: Any, optimizer: Any) -> Call:
-    def step() -> None:
-        nonlocal x
-        x = optimizer.step(cost, x)
-
-    return step
-
-
 def _icans(cost: Any, x: Any, shots: int = 100, **options: Any) -> Call:
-    return _stepper(cost, x, ICANSOptimizer(min_shots=shots, max_shots=shots, **options))
+    return stepper(cost, x, ICANSOptimizer(min_shots=shots, max_shots=shots, **options))
 
 
 def _grad(task: str, device: str) -> Call:
@@ -92,8 +84,8 @@ def heisenberg(rounds: int) -> str:
         "step, default.qubit": _icans(*stock),
         "step, icans.qubit": _icans(*fast),
         "step, traced once": _icans(*once),
-        "AutoCANS step, icans.qubit": _stepper(*fast, AutoCANSOptimizer(max_shots=100)),
-        "AutoCANS step, traced once": _stepper(*once, AutoCANSOptimizer(max_shots=100)),
+        "AutoCANS step, icans.qubit": stepper(*fast, AutoCANSOptimizer(max_shots=100)),
+        "AutoCANS step, traced once": stepper(*once, AutoCANSOptimizer(max_shots=100)),
     }
     ratios = [
         (peer, "step, default.qubit"),

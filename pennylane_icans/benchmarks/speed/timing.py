@@ -14,6 +14,16 @@ from pennylane_icans.benchmarks.reports.tables import markdown
 _SECONDS_A_TURN = 0.15
 
 
+def stepper(cost: Any, x: Any, optimizer: Any) -> Callable[[], None]:
+    """A call that takes the next step of a run."""
+
+    def step() -> None:
+        nonlocal x
+        x = optimizer.step(cost, x)
+
+    return step
+
+
 def _seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     start = time.perf_counter()
     for _ in range(repeats):

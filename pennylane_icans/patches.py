@@ -121,7 +121,7 @@ def _run(original: Callable[..., Any]) -> Callable[..., Any]:
     """Every ``qml.execute`` ends here. One that a cost makes would spend shots uncounted."""
 
     def run(tapes: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
-        data = (item for tape in tapes for op in tape.operations for item in op.data)
+        data = (item for tape in tapes for item in tape.get_parameters(False, operations_only=True))
         if _thread.interceptor or any(hasattr(getattr(d, "_node", None), "boxed") for d in data):
             raise ValueError(
                 "The cost runs circuits through qml.execute or in another thread, where their "

@@ -11,41 +11,35 @@ import numpy as np
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import Box, getval
 
-from pennylane_icans import patches
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
 from pennylane_icans.planning.keys import is_followed
-from pennylane_icans.planning.layout import Layout, Trace
+from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.frameworks import foreign, mixed
-from pennylane_icans.tracing.front import (
-    Elsewhere,
-    differentiates,
-    feeds_a_circuit,
-    not_a_scalar,
-    not_measured,
-)
-from pennylane_icans.tracing.graph import GraphNode, ParameterNode, Sparse, plain
+from pennylane_icans.tracing.front import Elsewhere, differentiates, feeds_a_circuit
+from pennylane_icans.tracing.graph import GraphNode, ParameterNode, SparseJacobian, unboxed
 from pennylane_icans.tracing.lazy import READINGS, MeasuredBox, MeasuredNode
-from pennylane_icans.tracing.outer import GraphOuter
-from pennylane_icans.tracing.readings import Estimates, NeedsValue, Readings
-from pennylane_icans.tracing.recording import Look, Recorder, ShotVector
+from pennylane_icans.tracing.outer import AutogradOuter
+from pennylane_icans.tracing.readings import Estimates, NeedsValue
+from pennylane_icans.tracing.recording import Look
 
 _SYMPTOMS = ("ArrayBox", "MeasuredBox", "DiscreteBox", "with a sequence", "are valid indices")
 _followed: Memo[None] = Memo(1024)
 
 
-class _Call:
-    """One call of a cost."""
+class _Call(CostCall):
+    """One call of a cost on autograd's boxes."""
+
+    xp = anp
 
     def __init__(self, x: np.ndarray, look: Look | None, nudge: int = 0) -> None:
-        self.x = x
+        super().__init__(x, look)
         self.level, self._measured_level = graph.new_level(), graph.new_level()
-        self.recorder = Recorder(self, look)
-        self.readings = READINGS[self._measured_level] = Readings(self.recorder.look, nudge)
-        self.angles_are_affine = True
-        self._jacobians: dict[GraphNode, Sparse] = {}
+        READINGS[self._measured_level], self.readings.nudge = self.readings, nudge
+        self._jacobians: dict[GraphNode, SparseJacobian] = {}
 
     def is_trained(self, value: Any) -> bool:
         if not isinstance(value, Box):
@@ -61,10 +55,11 @@ class _Call:
             raise differentiates("qml.grad or qml.jacobian")
         return value._trace == self.level
 
-    number = staticmethod(plain)
+    number = staticmethod(unboxed)
 
-    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
-        return record(tape)
+    def node_of(self, value: Any) -> GraphNode | None:
+        is_measured = isinstance(value, Box) and value._trace == self._measured_level
+        return value._node if is_measured else None
 
     def measured(self, index: Any) -> Any:
         placeholder = np.full(np.shape(index), np.nan)[()]
@@ -97,10 +92,8 @@ class _Call:
         boxes = [ArrayBox(x.copy(), self.level, ParameterNode.new_root(at)) for x, at in places]
         outer_journal, graph.journal.constants = graph.journal.constants, None
         try:
-            with patches.intercepted(self.recorder):
-                return self._scalar(cost(*arguments.replace(boxes), **kwargs))
-        except NeedsValue as stopped:
-            raise NeedsValue(self.recorder.recorded()) from stopped
+            with self.recording():
+                return self.output_node(cost(*arguments.replace(boxes), **kwargs))
         except (TypeError, ValueError, IndexError, AttributeError) as error:
             if not any(symptom in str(error) for symptom in _SYMPTOMS):
                 raise
@@ -110,29 +103,7 @@ class _Call:
                 "measured value. Compute with qml.numpy functions."
             ) from error
         finally:
-            self.readings.look, graph.journal.constants = None, outer_journal
-
-    def _scalar(self, output: Any) -> GraphNode:
-        if isinstance(output, ShotVector):
-            output = output[0]
-        if isinstance(output, np.ndarray) and output.dtype == object and output.size == 1:
-            output = output.item()
-        value = getval(output)
-        if isinstance(value, tuple | list | dict):
-            raise not_a_scalar(f"a {type(value).__name__}")
-        if np.size(value) != 1:
-            raise not_a_scalar(f"an array of shape {value.shape}")
-        if not isinstance(output, Box) or output._trace != self._measured_level:
-            # The branch that was taken may be flat, as a hinge loss is.
-            if not self.readings.has_branched or np.asarray(value).dtype.kind not in "biuf":
-                raise not_measured(value)
-            output = anp.sum(self.measured(np.arange(0))) + output
-        if np.iscomplexobj(value) and output._node.degree != 1:
-            raise ValueError(
-                "The cost returned a complex number. Return its real part or its modulus."
-            )
-        # Sums of Pauli terms can be complex by their dtype alone.
-        return (anp.real(output) if np.iscomplexobj(value) else output)._node
+            graph.journal.constants = outer_journal
 
 
 def trace_autograd(
@@ -156,11 +127,7 @@ def trace_autograd(
 
         key: Any = getattr(cost, "__code__", type(cost)), _digest(readings.constants)
         _followed.get(key, lambda: _check_followed(readings.constants, constants))
-    if readings.has_branched:
-        readings.fix_decisions(end)
-    blocks, angles = map(list, zip(*call.recorder.recorded()))
-    outer = GraphOuter(end, call.recorder.n_features, x, call.level, readings)
-    return Layout.trace(blocks, angles, outer, x.size, call.angles_are_affine)
+    return call.finish(end, lambda: AutogradOuter(end, call, call.level))
 
 
 def _digest(constants: list[bytes]) -> bytes:

@@ -50,19 +50,3 @@ def feeds_a_circuit() -> ValueError:
         "The cost feeds a measured value into a circuit, so that circuit cannot be planned "
         "before the other has run. Use qml.measure and qml.cond in one QNode instead."
     )
-
-
-def not_a_scalar(kind: str) -> ValueError:
-    """The error for a cost that returns ``kind``."""
-    return ValueError(
-        f"The cost returned {kind}, and it must return a scalar. Reduce it to one number, for "
-        "example with lambda p: qml.math.sum(qml.math.stack(circuit(p)))."
-    )
-
-
-def not_measured(value: Any) -> ValueError:
-    """The error for a cost that has no use for a circuit."""
-    return ValueError(
-        f"The cost returned {value!r}, which depends on no QNode result, so there are no shots "
-        "to spend. Return a function of a QNode, or use one of PennyLane's own optimizers."
-    )

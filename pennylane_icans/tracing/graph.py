@@ -21,16 +21,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import Node, getval, notrace_primitives, primitive
 from numpy.lib.array_utils import normalize_axis_tuple
 
-_SELECTIONS = frozenset({"__getitem__", "reshape", "ravel", "transpose", "squeeze", "swapaxes"})
-_LINEAR = _SELECTIONS | {
-    *("add", "subtract", "negative", "sum", "mean", "cumsum", "diff", "trace", "real", "conj"),
-    *("conjugate", "expand_dims", "moveaxis", "roll", "flipud", "fliplr", "tile", "repeat"),
-    *("diag", "diagonal", "broadcast_to", "concatenate_args", "array_from_args", "_astype"),
-    *("_array_from_scalar_or_array", "atleast_1d", "atleast_2d"),
-}
-_PRODUCTS = frozenset(
-    {"multiply", "dot", "tensordot", "matmul", "einsum", "inner", "outer", "kron"}
-)
+from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
 
 
 class _Journal(threading.local):
@@ -63,12 +54,13 @@ def is_differentiable(fun: Any) -> bool:
     return fun in primitive_vjps or fun in notrace_primitives[VJPNode]
 
 
-def not_differentiable(fun: Any) -> ValueError:
-    """The error for a primitive that is not."""
-    return ValueError(
-        f"The cost passes a trained or measured value to {fun.__name__}, which autograd cannot "
-        "differentiate. Write that part with other qml.numpy functions."
-    )
+def check_differentiable(fun: Any) -> None:
+    """Refuse a primitive that autograd cannot differentiate."""
+    if not is_differentiable(fun):
+        raise ValueError(
+            f"The cost passes a trained or measured value to {fun.__name__}, which autograd cannot "
+            "differentiate. Write that part with other qml.numpy functions."
+        )
 
 
 class GraphNode(Node):
@@ -77,37 +69,42 @@ class GraphNode(Node):
     Attributes:
         index: for a leaf, the place of each entry in the flat vector of inputs
         degree: its degree as a polynomial in those inputs; infinite if it is not one
+        square: for a norm or another square root, the value under the root; see ``Squares``
     """
 
-    __slots__ = ("argnums", "args", "degree", "fun", "index", "kwargs", "parents", "value")
+    index: Any = None
+    degree: float = 1
+    square: Any = None
+    parents: tuple = ()
 
     def __init__(
         self, value: Any, fun: Any, args: tuple, kwargs: dict, argnums: tuple, parents: tuple
     ) -> None:
         self.value, self.fun, self.argnums, self.parents = value, fun, argnums, parents
-        self.index: Any = None
-        self.degree: float = 1
         self.args, self.kwargs = args, kwargs
-        selects = fun.__name__ in _SELECTIONS and argnums == (0,)
+        selects = fun.__name__ in SELECTIONS and argnums == (0,)
         if selects and parents[0].index is not None:
             self.index = fun.fun(parents[0].index, *map(getval, args[1:]), **kwargs)
             return
         self.args = tuple(arg if i in argnums else _snapshot(arg) for i, arg in enumerate(args))
         self.kwargs = kwargs and {name: _snapshot(item) for name, item in kwargs.items()}
-        self.degree = _degree(self)
+        degrees = [parent.degree for parent in parents]
+        self.degree = degree_of(fun.__name__, args, kwargs, degrees, argnums == (0,))
+        if fun.__name__ == "where" and 0 in argnums:
+            self.degree = math.inf
         if journal.constants is not None:
             note_constants(
                 [*(a for i, a in enumerate(self.args) if i not in argnums), *kwargs.values()]
             )
 
     def initialize_root(self, index: Any) -> None:
-        self.index, self.degree, self.parents = index, 1, ()
+        self.index = index
 
     def sources(self) -> tuple[GraphNode, ...]:
         """The parents, or nothing for a leaf."""
         return self.parents if self.index is None else ()
 
-    def as_number(self, value: Any) -> Any:
+    def to_numpy(self, value: Any) -> Any:
         """A value of this operation, in a form that NumPy takes."""
         return value
 
@@ -125,11 +122,26 @@ class GraphNode(Node):
         if self.fun is anp.prod and np.size(getval(self.args[0])):
             factors = self.parents[0].box(self.args[0], level)
             return _product(factors, *self.args[1:], **self.kwargs)
-        return None if isinstance(value, tuple | list | dict) else self.box(value, level)
+        if isinstance(value, tuple | list | dict):
+            return None
+        name = self.fun.__name__
+        is_root = name in ROOTS and self.fun.fun in (getattr(np, name, None), np.linalg.norm)
+        if is_root or any(parent.square is not None for parent in self.parents):
+            args = list(self.args)
+            boxes: dict[GraphNode, Any] = {}  # One for each parent, so that r * r is recognised.
+            for i, parent in zip(self.argnums, self.parents):
+                args[i] = boxes.setdefault(parent, parent.box(args[i], level))
+            if (power := _squares.even_power(name, args, self.kwargs)) is not None:
+                return power
+            self.square = _squares.of_result(name, self.fun, args, self.kwargs)
+        return self.box(value, level)
 
     def box(self, value: Any, level: float) -> Any:
         """The box of an array."""
         return ArrayBox(value, level, self)
+
+
+_squares = Squares(anp, lambda value: getattr(getattr(value, "_node", None), "square", None))
 
 
 @primitive
@@ -152,40 +164,12 @@ def _product(factors: Any, axis: Any = None, *_: Any, keepdims: bool = False, **
 class ParameterNode(GraphNode):
     """A value that depends on the trainable parameters alone."""
 
-    __slots__ = ()
-
     def boxed(self, value: Any, level: float) -> Any:
-        if not is_differentiable(self.fun):
-            raise not_differentiable(self.fun)
+        check_differentiable(self.fun)
         return super().boxed(value, level)
 
 
 notrace_primitives[ParameterNode] = notrace_primitives[VJPNode]
-
-
-def _degree(node: GraphNode) -> float:
-    name, degrees = node.fun.__name__, [parent.degree for parent in node.parents]
-    if name in _LINEAR or (name == "where" and 0 not in node.argnums):
-        return max(degrees)
-    if name in _PRODUCTS:
-        return sum(degrees)
-    if node.argnums != (0,):
-        return math.inf
-    if name in ("divide", "true_divide"):
-        return degrees[0]
-    exponent = node.args[1] if name == "power" else 2 if name in ("square", "var") else None
-    if exponent is None or isinstance(exponent, ArrayBox) or np.ndim(exponent):
-        return math.inf
-    base = node.parents[0]
-    if exponent == 2 and name != "var" and base.index is None and _is_length(base):
-        base = base.parents[0]
-    return base.degree * float(exponent) if exponent >= 1 and exponent % 1 == 0 else math.inf
-
-
-def _is_length(node: GraphNode) -> bool:
-    """Whether this is an absolute value or a Euclidean norm, whose square is quadratic."""
-    names = ("abs", "absolute", "fabs", "norm")
-    return node.fun.__name__ in names and len(node.args) == 1 and "ord" not in node.kwargs
 
 
 _levels = itertools.count(1)
@@ -199,7 +183,7 @@ def new_level() -> float:
     return -1 + next(_levels) * 2.0**-48
 
 
-def linearize(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], Any], Any]:
+def make_vjp(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], Any], Any]:
     """Autograd's ``make_vjp``, without the trace counter that all threads share."""
     level = next(_levels)
     end = function(ArrayBox(at, level, VJPNode.new_root()))
@@ -208,7 +192,7 @@ def linearize(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], 
     return lambda cotangent: backward_pass(cotangent, end._node), end._value
 
 
-def ancestry(ends: Iterable[GraphNode]) -> list[GraphNode]:
+def topological_order(ends: Iterable[GraphNode]) -> list[GraphNode]:
     """The nodes that ``ends`` depend on, themselves included, parents before children."""
     order: list[GraphNode] = []
     seen: set[GraphNode] = set()
@@ -224,14 +208,14 @@ def ancestry(ends: Iterable[GraphNode]) -> list[GraphNode]:
     return order
 
 
-def plain(value: Any) -> Any:
+def unboxed(value: Any) -> Any:
     """A value without boxes, and without PennyLane's tensor type."""
     value = getval(value)
     return np.asarray(value) if hasattr(value, "__array_function__") else value
 
 
 def replay(
-    order: list[GraphNode], inputs: Any, other: Callable[[Any], Any] = plain
+    order: list[GraphNode], inputs: Any, other: Callable[[Any], Any] = unboxed
 ) -> dict[GraphNode, Any]:
     """Run the recorded operations at new ``inputs``; ``other`` maps their remaining arguments."""
     values: dict[GraphNode, Any] = {}
@@ -245,7 +229,7 @@ def replay(
     return values
 
 
-class Sparse(NamedTuple):
+class SparseJacobian(NamedTuple):
     """The non-zero entries of a Jacobian."""
 
     rows: np.ndarray
@@ -253,17 +237,17 @@ class Sparse(NamedTuple):
     values: np.ndarray
 
 
-def jacobian(end: GraphNode, x: np.ndarray) -> Sparse:
+def jacobian(end: GraphNode, x: np.ndarray) -> SparseJacobian:
     """The derivatives of the flattened entries of a parameter node with respect to ``x``."""
     if end.index is not None:
         columns = np.ravel(end.index)
-        return Sparse(np.arange(columns.size), columns, np.ones(columns.size))
-    order = ancestry([end])
+        return SparseJacobian(np.arange(columns.size), columns, np.ones(columns.size))
+    order = topological_order([end])
     used = np.unique(np.concatenate([n.index for n in order if n.index is not None], axis=None))
     size = np.size(getval(end.value))
     if size > 4 * len(used):  # many data rows, few parameters: go by columns
-        pull, value = linearize(lambda at: replay(order, at)[end], x)
-        push, _ = linearize(pull, np.zeros(np.shape(value)))
+        pull, value = make_vjp(lambda at: replay(order, at)[end], x)
+        push, _ = make_vjp(pull, np.zeros(np.shape(value)))
         dense = np.array([np.ravel(push(np.eye(1, x.size, i)[0])) for i in used]).T
     else:
         dense = _by_rows(order, used, size)
@@ -274,13 +258,13 @@ def jacobian(end: GraphNode, x: np.ndarray) -> Sparse:
             "parameters. Start from a point where the cost is differentiable."
         )
     rows, columns = np.nonzero(dense)
-    return Sparse(rows, used[columns], dense[rows, columns])
+    return SparseJacobian(rows, used[columns], dense[rows, columns])
 
 
 def _by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np.ndarray:
     vjps = {
         node: primitive_vjps[node.fun](
-            node.argnums, plain(node.value), tuple(map(plain, node.args)), node.kwargs
+            node.argnums, unboxed(node.value), tuple(map(unboxed, node.args)), node.kwargs
         )
         for node in order
         if node.index is None

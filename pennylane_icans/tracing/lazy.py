@@ -32,8 +32,6 @@ _placeholder, _own_node = Box._value, Box._node
 class MeasuredNode(GraphNode):
     """A value that depends on a measurement. Comparisons are recorded too, to be replayed."""
 
-    __slots__ = ()
-
     @staticmethod
     def unread(box: Any) -> Any:
         """A box that shows its placeholder."""

@@ -1,4 +1,4 @@
-"""The classical part of a cost: a function of the measured features and of the parameters."""
+"""Evaluate and differentiate the classical part of a cost by replaying its recorded graph."""
 
 from __future__ import annotations
 
@@ -11,68 +11,108 @@ import numpy as np
 from autograd.tracer import Box
 from scipy import sparse
 
+from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.graph import (
     GraphNode,
-    ancestry,
-    is_differentiable,
+    check_differentiable,
     jacobian,
-    linearize,
-    not_differentiable,
-    plain,
+    make_vjp,
     replay,
+    topological_order,
+    unboxed,
 )
-from pennylane_icans.tracing.readings import Readings
 
 
 class GraphOuter:
-    """An :class:`~pennylane_icans.planning.outer.Outer` that replays the recorded graph."""
+    """An :class:`~pennylane_icans.planning.outer.Outer` for the graph that ends in ``end``.
 
-    def __init__(
-        self, end: GraphNode, n_features: int, x: np.ndarray, level: float, readings: Readings
-    ) -> None:
-        self.degree, self.has_branched = end.degree, readings.has_branched
-        self._readings = weakref.ref(readings)
-        self.n_features = n_features
-        self._x, self._level = x, level
-        self._order = ancestry([end])
-        self.used = np.zeros(n_features, dtype=bool)
-        self._terms: dict[GraphNode, np.ndarray] = {}
-        values = [np.zeros(0)]
-        size = n_features
+    Each framework has a subclass, which supplies the value, the gradient and Hessian products.
+    """
+
+    def __init__(self, end: GraphNode, call: CostCall) -> None:
+        self.degree, self.has_branched = end.degree, call.readings.has_branched
+        self.n_features, self._x = call.recorder.n_features, call.x
+        self._end, self._order = end, topological_order([end])
+        self._readings = weakref.ref(call.readings)
+        self.used = np.zeros(self.n_features, dtype=bool)
         for node in self._order:
             if node.index is not None:
                 self.used[node.index] = True
-                continue
-            if not is_differentiable(node.fun):
-                raise not_differentiable(node.fun)
-            for position, arg in enumerate(node.args):
-                if position in node.argnums:
-                    continue
-                value = plain(arg)
-                _check_number(value, node)
+        self.term_parameters = np.arange(0)
+        self._last_gradient: tuple[bytes | None, Any] = None, None
+
+    def _value(self, m: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
+        """Return how the gradients by ``m`` and by ``x`` change along each row of ``dm, dx``."""
+        raise NotImplementedError
+
+    def remember(self, estimates: Callable[[], Any]) -> None:
+        if readings := self._readings():
+            readings.from_step = cache(estimates)
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(len(self.term_parameters))
+
+    def value(self, m: np.ndarray) -> float:
+        return self._value(m) if self._end.index is None else float(m[self._end.index].item())
+
+    def gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._end.index is not None:
+            ones = np.bincount(np.ravel(self._end.index), minlength=len(m))
+            return ones * 1.0, np.zeros(self._x.size)
+        if m.tobytes() != self._last_gradient[0]:
+            self._last_gradient = m.tobytes(), self._gradient(m)
+        by_features, by_parameters = self._last_gradient[1]
+        return by_features.copy(), by_parameters.copy()
+
+    def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
+        terms, columns = terms and self.has_terms, slopes.shape[1]
+        # The Hessian is symmetric, so go by columns or by features, whichever are fewer.
+        if columns <= self.n_features:
+            return self._hessian_products(m, slopes.T, np.eye(columns) if terms else None)[0].T
+        by_features, by_parameters = self._hessian_products(m, np.eye(self.n_features), None)
+        return by_features @ slopes + (by_parameters if terms else 0.0)
+
+    def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda dx: self._hessian_products(m, np.zeros((1, len(m))), dx[None])[1][0]
+
+
+class AutogradOuter(GraphOuter):
+    """Autograd differentiates by ``z``: the features, followed by the classical terms' values."""
+
+    def __init__(self, end: GraphNode, call: CostCall, parameter_level: float) -> None:
+        super().__init__(end, call)
+        self._level = parameter_level
+        #: For the node of each classical term, where its entries lie in ``z``.
+        self._terms: dict[GraphNode, np.ndarray] = {}
+        values, size = [np.zeros(0)], self.n_features
+        for node in (node for node in self._order if node.index is None):
+            check_differentiable(node.fun)
+            for arg in (arg for i, arg in enumerate(node.args) if i not in node.argnums):
+                _check_not_nan(value := unboxed(arg), node)
                 if self._is_term(arg) and arg._node not in self._terms:
-                    self._terms[arg._node] = size + np.arange(np.size(value)).reshape(
-                        np.shape(value)
-                    )
+                    positions = np.arange(np.size(value)).reshape(np.shape(value))
+                    self._terms[arg._node] = size + positions
                     values.append(np.ravel(value))
-                    size += np.size(value)
+                    size += positions.size
         self._term_values = np.concatenate(values)
         if np.iscomplexobj(self._term_values):
             raise ValueError(
                 "The cost combines a measured value with a complex function of the parameters. "
                 "Take the real and imaginary parts of that function first."
             )
-
-    def remember(self, estimates: Callable[[], Any]) -> None:
-        if readings := self._readings():
-            readings.later = cache(estimates)
+        self._term_order = topological_order(self._terms)
+        if leaves := [node.index for node in self._term_order if node.index is not None]:
+            self.term_parameters = np.unique(np.concatenate(leaves, axis=None))
 
     def _is_term(self, arg: Any) -> bool:
         return isinstance(arg, Box) and arg._trace == self._level
-
-    @property
-    def has_terms(self) -> bool:
-        return bool(self._terms)
 
     @cached_property
     def _term_jacobian(self) -> Any:
@@ -82,66 +122,52 @@ class GraphOuter:
         values = np.concatenate([part.values for _, part in parts])
         return sparse.csr_array((values, (rows, columns)), (len(self._term_values), self._x.size))
 
-    def _call(self, m: Any, term: Callable[[GraphNode], Any]) -> Any:
-        def other(arg: Any) -> Any:
-            return term(arg._node) if self._is_term(arg) else plain(arg)
+    def _split(self, by_z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn derivatives by ``z`` into derivatives by the features and by the parameters."""
+        by_features, by_terms = by_z[..., : self.n_features], by_z[..., self.n_features :]
+        if self.has_terms:
+            return by_features, by_terms @ self._term_jacobian
+        return by_features, np.zeros((*by_z.shape[:-1], self._x.size))
 
-        with np.errstate(all="ignore"):
-            return replay(self._order, m, other)[self._order[-1]]
+    def _replay(self, m: Any, term_value: Callable[[GraphNode], Any]) -> Any:
+        def constant(arg: Any) -> Any:
+            return term_value(arg._node) if self._is_term(arg) else unboxed(arg)
 
-    def _of_inputs(self, z: Any) -> Any:
-        return self._call(z, lambda node: z[self._terms[node]])
+        return replay(self._order, m, constant)[self._end]
 
-    def _gradient(self, z: Any) -> Any:
-        pull, value = linearize(self._of_inputs, z)
-        with np.errstate(all="ignore"):
-            return pull(np.ones(np.shape(plain(value))))
+    def _at_z(self, z: Any) -> Any:
+        return self._replay(z, lambda node: z[self._terms[node]])
 
-    def value(self, m: np.ndarray) -> float:
-        end = self._order[-1]
-        value = m[end.index] if end.index is not None else self._of_inputs(self._inputs(m))
-        return float(np.real(value).item())
+    @np.errstate(all="ignore")
+    def _value(self, m: np.ndarray) -> float:
+        return float(np.real(self._at_z(np.concatenate([m, self._term_values]))).item())
 
-    def _inputs(self, m: np.ndarray) -> np.ndarray:
-        return np.concatenate([m, self._term_values])
+    @np.errstate(all="ignore")
+    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._split(_grad(self._at_z, np.concatenate([m, self._term_values])))
 
-    def gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        end = self._order[-1]
-        if end.index is not None:
-            return np.bincount(np.ravel(end.index), minlength=len(m)) * 1.0, np.zeros(self._x.size)
-        gradient = self._gradient(self._inputs(m))
-        of_terms = gradient[self.n_features :]
-        direct = of_terms @ self._term_jacobian if self._terms else np.zeros(self._x.size)
-        return gradient[: self.n_features], direct
+    @np.errstate(all="ignore")
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
+        vjp, _ = make_vjp(lambda z: _grad(self._at_z, z), np.concatenate([m, self._term_values]))
+        no_change = np.zeros((len(dm), len(self._term_values)))
+        dz = np.hstack([dm, no_change if dx is None else dx @ self._term_jacobian.T])
+        return self._split(np.array([vjp(direction) for direction in dz]))
 
-    def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
-        pull, _ = linearize(self._gradient, self._inputs(m))
-        n, size = self.n_features, self.n_features + len(self._term_values)
-        if terms and self._terms:
-            directions = np.vstack([slopes, self._term_jacobian.toarray()])
-        else:
-            directions = np.vstack([slopes, np.zeros((size - n, slopes.shape[1]))])
-        with np.errstate(all="ignore"):
-            if n < slopes.shape[1]:
-                return np.array([pull(np.eye(1, size, j)[0]) @ directions for j in range(n)])
-            return np.array([pull(direction)[:n] for direction in directions.T]).T
-
-    @property
-    def term_parameters(self) -> np.ndarray:
-        leaves = [node.index for node in ancestry(self._terms) if node.index is not None]
-        return np.unique(np.concatenate(leaves, axis=None))
-
+    @np.errstate(all="ignore")
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        order = ancestry(self._terms)
+        # ``z`` hides the curvature of the terms themselves, so replay them from the parameters.
+        def at_x(x: Any) -> Any:
+            return self._replay(m, replay(self._term_order, x).__getitem__)
 
-        def gradient(x: Any) -> Any:
-            pull, value = linearize(lambda at: self._call(m, replay(order, at).__getitem__), x)
-            return pull(np.ones(np.shape(plain(value))))
-
-        return linearize(gradient, self._x)[0]
+        return make_vjp(lambda x: _grad(at_x, x), self._x)[0]
 
 
-def _check_number(value: Any, node: GraphNode) -> None:
+def _grad(function: Callable[[Any], Any], at: Any) -> Any:
+    vjp, value = make_vjp(function, at)
+    return vjp(np.ones(np.shape(unboxed(value))))
+
+
+def _check_not_nan(value: Any, node: GraphNode) -> None:
     is_float = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "fc"
     if is_float and np.isnan(value).any():
         raise ValueError(f"The cost passes NaN to {node.fun.__name__}. Remove it from the data.")

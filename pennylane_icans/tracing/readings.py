@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.tracing.graph import GraphNode, ancestry, journal, replay
+from pennylane_icans.tracing.graph import GraphNode, journal, replay, topological_order
 
 #: How far a number is moved, to see whether the result of the cost depends on it.
 _NUDGE = 1e-5
@@ -40,23 +40,23 @@ class Readings:
         constants: once a number has left the graph, the constants that have entered it since
     """
 
-    def __init__(self, look: Callable[[], Estimates | None], nudge: int = 0) -> None:
+    def __init__(self, look: Callable[[], Estimates | None]) -> None:
         self.look: Callable[[], Estimates | None] | None = look
         self.looked = Estimates(np.zeros(0), np.zeros(0))
-        self.later: Callable[[], Estimates] | None = None
+        self.from_step: Callable[[], Estimates] | None = None
         self.has_branched = False
         self.constants: list[bytes] | None = None
-        self._nudge, self._taken = nudge, 0
+        self.nudge, self._taken = 0, 0
 
     def find(self, node: GraphNode) -> Any:
         """The estimate of a node, from a look if need be and allowed; otherwise None."""
-        order = ancestry([node])
+        order = topological_order([node])
         value = _evaluate(order, self.looked)
         if value is None and self.look and (looked := self.look()):
             self.looked = looked
             value = _evaluate(order, looked)
-        if value is None and self.later:
-            value = _evaluate(order, self.later())
+        if value is None and self.from_step:
+            value = _evaluate(order, self.from_step())
         return value
 
     def decide(self, node: GraphNode) -> Any:
@@ -79,17 +79,17 @@ class Readings:
             return value
         if self.constants is None:
             self.constants = journal.constants = []
-        if self._nudge:
+        if self.nudge:
             places = self._taken + np.arange(np.size(value)).reshape(np.shape(value))
             self._taken += places.size
-            value = value + self._nudge * _NUDGE * (1 + abs(value)) * (1.5 + np.sin(places))
+            value = value + self.nudge * _NUDGE * (1 + abs(value)) * (1.5 + np.sin(places))
         return value
 
-    def fix_decisions(self, end: GraphNode) -> None:
+    def freeze_comparisons(self, end: GraphNode) -> None:
         """Hold comparisons at what the looks gave, so that they agree with the branches taken."""
-        for node in ancestry([end]):
+        for node in topological_order([end]):
             if node.index is None and is_discrete(node.value):
-                value = _evaluate(ancestry([node]), self.looked)
+                value = _evaluate(topological_order([node]), self.looked)
                 if value is not None:
                     node.fix(value)
 
@@ -107,7 +107,7 @@ def _evaluate(order: list[GraphNode], estimates: Estimates) -> Any:
                 return None
     with np.errstate(all="ignore"):
         for features in (*estimates, *_nearby(estimates.smooth)):
-            value = order[-1].as_number(replay(order, features)[order[-1]])
+            value = order[-1].to_numpy(replay(order, features)[order[-1]])
             if isinstance(value, tuple | list) or np.isfinite(value).all():
                 return value
     raise ValueError(

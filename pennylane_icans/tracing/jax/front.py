@@ -15,16 +15,15 @@ from pennylane_icans import compat
 from pennylane_icans.planning.keys import is_followed
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.foreign import ForeignCall, ForeignOuter, check_jacobian
+from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, ForeignCall, check_jacobian_size
 from pennylane_icans.tracing.frameworks import foreign, mixed
 from pennylane_icans.tracing.front import feeds_a_circuit
-from pennylane_icans.tracing.graph import Sparse
+from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
 from pennylane_icans.tracing.jax.tracer import Recording, Value
+from pennylane_icans.tracing.outer import GraphOuter
 from pennylane_icans.tracing.recording import Look
 
-#: Rows of a Jacobian are worked out this many at a time.
-_BATCH = 64
 #: Under ``jax.vmap`` this calls a function for each row. It has no rule for any other transform.
 _each_row = Primitive("each_row")
 _each_row.multiple_results = True
@@ -54,6 +53,10 @@ def _transformed() -> ValueError:
 
 
 class _Call(ForeignCall):
+    """One call of a cost under our JAX interpreter."""
+
+    xp = jnp
+
     def __init__(self, x: np.ndarray, look: Look | None) -> None:
         super().__init__(x, look)
         self.interpreter = Recording(self.readings)
@@ -83,6 +86,9 @@ class _Call(ForeignCall):
     def measured(self, index: Any) -> Value:
         return Value(self.interpreter, self.features.picked(index))
 
+    def node_of(self, value: Any) -> Node | None:
+        return value.node if self.interpreter.owns(value) and value.node.known is None else None
+
     def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
         data = tape.get_parameters(trainable_only=False)
         mapped = [k for k, item in enumerate(data) if _is_mapped(item)]
@@ -105,7 +111,7 @@ class _Call(ForeignCall):
             raise _transformed() from error
         return jax.tree.unflatten(structure[0], leaves)
 
-    def jacobian(self, angles: list[Value]) -> tuple[Sparse, bool]:
+    def jacobian(self, angles: list[Value]) -> tuple[SparseJacobian, bool]:
         nodes = [angle.node for angle in angles]
         places = [
             node.places if node.source else np.arange(a.size) for a, node in zip(angles, nodes)
@@ -126,7 +132,7 @@ class _Call(ForeignCall):
         if by_source:
             found = {source: gathered(ks) for source, ks in by_source.items()}
             rows = np.concatenate([own for own, _ in found.values()])
-            check_jacobian(len(rows) * self.x.size)
+            check_jacobian_size(len(rows) * self.x.size)
             ends = [source.picked(at) for source, (_, at) in found.items()]
             dense = Program(ends, self.features, self.parameters).run(_jacobian, self.x)
             row, columns = np.nonzero(dense)
@@ -134,7 +140,7 @@ class _Call(ForeignCall):
         rows, columns, slopes = map(np.concatenate, zip(*parts))
         order = np.argsort(rows, kind="stable")
         is_affine = all(source.degree <= 1 for source in by_source)
-        return Sparse(rows[order], columns[order], slopes[order]), is_affine
+        return SparseJacobian(rows[order], columns[order], slopes[order]), is_affine
 
 
 def _is_mapped(value: Any) -> bool:
@@ -147,7 +153,7 @@ def _jacobian(function: Callable[..., Any], x: Any) -> Any:
     def row(k: Any) -> Any:
         return pull(jax.nn.one_hot(k, angles.size, dtype=angles.dtype))[0]
 
-    return jax.lax.map(row, jnp.arange(angles.size), batch_size=_BATCH)
+    return jax.lax.map(row, jnp.arange(angles.size), batch_size=JACOBIAN_BATCH)
 
 
 def _value(function: Callable[..., Any], m: Any, x: Any) -> Any:
@@ -158,19 +164,19 @@ def _gradient(function: Callable[..., Any], m: Any, x: Any) -> Any:
     return jax.grad(_value, (1, 2))(function, m, x)
 
 
-def _second(function: Callable[..., Any], m: Any, x: Any, dm: Any, dx: Any) -> Any:
+def _hessian_products(function: Callable[..., Any], m: Any, x: Any, dm: Any, dx: Any) -> Any:
     _, pull = jax.vjp(lambda m, x: _gradient(function, m, x), m, x)
 
     def along(change: tuple[Any, Any]) -> Any:
         return pull((change[0], jnp.zeros_like(x) if change[1] is None else change[1]))
 
-    return jax.lax.map(along, (dm, dx), batch_size=_BATCH)
+    return jax.lax.map(along, (dm, dx), batch_size=JACOBIAN_BATCH)
 
 
-class _Outer(ForeignOuter):
+class _Outer(GraphOuter):
     def __init__(self, end: Node, call: _Call) -> None:
         super().__init__(end, call)
-        self._x, self._program = call.x, Program([end], call.features, call.parameters)
+        self._program = Program([end], call.features, call.parameters)
         places = [node.places for node in self._program.nodes if node.source is call.parameters]
         self.term_parameters = np.unique(np.concatenate([np.arange(0), *places], axis=None))
 
@@ -180,8 +186,8 @@ class _Outer(ForeignOuter):
     def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._program.run(_gradient, m, self._x)
 
-    def _second(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> list[np.ndarray]:
-        return list(self._program.run(_second, m, self._x, dm, dx))
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
+        return self._program.run(_hessian_products, m, self._x, dm, dx)
 
 
 def trace_jax(
@@ -194,9 +200,5 @@ def trace_jax(
         for original, places in zip(arguments.originals, arguments.split(np.arange(x.size)))
     ]
     with call.recording(), jax.core.set_current_trace(call.interpreter):
-        end = call.scalar(
-            cost(*arguments.replace(values), **kwargs),
-            lambda output: call.interpreter.owns(output) and output.node.known is None,
-            lambda: jnp.sum(call.measured(np.arange(0))),
-        ).node
-    return call.trace(end, lambda: _Outer(end, call))
+        end = call.output_node(cost(*arguments.replace(values), **kwargs))
+    return call.finish(end, lambda: _Outer(end, call))

@@ -26,8 +26,6 @@ class Node(Operation):
         places: where these lie in the flattened source
     """
 
-    __slots__ = ("apply", "aval", "inputs", "key", "known", "places", "source")
-
     def __init__(
         self, apply: Any, key: Hashable, inputs: Sequence[Any], aval: Any, degree: float = 1
     ) -> None:
@@ -62,7 +60,7 @@ class Node(Operation):
 
         aval = jax.core.ShapedArray(places.shape, dtype)
         node = Node(pick, ("pick", dtype), (self, places), aval, self.degree)
-        node.source, node.places, node.squared = self, places, self.squared
+        node.source, node.places = self, places
         if self.known is not None:
             node.known = np.asarray(np.ravel(self.known)[places], dtype)
         elif not self.inputs:  # the features themselves

@@ -11,20 +11,11 @@ import jax
 import numpy as np
 from jax import core
 
-from pennylane_icans.tracing.foreign import power_degree
+from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
 from pennylane_icans.tracing.jax.program import Node, known
 from pennylane_icans.tracing.readings import Readings
 
-_SELECTIONS = frozenset(
-    {"slice", "dynamic_slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev"}
-    | {"concatenate", "copy"}
-)
-_LINEAR = _SELECTIONS | {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "pad", "split", "real", "imag"),
-    *("conj", "convert_element_type", "select_n", "gather", "dynamic_update_slice", "scatter"),
-    "scatter-add",
-}
-_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
+_SELECTIONS = SELECTIONS | {"concatenate", "copy"}
 _PLAIN_KEYS = int | np.integer | slice | None | type(Ellipsis)  # fmt: skip
 
 
@@ -60,9 +51,9 @@ class Value(core.Tracer):
         parts, node = key if isinstance(key, tuple) else (key,), self.node
         if all(isinstance(part, _PLAIN_KEYS) for part in parts):
             try:
-                return Value(
-                    self._trace, (node.source or node).picked(_places(node)[key], self.dtype)
-                )
+                picked = (node.source or node).picked(_places(node)[key], self.dtype)
+                picked.square = None if node.square is None else node.square[key]
+                return Value(self._trace, picked)
             except (IndexError, TypeError):
                 pass  # JAX clamps an index, and has its own words for a bad one.
         return self.aval._getitem(self, key)
@@ -131,6 +122,26 @@ class Recording(core.Trace):
         ]
 
     def process_primitive(self, primitive: Any, tracers: Any, params: dict) -> Any:
+        """Record a primitive, and with it the square of its result if that is a root."""
+        name, nodes = primitive.name, [arg.node for arg in tracers if self.owns(arg)]
+        if nodes and name == "convert_element_type":
+            aval = nodes[0].aval
+            if (aval.dtype, aval.weak_type) == (params["new_dtype"], params["weak_type"]):
+                return tracers[0]  # JAX converts both factors of r * r, which would hide a square.
+        if not (nodes and name in ROOTS) and all(node.square is None for node in nodes):
+            return self._process(primitive, tracers, params)
+        squares = Squares(jax.numpy, lambda arg: arg.node.square if self.owns(arg) else None)
+        args = list(map(_scalar_to_numpy, tracers))
+        with core.set_current_trace(self):
+            if (power := squares.even_power(name, args, params)) is not None:
+                return power
+            square = squares.of_result(name, primitive.bind, args, params)
+        result = self._process(primitive, tracers, params)
+        if square is not None and not result.node.value:
+            result.node.square = square
+        return result
+
+    def _process(self, primitive: Any, tracers: Any, params: dict) -> Any:
         def apply(*args: Any) -> Any:
             return primitive.bind(*args, **params)
 
@@ -148,20 +159,19 @@ class Recording(core.Trace):
                 return Value(self, sources.pop().picked(places, nodes[0].aval.dtype))
         avals, _ = primitive.abstract_eval(*map(core.get_aval, tracers), **params)
         key = primitive, tuple(params.items())
-        return self._record(apply, key, inputs, avals, _degrees(name, inputs, params))
+        return self._record(apply, key, inputs, avals, _degree(name, inputs, params))
 
     def _record(
-        self, apply: Callable[..., Any], key: Hashable, inputs: list, avals: Any, degrees: tuple
+        self, apply: Callable[..., Any], key: Hashable, inputs: list, avals: Any, degree: float
     ) -> Any:
         has_several = isinstance(avals, list | tuple)
-        node = Node(apply, key, inputs, list(avals) if has_several else avals, degrees[0])
-        node.squared = min(node.squared, degrees[1]) if not node.value else node.squared
+        node = Node(apply, key, inputs, list(avals) if has_several else avals, degree)
         if not node.parents:
             node.known = apply(*map(known, inputs))
         if not has_several:
             return Value(self, node)
         return [
-            self._record(operator.itemgetter(k), k, [node], aval, degrees)
+            self._record(operator.itemgetter(k), k, [node], aval, degree)
             for k, aval in enumerate(avals)
         ]
 
@@ -175,7 +185,7 @@ class Recording(core.Trace):
             return core.eval_jaxpr(jaxpr, args[:count], *args[count:])
 
         inputs = self._inputs([*closed.consts, *tracers])
-        return self._record(apply, str(jaxpr), inputs, closed.out_avals, (math.inf, math.inf))
+        return self._record(apply, str(jaxpr), inputs, closed.out_avals, math.inf)
 
     def process_custom_jvp_call(
         self, primitive: Any, fun: Any, jvp: Any, tracers: Any, **params: Any
@@ -195,20 +205,16 @@ class Recording(core.Trace):
             return fun.call_wrapped(*tracers)
 
 
-def _degrees(name: str, inputs: list[Any], params: dict) -> tuple[float, float]:
-    """The degree of a result and of its square: in the features, or else in the parameters."""
+def _degree(name: str, inputs: list[Any], params: dict) -> float:
+    """Return the degree of a result in the features, or in the parameters if it has none."""
     nodes = [item for item in inputs if isinstance(item, Node)]
     nodes = [node for node in nodes if node.known is None] or nodes
-    first, degree = nodes[0], math.inf
-    if name in _LINEAR:
-        degree = max(node.degree for node in nodes)
-    elif name in _PRODUCTS:
-        degree = sum(node.degree for node in nodes)
-    elif len(nodes) == 1 and first is inputs[0]:
-        if name in ("abs", "sqrt"):
-            return degree, first.squared if name == "abs" else first.degree
-        exponent = {"div": 1, "square": 2, "integer_pow": params.get("y")}.get(name)
-        if name == "pow" and not isinstance(inputs[1], Node) and np.ndim(inputs[1]) == 0:
-            exponent = float(np.real(inputs[1]))
-        degree = degree if exponent is None else power_degree(first, exponent)
-    return degree, 2 * degree
+    only_first_varies = len(nodes) == 1 and nodes[0] is inputs[0]
+    args = list(map(_scalar_to_numpy, inputs)) if name == "pow" else inputs
+    return degree_of(name, args, params, [node.degree for node in nodes], only_first_varies)
+
+
+def _scalar_to_numpy(value: Any) -> Any:
+    """Convert a constant JAX scalar, so that it can be recognised as an exponent."""
+    is_constant = isinstance(value, jax.Array) and not isinstance(value, core.Tracer)
+    return np.asarray(value) if is_constant and not value.ndim else value

@@ -13,15 +13,19 @@ import torch
 from pennylane_icans.planning.keys import is_followed
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.foreign import ForeignCall, ForeignOuter, Operation, check_jacobian
+from pennylane_icans.tracing.foreign import (
+    JACOBIAN_BATCH,
+    ForeignCall,
+    Operation,
+    check_jacobian_size,
+)
 from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed
 from pennylane_icans.tracing.front import feeds_a_circuit
-from pennylane_icans.tracing.graph import Sparse, ancestry, replay
+from pennylane_icans.tracing.graph import SparseJacobian, replay, topological_order
+from pennylane_icans.tracing.outer import GraphOuter
 from pennylane_icans.tracing.recording import Look
+from pennylane_icans.tracing.torch.squares import SquaresOfRoots
 from pennylane_icans.tracing.torch.tensor import Graph, Measured, leaf
-
-#: Rows of a Jacobian are worked out this many at a time.
-_BATCH = 64
 
 
 class Closure:
@@ -35,6 +39,10 @@ class Closure:
 
 
 class _Call(ForeignCall):
+    """One call of a cost on Torch tensors. ``leaves`` are the tensors that are trained."""
+
+    xp = torch
+
     def __init__(self, x: np.ndarray, look: Look | None, leaves: list, values: list) -> None:
         super().__init__(x, look)
         self.graph, self.leaves, self._values = Graph(self.readings), leaves, values
@@ -102,14 +110,17 @@ class _Call(ForeignCall):
         found = leaf(self.graph, index)
         return found if torch.is_grad_enabled() else found.detach()
 
-    def flat_branch(self) -> Any:
-        """A measured zero, for a cost that compared values and then returned none of them."""
+    def node_of(self, value: Any) -> Operation | None:
+        is_measured = isinstance(value, Measured) and value.graph is self.graph
+        return value.current() if is_measured else None
+
+    def measured_zero(self) -> Any:
         if not self.graph.has_compared:
             raise ValueError(
                 "The cost returns a number that it made from plain values, as by item() or "
                 "torch.tensor([...]), and that has no gradient. Use torch.stack, and no item()."
             )
-        return self.measured(np.arange(0)).sum()
+        return super().measured_zero()
 
     def differentiate(
         self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
@@ -117,7 +128,7 @@ class _Call(ForeignCall):
         self._versions += [(angle, angle._version) for angle in angles.values()]
         super().differentiate(tape, angles, copies, entries)
 
-    def jacobian(self, angles: list[torch.Tensor]) -> tuple[Sparse, bool]:
+    def jacobian(self, angles: list[torch.Tensor]) -> tuple[SparseJacobian, bool]:
         if any(angle._version != version for angle, version in self._versions):
             raise ValueError(
                 "The cost changes a trained tensor in place after a gate has used it. Write "
@@ -129,13 +140,13 @@ class _Call(ForeignCall):
         self.is_detached = all(part is None for part in probe)
         is_affine = not any(part is not None and part.requires_grad for part in probe)
         parts, count = [], 0
-        for first in range(0, len(flat), _BATCH):
-            basis = np.eye(min(_BATCH, len(flat) - first), len(flat), first)
+        for first in range(0, len(flat), JACOBIAN_BATCH):
+            basis = np.eye(min(JACOBIAN_BATCH, len(flat) - first), len(flat), first)
             dense = _pulled(flat, self.leaves, basis)
             rows, columns = np.nonzero(dense)
             parts.append((first + rows, columns, dense[rows, columns]))
-            check_jacobian(count := count + len(rows))
-        return Sparse(*map(np.concatenate, zip(*parts))), is_affine
+            check_jacobian_size(count := count + len(rows))
+        return SparseJacobian(*map(np.concatenate, zip(*parts))), is_affine
 
 
 def _joined(parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int) -> torch.Tensor:
@@ -159,12 +170,11 @@ def _pulled(output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray) 
     return _joined(parts, inputs, len(rows)).numpy()
 
 
-class _Outer(ForeignOuter):
+class _Outer(GraphOuter):
     def __init__(self, end: Operation, call: _Call) -> None:
         super().__init__(end, call)
         self._call = call
         terms = [term for node in self._order for term in call.graph.terms.get(node, ())]
-        self.term_parameters = np.arange(0)
         if terms and call.leaves:
             flat = torch.cat([torch.real(term).reshape(-1).double() for term in terms])
             slopes = _pulled(flat, call.leaves, 1.5 + np.sin(np.arange(len(flat)))[None])
@@ -175,7 +185,7 @@ class _Outer(ForeignOuter):
         for buffer, new in self._call.buffers:
             buffer.data.copy_(new)
         for node, update in self._call.graph.statistics:
-            values = replay(ancestry(node.parents), estimates().plain)
+            values = replay(topological_order(node.parents), estimates().plain)
             inputs = [torch.as_tensor(values[parent]).detach() for parent in node.parents]
             if all(tensor.isfinite().all() for tensor in inputs):
                 with torch.no_grad():
@@ -197,14 +207,14 @@ class _Outer(ForeignOuter):
             (gradient,) = _pulled(self._of(inputs[0]), inputs, np.ones((1, 1)))
         return gradient[: len(m)], gradient[len(m) :]
 
-    def _second(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> list[np.ndarray]:
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
         with self._differentiating(m) as inputs:
             along, value = inputs if dx is not None else inputs[:1], self._of(inputs[0])
             parts: Any = [None] * len(along)
             if value.requires_grad:
                 parts = torch.autograd.grad(value, along, create_graph=True, allow_unused=True)
             gradient, rows = _joined(parts, along), dm if dx is None else np.hstack([dm, dx])
-            chunks = (rows[first : first + _BATCH] for first in range(0, len(rows), _BATCH))
+            chunks = np.split(rows, range(JACOBIAN_BATCH, len(rows), JACOBIAN_BATCH))
             found = np.vstack([_pulled(gradient, inputs, chunk) for chunk in chunks])
         return np.hsplit(found, [len(m)])
 
@@ -230,14 +240,10 @@ def trace_torch(
         leaves = cost.parameters
     call = _Call(x, look, leaves, values)
     with torch.inference_mode(False), call.at_x():
-        with call.recording(), call.buffers_kept():
-            end = call.scalar(
-                cost(*arguments.replace(leaves), **kwargs),
-                lambda output: isinstance(output, Measured) and output.graph is call.graph,
-                call.flat_branch,
-            ).current()
+        with call.recording(), call.buffers_kept(), SquaresOfRoots():
+            end = call.output_node(cost(*arguments.replace(leaves), **kwargs))
         call.graph.check_views()
-        traced = call.trace(end, lambda: _Outer(end, call))
+        traced = call.finish(end, lambda: _Outer(end, call))
     if call.is_detached and not (traced.layout.outer.has_terms or isinstance(cost, Closure)):
         raise ValueError(
             "The cost does not use the tensors that it is passed: its circuits get others, such as "

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from pennylane_icans.tracing.degrees import REARRANGEMENTS, degree_of
 from pennylane_icans.tracing.foreign import Operation
 from pennylane_icans.tracing.front import differentiates
 from pennylane_icans.tracing.readings import Readings
-from pennylane_icans.tracing.torch.degrees import SELECTIONS, degrees
 
 #: These need only the shape and the dtype.
 _OF_TYPE = frozenset(
@@ -135,7 +135,7 @@ def _each(function: Callable[[Measured], Any], tree: Any) -> Any:
     return tree_map(lambda item: function(item) if isinstance(item, Measured) else item, tree)
 
 
-def _name(func: Any) -> tuple[str, bool]:
+def function_name(func: Any) -> tuple[str, bool]:
     """The bare name of a function, and whether it changes its first argument."""
     name = (func.__self__ if func.__name__ == "__get__" else func).__name__.partition(".")[0]
     if name.startswith("__"):
@@ -147,7 +147,7 @@ def _name(func: Any) -> tuple[str, bool]:
 
 
 def _called(func: Any, args: tuple, kwargs: dict) -> Any:
-    name, in_place = _name(func)
+    name, in_place = function_name(func)
     if name in ("backward", "retain_grad") or (name == "requires_grad" and in_place):
         return args[0] if in_place else None  # The step takes the gradient itself.
     if func is torch.autograd.grad:
@@ -217,7 +217,7 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
     tensors = [item for item in kept if isinstance(item, torch.Tensor)]
     is_data = any(tensor.is_floating_point() for tensor in tensors)
     if (
-        name in SELECTIONS
+        name in REARRANGEMENTS
         and has_grad
         and not is_data
         and all(p.index is not None for p in parents)
@@ -227,9 +227,9 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
             Operation(index=i.numpy()) for i in (found if results[0] is not stand_in else [found])
         ]
     else:
-        degree, squared = degrees(name, _each(lambda item: item.node, args), kwargs, parents)
+        only_first_varies = places == [0] and bool(args) and args[0] is items[0]
+        degree = degree_of(name, args, kwargs, [p.degree for p in parents], only_first_varies)
         whole = Operation(replay, parents, degree if has_grad else math.inf, _is_discrete(stand_in))
-        whole.squared = squared if has_grad and not whole.value else math.inf
         graph.terms[whole] = [tensor for tensor in tensors if tensor.requires_grad]
         if is_norm:
             graph.statistics.append((whole, _updater(call, items, kept)))

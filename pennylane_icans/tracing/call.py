@@ -1,0 +1,103 @@
+"""The steps of tracing one call of a cost that are the same in autograd, JAX and Torch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans import patches
+from pennylane_icans.planning.layout import Layout, Trace
+from pennylane_icans.planning.outer import Outer
+from pennylane_icans.tracing.graph import GraphNode, unboxed
+from pennylane_icans.tracing.readings import NeedsValue, Readings
+from pennylane_icans.tracing.recording import Look, Recorder, ShotVector
+
+
+class CostCall:
+    """One call of a cost at the parameters ``x``. A subclass adds the rest of a ``Front``.
+
+    Attributes:
+        xp: the framework's namespace of array functions
+    """
+
+    xp: Any
+
+    def __init__(self, x: np.ndarray, look: Look | None) -> None:
+        self.x = x
+        self.recorder = Recorder(self, look)  # type: ignore[arg-type]
+        self.readings = Readings(self.recorder.look)
+        self.angles_are_affine = True
+
+    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+        return record(tape)
+
+    def measured(self, index: Any) -> Any:
+        raise NotImplementedError
+
+    def node_of(self, value: Any) -> GraphNode | None:
+        """Return the node of a value that depends on this call's measurements, or else None."""
+        raise NotImplementedError
+
+    def measured_zero(self) -> Any:
+        """Return a zero that counts as a measured value."""
+        return self.xp.sum(self.measured(np.arange(0)))
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Record the QNode calls that are made inside the block, instead of running them."""
+        try:
+            with patches.intercepted(self.recorder):
+                yield
+        except NeedsValue as stopped:
+            raise NeedsValue(self.recorder.recorded()) from stopped
+        finally:
+            self.readings.look = None
+
+    def output_node(self, output: Any) -> Any:
+        """Check that the cost returned one real number from a QNode, and return its node."""
+        output = output[0] if isinstance(output, ShotVector) else output
+        if isinstance(output, np.ndarray) and output.dtype == object and output.size == 1:
+            output = output.item()
+        node = self.node_of(output)
+        value = output if node and hasattr(output, "shape") else unboxed(output)
+        if isinstance(value, tuple | list | dict):
+            raise _not_a_scalar(f"a {type(value).__name__}")
+        if math.prod(shape := tuple(getattr(value, "shape", ()))) != 1:
+            raise _not_a_scalar(f"an array of shape {shape}")
+        if node is None:
+            # The branch that the cost took may be constant, as in a hinge loss.
+            is_number = isinstance(value, Real) or hasattr(value, "dtype")
+            if not (self.readings.has_branched and is_number):
+                raise ValueError(
+                    f"The cost returned {value!r}, which depends on no QNode result, so there are "
+                    "no shots to spend. Return a function of a QNode, or use one of PennyLane's "
+                    "own optimizers."
+                )
+            return self.output_node(self.measured_zero() + output)
+        if "complex" not in str(value.dtype):
+            return node
+        # A sum of Pauli terms can be complex by its dtype alone.
+        if node.degree != 1:
+            raise ValueError(
+                "The cost returned a complex number. Return its real part or its modulus."
+            )
+        return self.node_of(self.xp.real(output))
+
+    def finish(self, end: GraphNode, make_outer: Callable[[], Outer]) -> Trace:
+        """Put the trace together, once the cost has returned the value with the node ``end``."""
+        if self.readings.has_branched:
+            self.readings.freeze_comparisons(end)
+        blocks, angles = map(list, zip(*self.recorder.recorded()))
+        return Layout.trace(blocks, angles, make_outer(), self.x.size, self.angles_are_affine)
+
+
+def _not_a_scalar(kind: str) -> ValueError:
+    return ValueError(
+        f"The cost returned {kind}, and it must return a scalar. Reduce it to one number, for "
+        "example with lambda p: qml.math.sum(qml.math.stack(circuit(p)))."
+    )

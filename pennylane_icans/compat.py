@@ -6,12 +6,17 @@ import copy
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, DefaultQubit, ExecutionConfig, MCMConfig
 
 from pennylane_icans.patches import changed
+
+_PREPROCESSING = ("preprocess", "preprocess_transforms")
+_SIMULATORS = ("pennylane.devices.default_", "pennylane_lightning.", "pennylane_icans.simulator.")
+_untransformed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], Callable[..., Any]]:
@@ -117,10 +122,15 @@ def tape_with_data(tape: Any, data: Sequence[Any]) -> Any:
     return tape.copy(operations=operations, measurements=measurements)
 
 
-def preprocess(device: Any, tape: Any, method: str | None = None) -> Sequence[Any]:
-    """The tapes that a device would run for ``tape``. It raises what running them would raise."""
+def pipeline(device: Any, tape: Any, method: str | None = None) -> Any:
+    """Return the transforms that a device applies to a tape before it runs it."""
     config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=method))
-    return device.preprocess_transforms(device.setup_execution_config(config, tape))((tape,))[0]
+    return device.preprocess_transforms(device.setup_execution_config(config, tape))
+
+
+def preprocess(device: Any, tape: Any, method: str | None = None) -> Sequence[Any]:
+    """Return the tapes that a device would run for ``tape``, or raise what it would raise."""
+    return pipeline(device, tape, method)((tape,))[0]
 
 
 def wire_order(device: Any, tape: Any, number: Callable[[Any], Any]) -> list[Any]:
@@ -137,16 +147,42 @@ def wire_order(device: Any, tape: Any, number: Callable[[Any], Any]) -> list[Any
     return [*used, *(set(measured) - set(used))]
 
 
+def simulator_class(device: Any) -> Any:
+    """Return the stock simulator that a device is an instance of, or None if there is none."""
+    return next((cls for cls in type(device).__mro__ if _is_simulator(cls)), None)
+
+
+def _is_simulator(cls: type) -> bool:
+    return cls.__module__.startswith(_SIMULATORS)
+
+
 def untransformed(device: Any) -> Any:
-    """The device beneath any transforms that were applied to it."""
-    while "_original_device" in vars(device):
-        device = device.original_device
-    return device
+    """Return the device without the transforms that a user applied or a subclass added to it.
+
+    The result shares all its attributes with ``device``, so it has the same tracker and seed.
+    """
+    if device not in _untransformed:
+        cls = next(cls for cls in type(device).__mro__ if cls.__name__ != "TransformedDevice")
+        if stock := simulator_class(device):
+            methods = {name: getattr(stock, name) for name in _PREPROCESSING}
+            if any(getattr(cls, name) is not method for name, method in methods.items()):
+                cls = type(cls.__name__, (cls,), {**methods, "__module__": cls.__module__})
+        bare = None
+        if cls is not type(device):
+            bare = object.__new__(cls)
+            bare.__dict__ = vars(device)
+        _untransformed[device] = bare
+    return _untransformed[device] or device
 
 
 def device_generator(device: Any) -> np.random.Generator | None:
     """The random generator of a stock simulator."""
     return device._rng if isinstance(device, DefaultQubit | DefaultMixed) else None
+
+
+def traverses_trees(device: Any) -> bool:
+    """Return whether a device can run mid-circuit measurements by tree traversal."""
+    return isinstance(device, DefaultQubit) or device.name == "lightning.qubit"
 
 
 def is_legacy(device: Any) -> bool:

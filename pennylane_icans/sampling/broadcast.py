@@ -131,7 +131,7 @@ def _simulate(
 
 def _gives_states(circuit: Circuit, device: Any) -> bool:
     """Whether a state of the device, on known wires, is small and all that its circuit leaves."""
-    is_plain = device.name == "lightning.qubit" and compat.untransformed(device) is device
+    is_plain = device.name == "lightning.qubit"
     measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
     return is_plain and 0 < len(device.wires or ()) <= _MOST_STATE_QUBITS and not measures
 

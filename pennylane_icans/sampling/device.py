@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import patches
+from pennylane_icans import compat, patches
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.counting import Place, tally, thinned
 from pennylane_icans.sampling.ledger import Ledger
@@ -25,11 +25,13 @@ _SETTINGS_TO_CHECK = 8
 
 
 def mcm_method(batch: Batch) -> str | None:
-    """The QNode's choice. The default of these simulators is slow, and a tracker miscounts it."""
-    circuit, device = batch.circuit, batch.device
-    traverses = isinstance(device, qml.devices.DefaultQubit) or device.name == "lightning.qubit"
-    measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
-    return circuit.mcm_method or ("tree-traversal" if traverses and measures else None)
+    """Return how to run mid-circuit measurements: as the QNode asks, or else by tree traversal.
+
+    PennyLane's default of one shot at a time is slow, and a tracker miscounts it.
+    """
+    measures = any(isinstance(op, qml.ops.MidMeasure) for op in batch.circuit.operations)
+    default = "tree-traversal" if measures and compat.traverses_trees(batch.device) else None
+    return batch.circuit.mcm_method or default
 
 
 def check_runnable(batch: Batch) -> None:

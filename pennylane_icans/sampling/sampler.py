@@ -146,7 +146,7 @@ def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
             engine = None
             if sampling == "auto" and not batch.circuit.readout.is_wide:
                 engine = _fast_engine(batch.circuit, batch.device, batch.shifts, batch.angles[0])
-            if engine is None or compat.untransformed(batch.device) is not batch.device:
+            if engine is None:
                 check_runnable(batch)
         known[key] = engine
     return known[key]
@@ -154,13 +154,13 @@ def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
 
 def _fast_engine(circuit: Circuit, device: Any, shifts: Shifts, angles: Any) -> Engine | None:
     # Subclasses are left to the device sampler: they may do anything with their shots.
-    stock = type(compat.untransformed(device))
-    if "compile_sweep" in vars(type(device)) and (sweep := device.compile_sweep(circuit, shifts)):
+    if type(device) is not compat.simulator_class(device):
+        return None
+    if hasattr(device, "compile_sweep") and (sweep := device.compile_sweep(circuit, shifts)):
         return sweep
-    is_lightning = stock.__module__ == "pennylane_lightning.lightning_qubit.lightning_qubit"
-    if is_lightning and not getattr(device, "_mcmc", False):  # Those shots are not independent.
-        return Broadcast.compile(circuit, device, shifts, angles)
-    if stock in (DefaultQubit, DefaultMixed) or "compile_sweep" in vars(stock):
+    # The shots of Lightning's Markov chain sampler are not independent.
+    is_lightning = device.name == "lightning.qubit" and not getattr(device, "_mcmc", False)
+    if is_lightning or isinstance(device, DefaultQubit | DefaultMixed):
         return Broadcast.compile(circuit, device, shifts, angles)
     return None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from pennylane_icans import compat, patches
 from pennylane_icans.memo import Memo
 from pennylane_icans.planning.layout import Block, Structure
 from pennylane_icans.sampling.circuit import Circuit
+from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.readout import Readout
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.gates import Gates, NeedsExpanding
@@ -56,10 +58,11 @@ class Recorder:
 
     def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
         """Record one call of a QNode, and return what stands for its result."""
-        _check_qubits(qnode.device)
+        _check_device(qnode.device)
         tapes, finish = compat.build_tapes(qnode, args, kwargs)
         with qml.QueuingManager.stop_recording():
-            record = partial(self._add, qnode=qnode)
+            is_bare = compat.untransformed(qnode.device) is qnode.device
+            record = partial(self._add if is_bare else self._add_transformed, qnode=qnode)
             output = finish([self.front.each_tape(tape, record) for tape in tapes])
         if qnode.shots.has_partitioned_shots:
             return ShotVector([output] * qnode.shots.num_copies)
@@ -91,20 +94,33 @@ class Recorder:
             self._looked = found
         return found
 
+    def _add_transformed(self, tape: Any, qnode: Any) -> Any:
+        """Record the tapes that the transforms on a device make of a tape.
+
+        Noise may depend on an angle or on the kind of measurement. So the transforms must see
+        the user's tape, and not the shifted circuits and measurement groups that we send.
+        """
+        with suppress(NeedsExpanding):  # The device must not decompose a gate that we refuse.
+            Gates(tape.operations, self.front)
+        provider = provider_for(compat.untransformed(qnode.device), compat.mcm_method(qnode))
+        tapes, postprocess = provider.apply_transforms(qnode.device, tape.copy(shots=qnode.shots))
+        return postprocess([self._add(single, qnode) for single in tapes])[0]
+
     def _add(self, tape: Any, qnode: Any) -> Any:
+        device = compat.untransformed(qnode.device)
         try:
             gates = Gates(tape.operations, self.front)
         except NeedsExpanding:
             tapes, stack = qml.transforms.broadcast_expand(tape)
             return stack([self._add(single, qnode) for single in tapes])
-        measurements = Measurements(tape, qnode.device, gates, self.front)
+        measurements = Measurements(tape, device, gates, self.front)
         structure = _structure(gates, measurements, compat.mcm_method(qnode))
         angles, batched = _angle_rows([self.front.number(angle) for angle in gates.angles])
         features = np.arange(len(angles) * measurements.size).reshape(len(angles), -1)
         features += self.n_features
         self.n_features += features.size
 
-        copies = self._copies.setdefault((structure, qnode.device), _Copies())
+        copies = self._copies.setdefault((structure, device), _Copies())
         slots = [slot for slot in gates.trained if gates.rules[slot].bandwidth]
         trained = {slot: gates.angles[slot] for slot in slots}
         self.front.differentiate(
@@ -121,7 +137,13 @@ class Recorder:
         return results[0] if len(results) == 1 else results
 
 
-def _check_qubits(device: Any) -> None:
+def _check_device(device: Any) -> None:
+    if isinstance(getattr(device, "readout_err", None), int | float):
+        raise ValueError(
+            f"The device {device.name} has readout_prob={device.readout_err}, with which "
+            "PennyLane itself fails to run a circuit. Leave it out, and pass qml.add_noise a "
+            "qml.NoiseModel whose meas_map applies qml.BitFlip."
+        )
     if "qutrit" in device.name.lower() or "gaussian" in device.name.lower():
         raise ValueError(
             f"The device {device.name} holds qutrits or modes, and only qubits are supported. Use "

@@ -137,11 +137,15 @@ def test_nothing_runs_if_one_of_two_devices_cannot():
 
 
 @pytest.mark.parametrize("sampling", ["auto", "device"])
-def test_a_device_that_multiplies_circuits_is_refused(sampling):
+def test_a_transform_on_the_device_that_multiplies_circuits_is_followed(sampling):
     folding, extrapolate = qml.noise.fold_global, qml.noise.richardson_extrapolate
-    device = qml.noise.mitigate_with_zne(qml.device("default.mixed"), [1, 3], folding, extrapolate)
-    with pytest.raises(ValueError, match="Apply that transform to the QNode"):
-        icans.estimate_gradient(vqe(device), START, sampling=sampling)
+    device = qml.noise.mitigate_with_zne(DEVICES["default.mixed"](), [1, 3], folding, extrapolate)
+    cost = vqe(device)
+    with qml.Tracker(device) as tracker:
+        found = icans.estimate_gradient(cost, START, shots=5000, sampling=sampling)
+    assert found.shots_used == tracker.totals["shots"]
+    error = np.abs(found.gradient - qml.grad(vqe())(qml.numpy.array(START)))
+    assert (error <= 4.5 * np.sqrt(found.variance / 5000)).all()
 
 
 @pytest.mark.parametrize("term_sampling", [None, "weighted_random_sampling"])

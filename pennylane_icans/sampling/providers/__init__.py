@@ -11,8 +11,7 @@ from pennylane_icans.sampling.providers.plain import Plugin, Simulator, is_stock
 
 def provider_for(device: Any, mcm_method: str | None = None) -> Provider:
     """The adapter of a device. A provider's own library is imported only for its devices."""
-    inner = compat.untransformed(device)
-    inner = inner.target_device if compat.is_legacy(inner) else inner
+    inner = device.target_device if compat.is_legacy(device) else device
     kinds = {cls.__name__ for cls in type(inner).__mro__}
     if "BraketQubitDevice" in kinds:
         from pennylane_icans.sampling.providers.braket import Braket

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +78,8 @@ class Provider:
     """
 
     in_flight = 1
+    #: Steps of the plugin's preprocessing that make sense only with its own ``execute``.
+    skipped_transforms: tuple[str, ...] = ()
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         self.device, self.mcm_method = device, mcm_method
@@ -123,13 +125,46 @@ class Provider:
             )
         return limits
 
+    def apply_transforms(self, transformed: Any, tape: Any) -> tuple[Sequence[Any], Callable]:
+        """Preprocess a user's tape as ``transformed`` does, which is this device with transforms.
+
+        Returns:
+            the tapes that this device would run, and the function that combines their results
+        """
+        method, is_plugin = self.mcm_method, compat.simulator_class(self.device) is None
+        if method == "one-shot" or (method is None and tape.shots):
+            # The one-shot method turns the measurements into samples. This one runs the same gates.
+            method = "tree-traversal" if compat.traverses_trees(self.device) else None
+        tape = tape.copy(shots=2 if is_plugin else None)
+        tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
+
+        def preprocess(device: Any, tapes: Sequence[Any]) -> tuple[Sequence[Any], Callable]:
+            steps = compat.pipeline(device, tape, method or "deferred")
+            kept = [s for s in steps if s.tape_transform.__name__ not in self.skipped_transforms]
+            return qml.CompilePipeline(kept)(tapes)
+
+        adds_gates = getattr(self.device, "noise", None) is not None
+        if is_plugin:  # The tapes will pass through its preprocessing again when they are sent.
+            adds_gates = any(
+                len(twice.operations) != len(once.operations)
+                for once in preprocess(self.device, [tape])[0]
+                for twice in preprocess(self.device, [once])[0]
+            )
+        if adds_gates:
+            raise ValueError(
+                f"The device {self.device.name} adds gates or noise of its own before the "
+                "transform on it, and the two cannot be followed together. Apply the transform to "
+                "the QNode, or put all the noise into one qml.NoiseModel on default.mixed."
+            )
+        return preprocess(transformed, [tape])
+
     def prepared(self, tape: Any) -> Any:
         """The tape as the device would run it."""
         tapes = compat.preprocess(self.device, tape, self.mcm_method)
         if [t.shots.total_shots for t in tapes] != [tape.shots.total_shots]:
             raise ValueError(
                 f"The device {self.device!r} turns one circuit into {len(tapes)} or changes its "
-                "shots, so its results are not counts. Apply that transform to the QNode instead."
+                "shots, so its results are not counts. Use a device that runs each circuit once."
             )
         if compat.is_legacy(self.device):  # These check their gates only as they run them.
             unknown = [op for op in tapes[0].operations if not self.device.stopping_condition(op)]
@@ -141,25 +176,18 @@ class Provider:
         return tapes[0]
 
     def native(self, operations: Sequence[Any]) -> list[Any]:
-        """Gates that the device runs, without what a transform on it would add."""
-        bare = Provider(compat.untransformed(self.device), None)
+        """Decompose operations into the gates that the device runs."""
         tape = qml.tape.QuantumScript(operations, [qml.sample(wires=self.device.wires[:1])], 2)
-        return bare.prepared(tape).operations if operations else []
+        return self.prepared(tape).operations if operations else []
 
     def spelled_out(self, operations: Sequence[Any], setting: Setting) -> tuple[list, list, list]:
-        """A circuit as native gates, the gates of its basis change, and the wires to read.
-
-        The basis change is added after the device's own transforms, because noise that they
-        insert does not follow the user's measurement either.
-        """
+        """Return a circuit's native gates, those of its basis change, and the wires to read."""
         tape = qml.tape.QuantumScript(operations, [setting.spelled_out()[1]], shots=2)
         wires = setting.measurement.wires
         if any(isinstance(op, qml.ops.MidMeasure) for op in operations):
             (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
             wires = tape.measurements[0].wires
         body = self.prepared(tape.copy(measurements=[qml.sample(wires=wires)])).operations
-        if compat.untransformed(self.device) is not self.device:
-            body = self.native(body)
         return body, self.native(setting.measurement.diagonalizing_gates()), wires.tolist()
 
     def track(self, requests: Sequence[Request], **extra: Any) -> None:

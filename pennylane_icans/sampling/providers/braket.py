@@ -12,7 +12,6 @@ from braket.circuits import Circuit
 from braket.device_schema import DeviceActionType
 from braket.program_sets import ProgramSet
 
-from pennylane_icans import compat
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bound
 from pennylane_icans.sampling.schedule import Limits
@@ -26,7 +25,7 @@ class Braket(Provider):
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
-        self._plugin = plugin = compat.untransformed(device)
+        self._plugin = plugin = device
         self._service = plugin._device
         self._set_size = plugin._max_program_set_executables
         if self._set_size or plugin.parallel:

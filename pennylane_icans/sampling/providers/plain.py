@@ -23,8 +23,7 @@ _ANALYTIC_ONLY = ("default.tensor",)
 
 def is_stock(device: Any) -> bool:
     """Whether the probabilities of a tape with shots are known to be frequencies in its basis."""
-    stock = qml.devices.DefaultQubit, qml.devices.DefaultMixed
-    return isinstance(device, stock) or type(device).__module__.startswith("pennylane_lightning")
+    return compat.simulator_class(device) is not None
 
 
 class Simulator(Provider):
@@ -32,6 +31,12 @@ class Simulator(Provider):
 
     #: Whether a job may go on, and be billed, after the wait for it was interrupted.
     is_remote = False
+
+    @property
+    def has_noise_model(self) -> bool:
+        stock = compat.simulator_class(self.device)  # A subclass may add noise as it executes.
+        is_overridden = stock is not None and type(self.device).execute is not stock.execute
+        return is_overridden or super().has_noise_model
 
     def limits(self, widest: int) -> Limits:
         most_circuits = max(1, _MOST_ENTRIES >> min(widest, MAX_PROBS_WIRES))
@@ -75,25 +80,18 @@ class Plugin(Simulator):
     def check(self, request: Request) -> None:
         if self.device.name in _ANALYTIC_ONLY:
             raise _cannot_sample(self.device, "it is analytic")
-        (tape,) = self.tapes([request])
-        if compat.untransformed(self.device) is self.device:
-            self.prepared(tape)
+        super().check(request)
 
     def execute(self, tapes: Sequence[Any]) -> Any:
-        device = compat.untransformed(self.device)
         try:
-            return qml.execute(tapes, device, None, cache=False, mcm_method=self.mcm_method)
+            return super().execute(tapes)
         except NotImplementedError as error:
             raise _cannot_sample(self.device, repr(error)) from error
 
     def _tape(self, operations: list[Any], setting: Setting, shots: int) -> Any:
         if self._has_samples is None:
             self._has_samples = self._offers_samples(setting)
-        if compat.untransformed(self.device) is self.device:
-            tape = _sampled(operations, setting, shots)
-        else:
-            body, basis, wires = self.spelled_out(operations, setting)
-            tape = qml.tape.QuantumScript(body + basis, [qml.sample(wires=wires)], shots=shots)
+        tape = _sampled(operations, setting, shots)
         if self._has_samples:
             return tape
         (sample,) = tape.measurements
@@ -101,7 +99,7 @@ class Plugin(Simulator):
         return tape.copy(measurements=[read])
 
     def _offers_samples(self, setting: Setting) -> bool:
-        device = compat.untransformed(self.device)
+        device = self.device
         wires = (device.wires or setting.measurement.wires)[:1]
         for measure in (qml.sample, qml.probs):
             try:

@@ -48,6 +48,10 @@ class QiskitProvider(Provider):
     def label(self) -> str:
         return f"{super().label} {self.device.backend.name}"
 
+    @property
+    def has_noise_model(self) -> bool:
+        return bool(getattr(getattr(self.device.backend, "options", None), "noise_model", None))
+
     def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
         """Transpile with the user's settings, and ``defaults`` where there are none."""
         raise NotImplementedError

@@ -8,7 +8,6 @@ from typing import Any
 
 from qiskit_aer import AerSimulator
 
-from pennylane_icans import compat
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
 from pennylane_icans.sampling.providers.qiskit import QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits
@@ -38,14 +37,11 @@ class QiskitBackend(QiskitProvider):
 
     @property
     def _plugin(self) -> Any:
-        return compat.untransformed(self.device).target_device
+        return self.device.target_device
 
     @property
     def has_noise_model(self) -> bool:
-        options = getattr(self.device.backend, "options", None)
-        return bool(
-            self._plugin.run_args.get("noise_model") or getattr(options, "noise_model", None)
-        )
+        return bool(self._plugin.run_args.get("noise_model")) or super().has_noise_model
 
     def limits(self, widest: int) -> Limits:
         limits = Limits(one_count=True)

@@ -80,9 +80,8 @@ class Translation:
 
     def __init__(self, circuit: Circuit, provider: Provider) -> None:
         device = provider.device
-        measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
-        #: Transforms and deferred measurements need to see a whole tape.
-        self._whole = measures or compat.untransformed(device) is not device
+        #: Mid-circuit measurements are deferred, which needs the whole tape.
+        self._whole = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
         self._slots: dict[int, list[int]] = {}
         for slot, (index, _) in enumerate(circuit.slots):
             self._slots.setdefault(index, []).append(slot)

@@ -25,6 +25,12 @@ _TWIRLED_SHOTS = 64
 class QiskitRuntime(QiskitProvider):
     """Uses the backend, session, transpiler settings and options of the user's device."""
 
+    skipped_transforms = ("split_execution_types",)
+
+    @property
+    def has_noise_model(self) -> bool:
+        return bool(self._options().simulator.noise_model) or super().has_noise_model
+
     def limits(self, widest: int) -> Limits:
         twirling = self._options().twirling
         least = 1

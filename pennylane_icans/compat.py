@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,6 +11,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, DefaultQubit, ExecutionConfig, MCMConfig
 
+from pennylane_icans.operators import tape_with_parameters as tape_with_data  # noqa: F401
+from pennylane_icans.operators import with_copied_arrays
 from pennylane_icans.patches import changed
 
 _PREPROCESSING = ("preprocess", "preprocess_transforms")
@@ -61,67 +62,6 @@ def mcm_method(qnode: Any) -> str | None:
     return qnode.execute_kwargs.get("mcm_method")
 
 
-def parameter_frequencies(op: Any) -> list[tuple[float, ...]] | None:
-    """The frequencies of each parameter of a gate, or None if PennyLane knows none."""
-    lookup = getattr(qml.gradients, "parameter_frequencies", None)
-    try:
-        return lookup(op) if lookup else op.parameter_frequencies
-    except (AttributeError, NotImplementedError, qml.exceptions.OperatorPropertyUndefined):
-        return None
-
-
-def is_wrapper(op: Any) -> bool:
-    """Whether a gate is ``ctrl``, ``adjoint`` or ``pow`` of another, in no class of its own."""
-    generic = type(op) in (qml.ops.Controlled, qml.ops.ControlledOp)
-    return generic or isinstance(op, qml.ops.Adjoint | qml.ops.Pow)
-
-
-def ndim_params(op: Any) -> Sequence[int]:
-    """The dimensions of each parameter of a gate. A copied Evolution has lost its own."""
-    if is_wrapper(op):
-        return ndim_params(op.base)
-    return (0,) if isinstance(op, qml.ops.Evolution) else op.ndim_params
-
-
-def is_batched(op: Any) -> bool:
-    """Whether a gate holds a batch of parameters. A wrapper of a copy may not know."""
-    if is_wrapper(op):
-        return is_batched(op.base)
-    return bool(np.ndim(op.data[0])) if isinstance(op, qml.ops.Exp) else op.batch_size is not None
-
-
-def with_data(op: Any, data: Sequence[Any]) -> Any:
-    """A copy of an operator with other parameters."""
-    # PennyLane looks in the data of an Evolution for coefficients that are not there, and binds
-    # some wrapped gates as if they were bare, or controlled on 1.
-    if isinstance(op, qml.ops.Evolution):
-        return qml.ops.Evolution(op.base, data[0])
-    if is_wrapper(op) or (isinstance(op, qml.ops.Controlled) and not all(op.control_values)):
-        wrapper = copy.copy(op)
-        wrapper.hyperparameters["base"] = with_data(op.base, data)
-        return wrapper
-    if isinstance(op, qml.ops.CompositeOp) and not isinstance(op, qml.ops.LinearCombination):
-        left = iter(data)
-        return type(op)(*(with_data(part, [next(left) for _ in part.data]) for part in op.operands))
-    return qml.ops.functions.bind_new_parameters(op, data)
-
-
-def tape_with_data(tape: Any, data: Sequence[Any]) -> Any:
-    """A copy of a tape with other parameters in its gates and observables."""
-    left = iter(data)
-
-    def bound(op: Any) -> Any:
-        new = [next(left) for _ in op.data]
-        return op if all(a is b for a, b in zip(new, op.data)) else with_data(op, new)
-
-    operations, measurements = list(map(bound, tape.operations)), []
-    for measurement in map(copy.copy, tape.measurements):
-        if measurement.obs is not None:
-            measurement.obs = bound(measurement.obs)
-        measurements.append(measurement)
-    return tape.copy(operations=operations, measurements=measurements)
-
-
 def pipeline(device: Any, tape: Any, method: str | None = None) -> Any:
     """Return the transforms that a device applies to a tape before it runs it."""
     config = ExecutionConfig(mcm_config=MCMConfig(mcm_method=method))
@@ -141,7 +81,7 @@ def wire_order(device: Any, tape: Any, number: Callable[[Any], Any]) -> list[Any
         return sorted(wires)
     # Otherwise they are in order of first use, once the device has decomposed the gates.
     measured = qml.tape.QuantumScript([], tape.measurements).wires
-    gates = [with_data(op, list(map(number, op.data))) if op.data else op for op in tape.operations]
+    gates = [with_copied_arrays(op, number) for op in tape.operations]
     bare = qml.tape.QuantumScript(gates, [qml.probs()])
     used = [wire for wire in preprocess(device, bare)[0].wires if wire in wires]
     return [*used, *(set(measured) - set(used))]
@@ -167,7 +107,7 @@ def untransformed(device: Any) -> Any:
             methods = {name: getattr(stock, name) for name in _PREPROCESSING}
             if any(getattr(cls, name) is not method for name, method in methods.items()):
                 cls = type(cls.__name__, (cls,), {**methods, "__module__": cls.__module__})
-        bare = None
+        bare: Any = None
         if cls is not type(device):
             bare = object.__new__(cls)
             bare.__dict__ = vars(device)

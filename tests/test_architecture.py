@@ -1,4 +1,4 @@
-"""Imports point one way."""
+"""Imports point one way, and one module reads PennyLane's operators."""
 
 import ast
 import pkgutil
@@ -12,7 +12,7 @@ import pennylane_icans
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
 LAYERS = [
-    {"errors", "limits", "patches", "memo", "rules"},
+    {"errors", "limits", "patches", "memo", "operators", "rules"},
     {"compat", "formats", "progress"},
     {"sampling"},
     {"planning", "simulator"},
@@ -45,6 +45,35 @@ def test_imports_point_down():
             target = target if target in LEVEL else "__init__"
             if package == "pennylane_icans" and target != part and LEVEL[target] >= LEVEL[part]:
                 wrong.append(f"{path.name} imports {name}")
+    assert not wrong
+
+
+#: Attributes of Qiskit's, Torch's or our own objects that are named like those of an operator.
+NOT_OF_OPERATORS = {
+    "noise/calibration.py": {"Kraus(SuperOp(error)).data"},
+    "noise/channels.py": {"native.data"},
+    "sampling/providers/qiskit.py": {"transpiled.parameters"},
+    "sampling/providers/qiskit_aer.py": {"circuit.data", "circuit.parameters", "experiment.data"},
+    "sampling/providers/qiskit_runtime.py": {"result.data"},
+    "tracing/jax/front.py": {"self.parameters", "call.parameters"},
+    "tracing/torch/front.py": {"self.parameters", "cost.parameters", "tensor.data", "buffer.data"},
+    "tracing/torch/tensor.py": {"buffer.data"},
+}
+
+
+def test_one_module_reads_the_insides_of_operators():
+    insides, wrong = {"data", "parameters", "hyperparameters", "hash"}, []
+    for path in ROOT.rglob("*.py"):
+        name = path.relative_to(ROOT).as_posix()
+        if name in ("operators.py", "patches.py", "tracing/fingerprint.py"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_read = isinstance(node, ast.Attribute) and node.attr in insides
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                is_read = getattr(node.args[1], "value", None) in insides
+            allowed = {"operators.parameters", *NOT_OF_OPERATORS.get(name, ())}
+            if is_read and ast.unparse(node) not in allowed:
+                wrong.append(f"{name} reads {ast.unparse(node)}")
     assert not wrong
 
 

@@ -12,6 +12,7 @@ from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 
 from pennylane_icans.noise.calibration import Calibration
+from pennylane_icans.operators import parameters
 
 
 class BackendNoise:
@@ -31,7 +32,7 @@ class BackendNoise:
         circuit = QuantumCircuit(self._calibration.size)
         for part in self._calibration.route(op):
             wires = part.wires.tolist()
-            data = [np.asarray(getval(item)).tolist() for item in part.data]
+            data = [np.asarray(getval(item)).tolist() for item in parameters(part)]
             gate = QISKIT_OPERATION_MAP[part.name](*data)
             circuit.append(gate, wires[::-1] if part.name == "QubitUnitary" else wires)
         native = self._calibration.translate(circuit)

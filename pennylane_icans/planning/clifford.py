@@ -19,10 +19,10 @@ class CliffordBasis(qml.operation.Operator):
 
     def __init__(self, gates: Sequence[Any], wires: Sequence[Any]) -> None:
         super().__init__(wires=wires)
-        self.hyperparameters["gates"] = tuple(gates)
+        self.gates = tuple(gates)
 
     def diagonalizing_gates(self) -> list[Any]:
-        return list(self.hyperparameters["gates"])
+        return list(self.gates)
 
 
 class _Tableau:

@@ -16,9 +16,8 @@ import pennylane as qml
 from pennylane.operation import Channel, StatePrepBase
 from pennylane.ops import Conditional, MidMeasure
 
-from pennylane_icans import compat
 from pennylane_icans.memo import Memo
-from pennylane_icans.planning.keys import SIMPLE
+from pennylane_icans.operators import STANDARD_GATES, parameters, with_parameters
 from pennylane_icans.planning.layout import Structure
 from pennylane_icans.planning.regrouping import Support
 from pennylane_icans.planning.shift_rules import ShiftRule
@@ -93,7 +92,7 @@ def _action(op: Any, rules: list[ShiftRule]) -> _Action | None:
         return None
     if not 0 < len(op.wires) <= _MOST_WIRES or not all(rule.frequencies for rule in rules):
         return None
-    if type(op) in SIMPLE and len(rules) == len(op.data):
+    if type(op) in STANDARD_GATES and len(rules) == len(parameters(op)):
         key: Any = type(op), len(op.wires)
         return _actions.get(key, lambda: _analysed(op, rules))
     return _analysed(op, rules)
@@ -119,7 +118,7 @@ def _analysed(op: Any, rules: list[ShiftRule]) -> _Action | None:
 
 def _transfer(op: Any, angles: np.ndarray) -> np.ndarray:
     """Row ``i`` holds the components of word ``i`` once it is carried back through the gate."""
-    op = compat.with_data(op, angles.tolist()) if len(angles) else op
+    op = with_parameters(op, angles.tolist()) if len(angles) else op
     words = _words(len(op.wires))
     kraus = op.kraus_matrices() if isinstance(op, Channel) else [op.matrix(wire_order=op.wires)]
     carried = sum(k.conj().T @ words @ k for k in map(np.asarray, kraus))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat
+from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.planning.cones import IDLE
 from pennylane_icans.planning.layout import Structure
 from pennylane_icans.planning.regrouping import Support
@@ -31,7 +31,7 @@ def on_basis_states(structure: Structure) -> Structure:
         if type(op) in _WITH_PHASE and index in slot_of and None not in before:
             rules[slot_of[index]] = rule_for((1.0,))
         if type(op) is qml.BasisState and not index:
-            bits.update(zip(op.wires, np.ravel(op.data[0]).tolist()))
+            bits.update(zip(op.wires, np.ravel(parameters(op)[0]).tolist()))
         elif type(op) is qml.X and before[0] is not None:
             bits[op.wires[0]] = 1 - before[0]
         elif not isinstance(op, IDLE):
@@ -86,9 +86,9 @@ def _is_real(op: Any, has_angles: bool) -> bool:
     if isinstance(op, IDLE) or type(op) is qml.BasisState or type(op) in _WITH_PHASE:
         return True
     if type(op) is qml.StatePrep:
-        return not np.iscomplexobj(op.data[0])
+        return not np.iscomplexobj(parameters(op)[0])
     if not op.has_matrix or len(op.wires) > _MOST_WIRES or isinstance(op, qml.ops.Conditional):
         return False
-    points = np.random.default_rng(0).uniform(0.4, 2.7, (2, len(op.data))).tolist()
-    versions = [compat.with_data(op, point) for point in points] if has_angles else [op]
+    points = np.random.default_rng(0).uniform(0.4, 2.7, (2, len(parameters(op)))).tolist()
+    versions = [with_parameters(op, point) for point in points] if has_angles else [op]
     return not any(np.imag(version.matrix()).any() for version in versions)

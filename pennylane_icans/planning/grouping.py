@@ -13,9 +13,8 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.ops import MeasurementValue, Prod
 from pennylane.pauli import PauliWord
 
-from pennylane_icans import compat
 from pennylane_icans.limits import MAX_PROBS_WIRES, check_limit
-from pennylane_icans.planning.keys import freeze
+from pennylane_icans.operators import cache_key, with_copied_arrays
 from pennylane_icans.sampling.readout import Readout, Setting
 
 _PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
@@ -117,12 +116,8 @@ class ReadoutBuilder:
     def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
         part = Part(kind, head, tuple(op.wires))
         if op.diagonalizing_gates():
-            kept = (
-                compat.with_data(op, [np.asarray(item).copy() for item in op.data])
-                if op.data
-                else op
-            )
-            self._own_basis.setdefault(freeze(op), (kept, []))[1].append(part)
+            kept = with_copied_arrays(op)
+            self._own_basis.setdefault(cache_key(op), (kept, []))[1].append(part)
         else:
             self._add_in_z(part)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat
+from pennylane_icans.operators import parameter_frequencies, parameters
 
 _MOST_FREQUENCIES = 32
 
@@ -46,8 +46,9 @@ def shift_rules(op: Any) -> list[ShiftRule] | None:
     if not (has_recipes and len(op.wires) > 8):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            spectra = compat.parameter_frequencies(op)
-        if spectra and len(spectra) == len(op.data) and max(map(len, spectra)) <= _MOST_FREQUENCIES:
+            spectra = parameter_frequencies(op)
+        count = len(parameters(op))
+        if spectra and len(spectra) == count and max(map(len, spectra)) <= _MOST_FREQUENCIES:
             rounded = [sorted({round(float(f), 12) for f in s} - {0.0}) for s in spectra]
             return [rule_for(tuple(frequencies)) for frequencies in rounded]
     return [_from_recipe(recipe) for recipe in recipes] if has_recipes else None

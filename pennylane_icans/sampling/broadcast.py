@@ -138,7 +138,7 @@ def _gives_states(circuit: Circuit, device: Any) -> bool:
 
 def _broadcasts(circuit: Circuit, slot: int) -> bool:
     """Whether the gate of a slot takes a batch of angles, tried on its own matrix."""
-    index, position = circuit.slots[slot]
+    index, _ = circuit.slots[slot]
     op = circuit.operations[index]
     if op.name in qml.ops.qubit.attributes.supports_broadcasting:
         return True
@@ -146,7 +146,7 @@ def _broadcasts(circuit: Circuit, slot: int) -> bool:
         return False
 
     def at(angle: Any) -> Any:
-        return compat.with_data(op, [*op.data[:position], angle, *op.data[position + 1 :]])
+        return circuit.bind({slot: angle})[index]
 
     trial = np.array([0.3, 1.1, 2.4])
     try:

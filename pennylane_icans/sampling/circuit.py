@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pennylane_icans import compat
+from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.readout import Classes, Readout
 from pennylane_icans.sampling.terms import Hits
 
@@ -42,9 +42,9 @@ class Circuit:
         data: dict[int, list[Any]] = {}
         for slot, angle in angles.items():
             index, position = self.slots[slot]
-            data.setdefault(index, list(bound[index].data))[position] = angle
+            data.setdefault(index, list(parameters(bound[index])))[position] = angle
         for index, values in data.items():
-            bound[index] = compat.with_data(bound[index], values)
+            bound[index] = with_parameters(bound[index], values)
         return bound
 
 

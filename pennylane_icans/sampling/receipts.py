@@ -10,9 +10,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from pennylane.operation import Operator
-from pennylane.ops import MeasurementValue, MidMeasure
 
+from pennylane_icans.operators import describe
 from pennylane_icans.sampling.circuit import Batch, Circuit
 from pennylane_icans.sampling.providers.base import Job, Outcomes
 
@@ -87,20 +86,18 @@ def keys_of(batches: Iterable[Batch], label: str) -> list[str]:
 
 @lru_cache(maxsize=16)
 def _digests(circuit: Circuit) -> list[bytes]:
-    measured = [op for op in circuit.operations if isinstance(op, MidMeasure)]
+    measured: dict[Any, int] = {}
 
-    def described(item: Any) -> Any:
-        if isinstance(item, MidMeasure):  # Its own id is random.
-            return measured.index(item), item.wires.tolist(), item.reset
-        if isinstance(item, MeasurementValue):
-            return described([item.measurements, item.branches])
-        if isinstance(item, Operator):
-            parts = item.data, item.hyperparameters, getattr(item, "operands", None)
-            return item.name, item.wires.tolist(), described(parts)
-        if isinstance(item, dict | list | tuple):
-            return [described(part) for part in (item.items() if isinstance(item, dict) else item)]
-        return item.tolist() if isinstance(item, np.ndarray) else item
+    def text(value: Any) -> str:
+        return repr(_as_lists(describe(value, measured)))
 
-    body = repr([described(circuit.operations), circuit.slots]).encode()
+    body = f"[{text(circuit.operations)}, {circuit.slots}]"
     reads = ((m.obs, m.mv, m.wires) for m in (s.measurement for s in circuit.readout.settings))
-    return [hashlib.sha256(body + repr(described(read)).encode()).digest() for read in reads]
+    return [hashlib.sha256((body + text(read)).encode()).digest() for read in reads]
+
+
+def _as_lists(value: Any) -> Any:
+    """Replace the arrays in a description by lists, whose ``repr`` leaves nothing out."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(_as_lists, value))
+    return value.tolist() if isinstance(value, np.ndarray) else value

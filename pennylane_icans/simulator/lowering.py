@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel
 
-from pennylane_icans import compat
+from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.circuit import Circuit
 
 Rewrite = Callable[[Any], list[Any]]
@@ -61,8 +61,8 @@ def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iter
             continue
         if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional) or not op.wires:
             raise Unsupported
-        if rotations and op.data and not any(op.ndim_params) and not isinstance(op, Channel):
-            final = len(op.data) == 1 and op.has_generator
+        if rotations and parameters(op) and not any(op.ndim_params) and not isinstance(op, Channel):
+            final = len(parameters(op)) == 1 and op.has_generator
         else:
             final = isinstance(op, Channel) or op.has_matrix
         if final and len(op.wires) <= most_wires:
@@ -91,20 +91,20 @@ def _lower_rotations(
     check = -7.3 + 5.9 * np.arange(count)
     points = [origin, *(origin + np.eye(count)), check, check + 17.1]
     versions = [
-        list(_leaves(rewrite(compat.with_data(op, point.tolist())), most_wires, rotations=True))
+        list(_leaves(rewrite(with_parameters(op, point.tolist())), most_wires, rotations=True))
         for point in points
     ]
     if len({tuple((leaf.name, leaf.wires) for leaf in version) for version in versions}) > 1:
         raise Unsupported
     primitives = []
     for leaves in zip(*versions):
-        first = leaves[0]
-        if all(np.array_equal(a, b) for leaf in leaves for a, b in zip(leaf.data, first.data)):
+        first, values = leaves[0], list(map(parameters, leaves))
+        if all(np.array_equal(a, b) for own in values for a, b in zip(own, values[0])):
             primitives.append(_fixed(first))
             continue
-        if isinstance(first, Channel) or len(first.data) != 1 or np.ndim(first.data[0]):
+        if isinstance(first, Channel) or len(values[0]) != 1 or np.ndim(values[0][0]):
             raise Unsupported
-        angles = np.array([leaf.data[0] for leaf in leaves])
+        angles = np.array(values)[:, 0]
         slopes = np.round(angles[1 : count + 1] - angles[0], 13)
         offset = angles[0] - slopes @ origin
         if not np.allclose(np.array(points) @ slopes + offset, angles, rtol=0, atol=1e-10):

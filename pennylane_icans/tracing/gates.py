@@ -9,10 +9,21 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel
 from pennylane.ops import Conditional, MidMeasure
+from scipy import sparse
 
-from pennylane_icans import compat
 from pennylane_icans.memo import Memo
-from pennylane_icans.planning.keys import SIMPLE, HoldsParameters, freeze, kind_of
+from pennylane_icans.operators import (
+    STANDARD_GATES,
+    DependsOnParameters,
+    cache_key,
+    is_broadcast,
+    ndim_params,
+    parameters,
+    structure_key,
+    truth_table,
+    with_copied_arrays,
+    with_parameters,
+)
 from pennylane_icans.planning.shift_rules import ShiftRule, shift_rules
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.rewriting import MATRIX_GATES, must_be_rewritten, parts_of
@@ -51,22 +62,21 @@ class Gates:
         """The operations with placeholders for their angles, fit to be kept."""
         slotted = {index for index, _ in self.slots}
         return tuple(
-            compat.with_data(op, [0.0] * len(op.data))
+            with_parameters(op, [0.0] * len(parameters(op)))
             if index in slotted
-            else compat.with_data(op, [np.array(self._front.number(d)) for d in op.data])
-            if any(hasattr(d, "shape") and not isinstance(d, np.generic) for d in op.data)
-            else op
+            else with_copied_arrays(op, self._front.number)
             for index, op in enumerate(self.operations)
         )
 
     def outcome_key(self, value: Any) -> Hashable:
         """Which mid-circuit measurements a measurement value reads, and what it makes of them."""
-        return tuple(self._measured[m] for m in value.measurements), freeze(value.branches)
+        measurements, table = truth_table(value, self._measured.__getitem__)
+        return tuple(self._measured[m] for m in measurements), cache_key(table)
 
     def _add(self, op: Any) -> None:
-        data = op.data
-        if type(op) in SIMPLE and not data:
-            self._keep(op, kind_of(op))
+        data = parameters(op)
+        if type(op) in STANDARD_GATES and not data:
+            self._keep(op, structure_key(op))
             return
         if isinstance(op, MidMeasure | qml.Projector):
             self._add_measurement(op)
@@ -75,8 +85,8 @@ class Gates:
             return
         trained = [self._front.is_trained(item) for item in data]
         try:
-            kind = self._conditional_kind(op) if isinstance(op, Conditional) else kind_of(op)
-        except HoldsParameters:
+            kind = self._conditional_kind(op) if isinstance(op, Conditional) else structure_key(op)
+        except DependsOnParameters:
             self._decompose(op, trained=True)
             return
         rules = None
@@ -90,20 +100,20 @@ class Gates:
             self._keep(op, kind)
         elif any(trained) or _is_template_with_angles(op):
             self._decompose(op, any(trained))
-        elif data and compat.is_batched(op):
+        elif data and is_broadcast(op):
             raise NeedsExpanding
         else:
-            values = [self._front.number(item) for item in data]
+            values = [item if sparse.issparse(item) else self._front.number(item) for item in data]
             if any(isinstance(v, float | np.ndarray) and not np.isfinite(v).all() for v in values):
                 raise ValueError(f"The gate {op} has a parameter that is not finite.")
-            self._keep(op, (kind, freeze(values)))
+            self._keep(op, (kind, cache_key(values)))
 
     def _keep(self, op: Any, key: Hashable) -> None:
         self.operations.append(op)
         self.key.append(key)
 
     def _conditional_kind(self, op: Any) -> Hashable:
-        return Conditional, self.outcome_key(op.meas_val), kind_of(op.base)
+        return Conditional, self.outcome_key(op.meas_val), structure_key(op.base)
 
     def _add_measurement(self, op: Any) -> None:
         if getattr(op, "postselect", True) is not None:
@@ -127,17 +137,17 @@ class Gates:
             )
 
     def _takes_angles(self, op: Any) -> bool:
-        if type(op) in SIMPLE:
+        if type(op) in STANDARD_GATES:
             return True
         base = op.base if isinstance(op, Conditional) else op
-        if must_be_rewritten(base) or any(compat.ndim_params(base)):
+        if must_be_rewritten(base) or any(ndim_params(base)):
             return False
-        return not any(np.iscomplexobj(self._front.number(item)) for item in op.data)
+        return not any(np.iscomplexobj(self._front.number(item)) for item in parameters(op))
 
 
 def _rules_of(op: Any) -> list[ShiftRule] | None:
     try:
-        return shift_rules(compat.with_data(op, [0.25] * len(op.data)))
+        return shift_rules(with_parameters(op, [0.25] * len(parameters(op))))
     except Exception:  # PennyLane fails in many ways on wrapped gates. Their parts may do.
         return None
 
@@ -145,7 +155,6 @@ def _rules_of(op: Any) -> list[ShiftRule] | None:
 def _is_template_with_angles(op: Any) -> bool:
     """Decomposing a template on data lets all the rows of a data set share one structure."""
     is_template = type(op).__module__.startswith("pennylane.templates")
-    is_template = is_template or isinstance(op, qml.ops.Prod)
-    return (
-        is_template and bool(op.data) and op.has_decomposition and not isinstance(op, MATRIX_GATES)
-    )
+    if not (is_template or isinstance(op, qml.ops.Prod)) or isinstance(op, MATRIX_GATES):
+        return False
+    return bool(parameters(op)) and op.has_decomposition

@@ -10,8 +10,8 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP,
 from pennylane.pauli import PauliWord
 
 from pennylane_icans import compat
+from pennylane_icans.operators import cache_key
 from pennylane_icans.planning.grouping import ReadoutBuilder, Squared
-from pennylane_icans.planning.keys import freeze
 from pennylane_icans.sampling.readout import Readout
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.gates import Gates
@@ -83,7 +83,7 @@ class Measurements:
             words = [list(op.pauli_rep or ()) for op in observable.terms()[1]]
             builder.prefer([word for i in group for word in words[i]] for group in indices)
 
-        self.key.append(freeze(indices))
+        self.key.append(cache_key(indices))
         self._steps.append(prefer)
 
     def _expectation(self, parts: list[Term]) -> Result:
@@ -110,9 +110,9 @@ class Measurements:
             return operator
         if isinstance(operator, Squared):
             return Squared, self._operator_key(operator.base)
-        return (
-            self._gates.outcome_key(operator) if hasattr(operator, "branches") else freeze(operator)
-        )
+        if isinstance(operator, qml.ops.MeasurementValue):
+            return self._gates.outcome_key(operator)
+        return cache_key(operator)
 
     def _distribution(self, measurement: Any, tape: Any, device: Any) -> Result:
         source: Any
@@ -125,7 +125,7 @@ class Measurements:
             key, width = tuple(map(self._operator_key, source)), len(source)
         elif measurement.obs is not None:
             source = measurement.obs
-            key, width = (freeze(source),), len(source.wires)
+            key, width = (cache_key(source),), len(source.wires)
         else:
             source = tuple(
                 measurement.wires

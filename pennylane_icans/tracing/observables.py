@@ -11,6 +11,7 @@ import pennylane as qml
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
+from pennylane_icans.operators import parameters
 from pennylane_icans.planning.grouping import Squared
 from pennylane_icans.tracing.front import Front
 
@@ -47,7 +48,7 @@ def _real(coefficient: Any, operator: Any, front: Front) -> Any:
 
 
 def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
-    trained = any([front.is_trained(item) for item in op.data])  # noqa: C419 - checks every item
+    trained = any([front.is_trained(item) for item in parameters(op)])  # noqa: C419 - checks every item
     if not trained and op.pauli_rep is not None:
         return [(front.number(coefficient), word) for word, coefficient in op.pauli_rep.items()]
     if isinstance(op, LinearCombination | SProd):

@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane.operation import StatePrepBase
 from pennylane.ops import Adjoint, Evolution, Exp, Pow
 
-from pennylane_icans import compat
+from pennylane_icans.operators import is_wrapper, parameters
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.observables import terms
 
@@ -25,7 +25,7 @@ def must_be_rewritten(op: Any) -> bool:
     """Whether the parameters of a gate are no angles. A root of a matrix has a branch cut."""
     if isinstance(op, qml.ops.Prod) or (isinstance(op, Pow) and op.z % 1):
         return True
-    if compat.is_wrapper(op):
+    if is_wrapper(op):
         return must_be_rewritten(op.base)
     return isinstance(op, Exp) and not isinstance(op, Evolution)
 
@@ -36,7 +36,7 @@ def parts_of(op: Any, front: Front) -> list[Any] | None:
         return None
     if isinstance(op, Exp):
         return _of_exponential(op, front)
-    if compat.is_wrapper(op):
+    if is_wrapper(op):
         return _of_wrapper(op, front)
     return op.decomposition() if op.has_decomposition else None
 
@@ -63,7 +63,7 @@ def _of_exponential(op: Any, front: Front) -> list[Any] | None:
     if np.any(np.abs(np.real(front.number(op.coeff))) > 1e-14):
         return None
     time = op.param if isinstance(op, Evolution) else qml.math.real(1j * op.coeff)
-    is_fixed = not any(front.is_trained(item) for item in op.base.data)
+    is_fixed = not any(front.is_trained(item) for item in parameters(op.base))
     if is_fixed and not isinstance(op, Evolution):
         return [Evolution(op.base, time)]
     parts = terms(op.base, front)

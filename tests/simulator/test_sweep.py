@@ -21,7 +21,6 @@ from pennylane_icans.tracing.trace import trace
 
 #: What the sweep hands on to the probabilities sampler.
 HANDED_ON = {"mid-circuit measurement", "mid-circuit statistics", "trained channel"}
-HANDED_ON |= {"noise on the device", "zero-noise extrapolation"}
 
 
 def batches(cost, *args):

@@ -73,7 +73,7 @@ REFUSED = {
     "a qutrit": (
         qml.QNode(
             lambda x: (qml.TRY(x[0], 0), qml.expval(qml.GellMann(0, 3)))[1],
-            qml.device("default.qutrit", wires=1),
+            type("Qutrits", (qml.devices.NullQubit,), {"name": "default.qutrit"})(1),
         ),
         "qutrits",
     ),

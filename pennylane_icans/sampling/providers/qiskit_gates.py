@@ -11,7 +11,7 @@ from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
-from pennylane_icans import compat
+from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.sampling.providers.base import Provider, Request, bound
 from pennylane_icans.sampling.readout import Setting
@@ -62,11 +62,11 @@ def _lowered(operations: Sequence[Any], wires: Any, free: bool = True) -> Lowere
         if "GlobalPhase" in op.name or not op.wires:
             continue
         qubits = tuple(wires.indices(op.wires))
-        if free and not any(map(np.ndim, op.data)):
-            gates.append(Gate(op.name, qubits, len(op.data), ()))
-            angles += [float(np.real(angle)) for angle in op.data]
+        if free and not any(map(np.ndim, parameters(op))):
+            gates.append(Gate(op.name, qubits, len(parameters(op)), ()))
+            angles += [float(np.real(angle)) for angle in parameters(op)]
         else:
-            arrays = [np.asarray(item, complex) for item in op.data]
+            arrays = [np.asarray(item, complex) for item in parameters(op)]
             gates.append(Gate(op.name, qubits, 0, tuple((a.shape, a.tobytes()) for a in arrays)))
     return tuple(gates), angles
 
@@ -133,6 +133,6 @@ class Translation:
                 yield gates, own
                 continue
             if (key := (index, *own)) not in seen:
-                parts = provider.native([compat.with_data(circuit.operations[index], own)])
+                parts = provider.native([with_parameters(circuit.operations[index], own)])
                 seen[key] = _lowered(parts, provider.device.wires)
             yield seen[key]

@@ -49,32 +49,40 @@ class _Patches:
 
     def __init__(self, *entries: Entry) -> None:
         self._entries = entries
-        self._originals: list[tuple[Any, str, Any]] = []
+        #: For each entry: the owner, the attribute's name, its original and its replacement.
+        self._resolved: list[tuple[Any, str, Any, Any]] = []
         self._users = 0
         self._lock = threading.Lock()
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._originals:
-                for owner, name, replacement in [_resolve(*entry) for entry in self._entries]:
-                    original = getattr(owner, "__dict__", {}).get(name, getattr(owner, name))
-                    self._originals.append((owner, name, original))
+            if not self._users:
+                # Somebody else may have replaced an original since the last time.
+                if not self._resolved or any(_stored(*r[:2]) is not r[2] for r in self._resolved):
+                    self._resolved = [_resolve(*entry) for entry in self._entries]
+                for owner, name, _, replacement in self._resolved:
                     setattr(owner, name, replacement)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
-            while not self._users and self._originals:
-                setattr(*self._originals.pop())
+            if not self._users:
+                for owner, name, original, _ in self._resolved:
+                    setattr(owner, name, original)
 
 
-def _resolve(found: Any, path: str, wrap: Callable[[Any], Any]) -> tuple[Any, str, Any]:
+def _stored(owner: Any, name: str) -> Any:
+    """Return an attribute as it is stored, so that a class method comes unbound."""
+    return vars(owner).get(name) or getattr(owner, name, None)
+
+
+def _resolve(found: Any, path: str, wrap: Callable[[Any], Any]) -> tuple[Any, str, Any, Any]:
     for name in path.split("."):
         if not hasattr(found, name):
             raise changed(f"{path} is gone")
         owner, found = found, getattr(found, name)
-    return owner, name, wrap(found)
+    return owner, name, _stored(owner, name), wrap(found)
 
 
 def _per_thread(name: str, private: Callable[..., Any]) -> Entry:
@@ -82,12 +90,16 @@ def _per_thread(name: str, private: Callable[..., Any]) -> Entry:
     thread would land in the circuit that another happens to be recording."""
 
     def wrap(shared: Callable[..., Any]) -> Any:
+        def getter() -> Any:  # Each operator calls two of these, and *args would slow them down.
+            stack = _thread.queues
+            return shared() if stack is None else private(stack)
+
         def method(*args: Any, **kwargs: Any) -> Any:
             stack = _thread.queues
             return shared(*args, **kwargs) if stack is None else private(stack, *args, **kwargs)
 
-        vars(method)["thread"] = _thread
-        return staticmethod(method)
+        vars(getter)["thread"] = _thread
+        return staticmethod(getter if name in ("recording", "active_context") else method)
 
     return qml, f"QueuingManager.{name}", wrap
 

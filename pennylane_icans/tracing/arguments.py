@@ -79,7 +79,9 @@ class Arguments:
     def refine(self, returned: np.ndarray) -> None:
         """Give ``x`` back the digits that it lost when it was returned in a shorter dtype."""
         if self.framework.name != "autograd":
-            self.x = np.where(self.flat(self.at(returned)) == self.x, returned, self.x)
+            parts = list(map(self.framework.rounded, self.originals, self.split(returned)))
+            rounded = np.concatenate(parts, axis=None, dtype=float)
+            self.x = np.where(rounded == self.x, returned, self.x)
 
     def output(self, x: np.ndarray) -> Any:
         """What ``step`` returns at ``x``: a sole argument as it is, several as a list."""

@@ -42,6 +42,8 @@ class _Call(CostCall):
         self._jacobians: dict[GraphNode, SparseJacobian] = {}
 
     def is_trained(self, value: Any) -> bool:
+        if type(value) is ArrayBox and value._trace == self.level:  # the usual case
+            return True
         if not isinstance(value, Box):
             if name := foreign(value):
                 if not self.x.size:
@@ -89,7 +91,7 @@ class _Call(CostCall):
     def run(self, cost: Callable[..., Any], arguments: Arguments, kwargs: dict) -> GraphNode:
         """Call the cost, and return the node of its result."""
         places = zip(arguments.split(self.x), arguments.split(np.arange(self.x.size)))
-        boxes = [ArrayBox(x.copy(), self.level, ParameterNode.new_root(at)) for x, at in places]
+        boxes = [ParameterNode.new_root(at).box(x.copy(), self.level) for x, at in places]
         outer_journal, graph.journal.constants = graph.journal.constants, None
         try:
             with self.recording():

@@ -16,13 +16,14 @@ from pennylane_icans.errors import warn
 from pennylane_icans.tracing import trees
 
 _OF_MODULE = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
+_NUMPY_TYPES = float | np.ndarray | np.generic
 #: For each argument that is trained, which of its leaves are.
 Selection = dict[int, list[int]]
 
 
 def foreign(value: Any) -> str | None:
     """The name of the framework of an array that is not NumPy's or autograd's."""
-    if isinstance(value, float | np.ndarray | np.generic) or not hasattr(value, "dtype"):
+    if isinstance(value, _NUMPY_TYPES) or not hasattr(value, "dtype"):
         return None
     roots = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
     return next((_OF_MODULE[root] for root in roots if root in _OF_MODULE), None)
@@ -59,9 +60,13 @@ class Autograd:
             return tensor(values, requires_grad=True)
         return values if isinstance(original, np.ndarray) else values[()]
 
+    def rounded(self, original: Any, values: np.ndarray) -> np.ndarray:
+        """Return ``values`` with only the precision that ``like`` would give them."""
+        return values
+
     def select(self, args: tuple) -> Selection:
         """Data comes in containers too, so they are trained only if no argument is by itself."""
-        if len(args) == 1 and _is_plain(args[0]):
+        if len(args) == 1 and (_is_plain(args[0]) or _is_marked(args[0])):
             return {0: [0]}
         whole = {i: [0] for i, arg in enumerate(args) if _is_marked(arg)}
         inside = {}
@@ -98,12 +103,19 @@ class Torch(Autograd):
 
     def like(self, original: Any, values: np.ndarray) -> Any:
         torch = sys.modules["torch"]
-        dtype = original.dtype if original.is_floating_point() else torch.get_default_dtype()
-        new = torch.tensor(values, dtype=dtype)
+        new = self._tensor(original, values)
         is_parameter = isinstance(original, torch.nn.Parameter)
         return (torch.nn.Parameter(new) if is_parameter else new).requires_grad_(
             original.requires_grad
         )
+
+    def rounded(self, original: Any, values: np.ndarray) -> np.ndarray:
+        return self._tensor(original, values).double().numpy()
+
+    def _tensor(self, original: Any, values: np.ndarray) -> Any:
+        torch = sys.modules["torch"]
+        dtype = original.dtype if original.is_floating_point() else torch.get_default_dtype()
+        return torch.tensor(values, dtype=dtype)
 
     def select(self, args: tuple) -> Selection:
         if len(args) == 1 and foreign(args[0]):
@@ -127,9 +139,13 @@ class Jax(Autograd):
         return np.asarray(leaf, dtype=complex if np.iscomplexobj(leaf) else float)
 
     def like(self, original: Any, values: np.ndarray) -> Any:
+        rounded = self.rounded(original, values)
         if foreign(original):
-            return sys.modules["jax"].device_put(values.astype(original.dtype))
-        return super().like(original, values.astype(np.result_type(original)))
+            return sys.modules["jax"].device_put(rounded)
+        return super().like(original, rounded)
+
+    def rounded(self, original: Any, values: np.ndarray) -> np.ndarray:
+        return values.astype(getattr(original, "dtype", float))
 
     def select(self, args: tuple) -> Selection:
         jnp, selection = sys.modules["jax"].numpy, {}
@@ -150,6 +166,8 @@ FRAMEWORKS = {framework.name: framework for framework in (Autograd(), Torch(), J
 
 def framework_of(args: Sequence[Any]) -> Autograd:
     """That of the arguments. Frozen arrays in a container beside trained ones are only data."""
+    if all(isinstance(arg, _NUMPY_TYPES) for arg in args):  # the usual case
+        return FRAMEWORKS["autograd"]
     found: dict[str, bool] = {}
     for arg in args:
         leaves = trees.leaves(arg)

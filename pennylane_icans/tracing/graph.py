@@ -18,7 +18,7 @@ import numpy as np
 import pennylane as qml
 from autograd.core import VJPNode, add_outgrads, backward_pass, defvjp, primitive_vjps
 from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import Node, getval, notrace_primitives, primitive
+from autograd.tracer import Box, Node, box_types, getval, notrace_primitives, primitive
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
@@ -168,7 +168,30 @@ class ParameterNode(GraphNode):
         check_differentiable(self.fun)
         return super().boxed(value, level)
 
+    def box(self, value: Any, level: float) -> Any:
+        is_sliceable = self.index is not None and self.index.ndim
+        return (_ParameterArrayBox if is_sliceable else ArrayBox)(value, level, self)
 
+
+class _ParameterArrayBox(ArrayBox):
+    """An array of parameters that is fast to index, as a circuit does for each of its gates."""
+
+    __slots__ = ()
+    __module__ = ArrayBox.__module__  # qml.math dispatches on the module of a type
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, Box):
+            return super().__getitem__(key)
+        node = ParameterNode.__new__(ParameterNode)
+        node.index = index = self._node.index[key]
+        return (type(self) if index.ndim else ArrayBox)(self._value[key], self._trace, node)
+
+    def __reduce__(self) -> Any:
+        return ArrayBox, (self._value, self._trace, self._node)
+
+
+box_types.add(_ParameterArrayBox)
+ArrayBox.register(_ParameterArrayBox)  # A qml.grad inside the cost wraps it in an ordinary box.
 notrace_primitives[ParameterNode] = notrace_primitives[VJPNode]
 
 
@@ -210,7 +233,8 @@ def topological_order(ends: Iterable[GraphNode]) -> list[GraphNode]:
 
 def unboxed(value: Any) -> Any:
     """A value without boxes, and without PennyLane's tensor type."""
-    value = getval(value)
+    while type(value) in box_types:
+        value = value._value
     return np.asarray(value) if hasattr(value, "__array_function__") else value
 
 

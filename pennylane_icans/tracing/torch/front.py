@@ -103,6 +103,8 @@ class _Call(ForeignCall):
                 "The cost calls a QNode inside torch.vmap or torch.func, where its circuit cannot "
                 "be followed. Pass the QNode the whole batch, or call it in a loop."
             )
+        if type(value) is torch.Tensor and value.is_cpu and not value.ndim:  # the usual case
+            return np.array(value.item())[()]
         value = value.number() if isinstance(value, Measured) else value
         return np.array(FRAMEWORKS["Torch"].number(value))[()]
 

@@ -32,6 +32,9 @@ STANDARD_GATES = frozenset(
         *("SingleExcitation", "DoubleExcitation"),
     )
 )
+_CONTROLLED_GATES = frozenset(cls for cls in STANDARD_GATES if issubclass(cls, Controlled))
+_SCALARS = (int, float, str, complex, np.generic, type, type(None))
+_SEQUENCES = (tuple, list, range, Wires, np.ndarray)
 #: Attributes that hold an operator's parameters, wires or operands, or a cached result.
 _BOOKKEEPING = frozenset(
     {*vars(qml.RX(0.0, 0)), *vars(qml.BitFlip(0.0, 0)), "_hyperparameters", "_queue_category"}
@@ -162,14 +165,16 @@ def is_differentiated(value: Any) -> bool:
 
 def cache_key(value: Any) -> Hashable:
     """Return a key that equals another only if the two values mean the same in this process."""
-    if isinstance(value, str | int | float | complex | np.generic | type | None):
+    if isinstance(value, _SCALARS):
         return value
     if isinstance(value, np.ndarray) and value.dtype != object:
         return value.shape, value.dtype.str, value.tobytes()
-    if isinstance(value, Box) or is_differentiated(value):
+    if isinstance(value, Box):
         raise DependsOnParameters
-    if isinstance(value, tuple | list | range | Wires | np.ndarray):
+    if isinstance(value, _SEQUENCES):
         return tuple(map(cache_key, value))
+    if is_differentiated(value):
+        raise DependsOnParameters
     if isinstance(value, dict):
         return tuple((cache_key(name), cache_key(item)) for name, item in value.items())
     if isinstance(value, Operator):
@@ -185,6 +190,8 @@ def cache_key(value: Any) -> Hashable:
 def structure_key(op: Any) -> Hashable:
     """Return a cache key for everything about an operator but its parameters."""
     cls: Any = type(op)
+    if cls in _CONTROLLED_GATES:  # Their ``wires`` are joined anew at each reading, which is slow.
+        return cls, op.control_wires.labels + op.base.wires.labels
     if cls in STANDARD_GATES:
         return cls, op.wires.labels
     settings = _settings(op)

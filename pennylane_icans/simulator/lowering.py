@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel
+from scipy.sparse import issparse
 
 from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.circuit import Circuit
@@ -60,6 +61,8 @@ def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iter
         if isinstance(op.base if isinstance(op, qml.ops.Adjoint) else op, _IDLE):
             continue
         if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional) or not op.wires:
+            raise Unsupported
+        if any(map(issparse, parameters(op))):
             raise Unsupported
         if rotations and parameters(op) and not any(op.ndim_params) and not isinstance(op, Channel):
             final = len(parameters(op)) == 1 and op.has_generator

@@ -74,45 +74,51 @@ class Gates:
         return tuple(self._measured[m] for m in measurements), cache_key(table)
 
     def _add(self, op: Any) -> None:
-        data = parameters(op)
-        if type(op) in STANDARD_GATES and not data:
-            self._keep(op, structure_key(op))
-            return
+        """Add a gate. One with a shift rule gets slots, and any other is decomposed or fixed."""
+        values = parameters(op)
+        if type(op) in STANDARD_GATES:  # Most gates are, so they skip the tests below.
+            key = structure_key(op)
+            rules = _rules.get(key, lambda: _rules_of(op)) if values else None
+            if rules or not values:
+                self._keep(op, key, rules)
+                return
         if isinstance(op, MidMeasure | qml.Projector):
             self._add_measurement(op)
             return
         if isinstance(op, qml.Snapshot):
             return
-        trained = [self._front.is_trained(item) for item in data]
+        is_trained = sum(map(self._front.is_trained, values)) > 0  # It also checks each value.
         try:
-            kind = self._conditional_kind(op) if isinstance(op, Conditional) else structure_key(op)
+            key = self._conditional_key(op) if isinstance(op, Conditional) else structure_key(op)
         except DependsOnParameters:
-            self._decompose(op, trained=True)
+            self._decompose(op, is_trained=True)
             return
-        rules = None
-        if data and (any(trained) or not isinstance(op, Channel)) and self._takes_angles(op):
-            rules = _rules.get(kind, lambda: _rules_of(op))
-        if rules:
-            self.trained.extend(len(self.slots) + j for j in range(len(data)) if trained[j])
-            self.slots.extend((len(self.operations), j) for j in range(len(data)))
-            self.angles.extend(data)
-            self.rules.extend(rules)
-            self._keep(op, kind)
-        elif any(trained) or _is_template_with_angles(op):
-            self._decompose(op, any(trained))
-        elif data and is_broadcast(op):
+        may_shift = values and (is_trained or not isinstance(op, Channel)) and self._has_angles(op)
+        if may_shift and (rules := _rules.get(key, lambda: _rules_of(op))):
+            self._keep(op, key, rules)
+        elif is_trained or _is_template_with_angles(op):
+            self._decompose(op, is_trained)
+        elif values and is_broadcast(op):
             raise NeedsExpanding
         else:
-            values = [item if sparse.issparse(item) else self._front.number(item) for item in data]
-            if any(isinstance(v, float | np.ndarray) and not np.isfinite(v).all() for v in values):
+            fixed = [item if sparse.issparse(item) else self._front.number(item) for item in values]
+            if any(isinstance(v, float | np.ndarray) and not np.isfinite(v).all() for v in fixed):
                 raise ValueError(f"The gate {op} has a parameter that is not finite.")
-            self._keep(op, (kind, cache_key(values)))
+            self._keep(op, (key, cache_key(fixed)))
 
-    def _keep(self, op: Any, key: Hashable) -> None:
+    def _keep(self, op: Any, key: Hashable, rules: list[ShiftRule] | None = None) -> None:
+        """Append a gate as it is, with a slot for each parameter if it has shift rules."""
+        if rules:
+            for position, angle in enumerate(parameters(op)):
+                if self._front.is_trained(angle):
+                    self.trained.append(len(self.slots))
+                self.slots.append((len(self.operations), position))
+                self.angles.append(angle)
+            self.rules += rules
         self.operations.append(op)
         self.key.append(key)
 
-    def _conditional_kind(self, op: Any) -> Hashable:
+    def _conditional_key(self, op: Any) -> Hashable:
         return Conditional, self.outcome_key(op.meas_val), structure_key(op.base)
 
     def _add_measurement(self, op: Any) -> None:
@@ -124,21 +130,20 @@ class Gates:
         self._measured[op] = len(self._measured)
         self._keep(op, (op.name, op.wires.labels, op.reset))
 
-    def _decompose(self, op: Any, trained: bool) -> None:
+    def _decompose(self, op: Any, is_trained: bool) -> None:
         base = op.base if isinstance(op, Conditional) else op
         parts, before = parts_of(base, self._front), len(self.trained)
         for part in parts or ():
             self._add(part if base is op else Conditional(op.meas_val, part))
-        if trained and (parts is None or (parts and len(self.trained) == before)):
+        if is_trained and (parts is None or (parts and len(self.trained) == before)):
             raise ValueError(
                 f"The gate {base.name} on wires {base.wires.tolist()} is trained but has no "
                 "parameter-shift rule, nor a decomposition into gates that have one. Build it from "
                 "rotations, give it parameter_frequencies or a generator, or freeze its parameters."
             )
 
-    def _takes_angles(self, op: Any) -> bool:
-        if type(op) in STANDARD_GATES:
-            return True
+    def _has_angles(self, op: Any) -> bool:
+        """Return whether all the parameters of a gate are real scalars that act as angles."""
         base = op.base if isinstance(op, Conditional) else op
         if must_be_rewritten(base) or any(ndim_params(base)):
             return False

@@ -89,8 +89,8 @@ class Measurements:
     def _expectation(self, parts: list[Term]) -> Result:
         """One feature for all the fixed terms, and one for each term with a trained coefficient."""
         first = self.size
-        trained = [term for term in parts if self._front.is_trained(term.coefficient)]
-        self._add_feature([term for term in parts if not self._front.is_trained(term.coefficient)])
+        trained = [term for term in parts if not isinstance(term.coefficient, float)]
+        self._add_feature([term for term in parts if isinstance(term.coefficient, float)])
         if not trained:
             return lambda feature: feature(first)
         for term in trained:

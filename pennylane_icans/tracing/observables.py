@@ -38,6 +38,7 @@ def terms(observable: Any, front: Front) -> list[Term]:
 
 
 def _real(coefficient: Any, operator: Any, front: Front) -> Any:
+    """Return the real part of a coefficient, and refuse one that is complex or not finite."""
     number = complex(front.number(coefficient))
     if not abs(number.imag) <= 1e-10 * max(1.0, abs(number.real)) or not math.isfinite(number.real):
         raise ValueError(
@@ -48,7 +49,7 @@ def _real(coefficient: Any, operator: Any, front: Front) -> Any:
 
 
 def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
-    trained = any([front.is_trained(item) for item in parameters(op)])  # noqa: C419 - checks every item
+    trained = sum(map(front.is_trained, parameters(op))) > 0  # It also checks each value.
     if not trained and op.pauli_rep is not None:
         return [(front.number(coefficient), word) for word, coefficient in op.pauli_rep.items()]
     if isinstance(op, LinearCombination | SProd):

@@ -3,12 +3,15 @@ PYTHON ?= python3
 DEMO_ENV ?= .venv-demo
 DEV_ENV ?= .venv
 BIN = $(DEV_ENV)/bin
+NEXT_ENV ?= .venv-next
+# What pip installs as PennyLane's development branch: this address, or the path of a clone.
+PENNYLANE ?= git+https://github.com/PennyLaneAI/pennylane
 # Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
 unexport PYTHONDONTWRITEBYTECODE
 # The tests run one process a core.
-quick test: export OMP_NUM_THREADS = 1
+quick test test-next: export OMP_NUM_THREADS = 1
 
-.PHONY: demo quick test lint docs dist device-test notebooks
+.PHONY: demo quick test test-next lint docs dist device-test notebooks
 
 demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/icans demo
@@ -20,6 +23,12 @@ quick: $(DEV_ENV)/installed
 
 test: $(DEV_ENV)/installed
 	$(BIN)/pytest -n auto --dist worksteal
+
+# These tests need no plugin and no other framework. PYTHON must be 3.12 or later.
+test-next: $(NEXT_ENV)/installed
+	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal tests/rules tests/planning tests/tracing \
+		tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
+		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
 
 lint: $(DEV_ENV)/installed
 	$(BIN)/ruff check .
@@ -47,4 +56,10 @@ $(DEMO_ENV)/installed: setup.cfg
 $(DEV_ENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(DEV_ENV)
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	touch $@
+
+$(NEXT_ENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(NEXT_ENV)
+	$(NEXT_ENV)/bin/pip install --quiet --no-compile --editable ".[bench]" hypothesis pytest pytest-xdist
+	$(NEXT_ENV)/bin/pip install --quiet --no-compile --upgrade "$(PENNYLANE)"
 	touch $@

@@ -5,23 +5,31 @@ import numpy as np
 import pennylane as qml
 import pytest
 from helpers import OPTIMIZERS, START, Machine, run, vqe
-from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pennylane_icans as icans
 from pennylane_icans import limits
+
+
+def qiskit(name, wires=2, **options):
+    pytest.importorskip("pennylane_qiskit")
+    return qml.device(name, wires=wires, **options)
+
+
+def manila():
+    return pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeManilaV2()
+
 
 DEVICES = {
     **{
         name: lambda name=name: qml.device(name, wires=2, seed=0)
         for name in ("default.qubit", "default.mixed", "lightning.qubit", "icans.qubit")
     },
-    "qiskit.aer": lambda: qml.device("qiskit.aer", wires=2, seed_simulator=5),
-    "qiskit.remote": lambda: qml.device(
-        "qiskit.remote", wires=2, backend=AerSimulator(seed_simulator=5)
+    "qiskit.aer": lambda: qiskit("qiskit.aer", seed_simulator=5),
+    "qiskit.remote": lambda: qiskit(
+        "qiskit.remote", backend=pytest.importorskip("qiskit_aer").AerSimulator(seed_simulator=5)
     ),
 }
-FAKE = {"fake backend": lambda: qml.device("qiskit.remote", wires=2, backend=FakeManilaV2())}
+FAKE = {"fake backend": lambda: qiskit("qiskit.remote", backend=manila())}
 
 
 @pytest.mark.parametrize("name", [*DEVICES, *FAKE])
@@ -52,6 +60,8 @@ def test_the_gradient_is_right(name, case):
 @pytest.mark.parametrize("name", ["default.mixed", "lightning.qubit", "qiskit.aer"])
 @pytest.mark.parametrize("case", ["mid-circuit measurement", "mid-circuit statistics"])
 def test_mid_circuit_measurements(name, case):
+    if "qiskit" in name:
+        pytest.importorskip("pennylane_qiskit")
     cost, args, (device,) = cases.build(case, name)
     with qml.Tracker(device) as tracker:
         found = icans.estimate_gradient(cost, *args, shots=3000, sampling="device")
@@ -73,7 +83,7 @@ def test_a_seed_repeats_a_run_whose_steps_are_independent(name):
 
 
 def test_the_circuits_of_one_step_are_independent_on_a_seeded_aer_device():
-    device = qml.device("qiskit.aer", wires=1, seed_simulator=1)
+    device = qiskit("qiskit.aer", wires=1, seed_simulator=1)
 
     @qml.qnode(device)
     def cost(x):  # Every shifted circuit is a fair coin.
@@ -105,10 +115,10 @@ def test_jobs_are_split_to_meet_a_devices_caps():
 
 
 def test_the_cap_of_a_qiskit_backend_is_met():
-    backend = FakeManilaV2()
+    backend = manila()
     configuration = backend.configuration()
     configuration.max_shots, backend.configuration = 30, lambda: configuration
-    device = qml.device("qiskit.remote", wires=2, backend=backend)
+    device = qiskit("qiskit.remote", wires=2, backend=backend)
     with qml.Tracker(device) as tracker:
         icans.estimate_gradient(lambda x: vqe(device, qml.Z(0))([x, 0, 0]), 0.3, shots=50)
     assert tracker.history["shots"] == [25] * 4
@@ -150,7 +160,7 @@ def test_a_transform_on_the_device_that_multiplies_circuits_is_followed(sampling
 
 @pytest.mark.parametrize("term_sampling", [None, "weighted_random_sampling"])
 def test_a_group_with_too_many_outcomes_to_list(term_sampling):
-    device = qml.device("qiskit.aer", wires=26, method="matrix_product_state", seed_simulator=0)
+    device = qiskit("qiskit.aer", wires=26, method="matrix_product_state", seed_simulator=0)
     observable = qml.sum(*(qml.X(wire) for wire in range(26)), 9 * qml.Z(0))
 
     @qml.qnode(device)

@@ -120,6 +120,7 @@ for task in Task("ising-10"), Task("heisenberg", "melbourne"):
 
 
 def test_kernels_give_the_same_bits_when_compiled_and_when_loaded(tmp_path):
+    pytest.importorskip("pennylane_qiskit")
     here = Path(__file__).parent
     path = os.pathsep.join(map(str, (here, here.parent)))
     env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": path}

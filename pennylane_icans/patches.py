@@ -20,10 +20,10 @@ from pennylane.queuing import QueuingManager
 
 
 class Interceptor(Protocol):
-    """Takes the place of what is patched, in the thread that runs a cost."""
+    """Receives the QNode calls of the thread that runs a cost."""
 
     def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
-        """The result of a QNode."""
+        """Return what the cost gets in place of the QNode's result."""
 
 
 class _Thread(threading.local):
@@ -37,7 +37,7 @@ Entry = tuple[Any, str, Callable[[Any], Any]]
 
 
 def changed(what: str) -> RuntimeError:
-    """The error for a release of PennyLane or autograd that the patches do not fit."""
+    """Return the error for a release of PennyLane or autograd that the patches do not fit."""
     return RuntimeError(
         f"pennylane-icans cannot work with PennyLane {qml.version()} and this autograd: {what}. "
         'Upgrade pennylane-icans, or run pip install "pennylane==0.45.*" "autograd==1.8.*".'
@@ -86,8 +86,11 @@ def _resolve(found: Any, path: str, wrap: Callable[[Any], Any]) -> tuple[Any, st
 
 
 def _per_thread(name: str, private: Callable[..., Any]) -> Entry:
-    """PennyLane has one operator queue for the whole process, so an operator that is made in one
-    thread would land in the circuit that another happens to be recording."""
+    """Make a method of ``QueuingManager`` use this thread's own stack of queues.
+
+    PennyLane has one stack for the whole process, so an operator that is made in one thread would
+    land in the circuit that another happens to be recording.
+    """
 
     def wrap(shared: Callable[..., Any]) -> Any:
         def getter() -> Any:  # Each operator calls two of these, and *args would slow them down.
@@ -105,8 +108,11 @@ def _per_thread(name: str, private: Callable[..., Any]) -> Entry:
 
 
 def _stop_recording(cls: Any) -> Iterator[None]:
-    """PennyLane binds ``stop_recording`` into decorators at import, so replacing the method would
-    miss them. This replaces its body, and can therefore use none of our globals."""
+    """Serve as the body of ``QueuingManager.stop_recording``, for this thread's queues.
+
+    PennyLane binds that method into decorators at import, so replacing the method would miss them.
+    Only its code is replaced, which can therefore use none of this module's globals.
+    """
     thread: Any = getattr(cls.recording, "thread", None)
     private = thread is not None and thread.queues is not None
     holder, name = (thread, "queues") if private else (cls, "_active_contexts")
@@ -119,7 +125,7 @@ def _stop_recording(cls: Any) -> Iterator[None]:
 
 
 def _qnode_call(original: Callable[..., Any]) -> Callable[..., Any]:
-    """A cost calls its own QNodes, so only here can their circuits be recorded and not run."""
+    """Send QNode calls to the interceptor, which records their circuits and runs nothing."""
 
     def __call__(qnode: Any, /, *args: Any, **kwargs: Any) -> Any:
         if _thread.interceptor is None:
@@ -130,11 +136,13 @@ def _qnode_call(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _run(original: Callable[..., Any]) -> Callable[..., Any]:
-    """Every ``qml.execute`` ends here. One that a cost makes would spend shots uncounted."""
+    """Refuse ``qml.execute`` inside a cost, where it would spend shots that nobody counts."""
 
     def run(tapes: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
         data = (item for tape in tapes for item in tape.get_parameters(False, operations_only=True))
-        if _thread.interceptor or any(hasattr(getattr(d, "_node", None), "boxed") for d in data):
+        if _thread.interceptor or any(
+            hasattr(getattr(d, "_node", None), "box_result") for d in data
+        ):
             raise ValueError(
                 "The cost runs circuits through qml.execute or in another thread, where their "
                 "shots cannot be set or counted. Call QNodes, in the thread that calls the cost."
@@ -145,24 +153,26 @@ def _run(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _new_box(original: Callable[..., Any]) -> Callable[..., Any]:
-    """Autograd picks a box by the type of the value, and has none for booleans or for results
-    that took on ``requires_grad=False`` from data. Our nodes box their own values."""
+    """Let our graph nodes box their own results.
+
+    Autograd picks a box by the type of the value, and has none for booleans or for results that
+    took on ``requires_grad=False`` from data.
+    """
 
     def new_box(value: Any, level: float, node: Any) -> Any:
-        box = node.boxed(value, level) if hasattr(node, "boxed") else None
+        box = node.box_result(value, level) if hasattr(node, "box_result") else None
         return original(value, level, node) if box is None else box
 
     return new_box
 
 
 def _find_top_boxed_args(original: Callable[..., Any]) -> Callable[..., Any]:
-    """Whoever unwraps a measured value has it measured. A primitive only records its use, so it
-    gets a box with the placeholder."""
+    """Give primitives the placeholder of a measured box, as unwrapping it would run circuits."""
 
     def find_top_boxed_args(args: Sequence[Any]) -> Any:
         found, level, kind = original(args)
-        if hasattr(kind, "unread"):
-            found = [(position, kind.unread(box)) for position, box in found]
+        if hasattr(kind, "with_placeholder"):
+            found = [(position, kind.with_placeholder(box)) for position, box in found]
         return found, level, kind
 
     return find_top_boxed_args
@@ -183,8 +193,8 @@ _CALLS = _Patches(
 )
 
 
-def compiled_by_catalyst() -> TypeError:
-    """The error for a cost under ``qjit``."""
+def qjit_error() -> TypeError:
+    """Return the error for a cost that is compiled with ``qjit``."""
     return TypeError(
         "The cost is compiled with Catalyst's qjit, which runs its circuits where their shots "
         "cannot be set or counted. Pass the function without qjit; jax.jit is fine."
@@ -192,11 +202,11 @@ def compiled_by_catalyst() -> TypeError:
 
 
 def _qjit_call(original: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled program calls no QNode, and would spend shots uncounted."""
+    """Refuse a compiled program inside a cost: it calls no QNode, so its shots go uncounted."""
 
     def __call__(*args: Any, **kwargs: Any) -> Any:
         if _thread.interceptor:
-            raise compiled_by_catalyst()
+            raise qjit_error()
         return original(*args, **kwargs)
 
     return __call__
@@ -208,8 +218,8 @@ def _catalyst(module: Any) -> _Patches:
 
 
 @contextmanager
-def uncompiled() -> Iterator[None]:
-    """Have compiled functions run their Python again: a warm one never calls its QNodes."""
+def jit_disabled() -> Iterator[None]:
+    """Make compiled functions run their Python code, since compiled code calls no QNode."""
     with ExitStack() as stack:
         if jax := sys.modules.get("jax"):
             stack.enter_context(jax.disable_jit())
@@ -251,11 +261,11 @@ class _Probe:
     def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
         return self
 
-    def boxed(self, value: Any, level: float) -> Any:
+    def box_result(self, value: Any, level: float) -> Any:
         return value
 
     @staticmethod
-    def unread(box: Any) -> Any:
+    def with_placeholder(box: Any) -> Any:
         return type(box)(2.0, 0, box._node)
 
 

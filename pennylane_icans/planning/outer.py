@@ -1,4 +1,4 @@
-"""What the later stages need of the classical part of a cost, whichever front end traced it."""
+"""The interface to the classical part of a cost, which is the same for every framework."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import numpy as np
 
 
 class Outer(Protocol):
-    """``F(m, x)``, where ``m`` is the flat vector of all features of all QNode calls.
+    """The cost as a function ``F(m, x)`` of the measured values ``m`` and the parameters ``x``.
 
-    ``x`` enters through *classical terms*: biases, regularisers and trained coefficients.
+    ``m`` holds the *features*: every expectation value and probability that the QNode calls
+    return. ``x`` enters through *classical terms*, such as biases, regularisers and coefficients.
 
     Attributes:
         degree: the degree of F in ``m``; infinite if F is not a polynomial
@@ -25,27 +26,28 @@ class Outer(Protocol):
     has_branched: bool
 
     def remember(self, estimates: Callable[[], Any]) -> None:
-        """Offer the features that a step measured to the values that the cost has kept."""
+        """Give a step's estimates to any lazy values that the cost has kept, as for a log."""
 
     @property
     def has_terms(self) -> bool:
-        """Whether F depends on the parameters other than through circuits."""
+        """Whether F depends on the parameters directly, and not only through circuits."""
 
     @property
     def term_parameters(self) -> np.ndarray:
-        """The parameters that enter a classical term."""
+        """The indices of the parameters on which F depends directly."""
 
     def value(self, m: np.ndarray) -> float:
-        """F at the features ``m``."""
+        """Return F at the measured values ``m``."""
 
     def gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of F with respect to ``m`` and, through its terms, to ``x``."""
+        """Return the partial derivatives of F with respect to ``m`` and to ``x``."""
 
     def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
-        """(features, columns): how the derivative of F along each column changes with ``m``.
+        """Return the gradient by ``m`` of F's derivative along each of several directions.
 
-        Column ``i`` moves the features by ``slopes[:, i]`` and, if ``terms``, parameter ``i`` by 1.
+        Direction ``i`` moves ``m`` by ``slopes[:, i]`` and, if ``terms``, parameter ``i`` by 1. The
+        result has the shape of ``slopes``.
         """
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The product of a vector with the Hessian of F in ``x``, at fixed features."""
+        """Return a function that multiplies a vector by the Hessian of F in ``x``, at fixed m."""

@@ -1,4 +1,4 @@
-"""A cost's arguments as one flat vector of trainable scalars, and back."""
+"""Convert between a cost's arguments and one flat vector of its trainable parameters."""
 
 from __future__ import annotations
 
@@ -18,22 +18,22 @@ class Arguments:
 
     Attributes:
         originals: the trained arrays
-        shapes: theirs
-        x: their scalars in argument order, then depth first, then in C order
+        shapes: the shape of each
+        x: all their entries, in argument order, then depth first, then in C order
     """
 
     def __init__(self, args: Sequence[Any], trains: bool = True) -> None:
         check_not_transformed()
         self.args, self.framework = tuple(args), framework_of(args)
-        self._trained = self.framework.select(self.args) if trains else {}
+        self._trained = self.framework.select_trained(self.args) if trains else {}
         self.originals = self.trained(self.args)
-        arrays = list(map(self.framework.number, self.originals))
+        arrays = list(map(self.framework.to_numpy, self.originals))
         self.shapes = tuple(array.shape for array in arrays)
         size = sum(array.size for array in arrays)
         if trains and not size:
             raise ValueError(
-                f"Nothing is trainable among the arguments ({_kinds(args)}). Pass one NumPy array, "
-                "JAX arrays of floats, or mark those to train with requires_grad=True."
+                f"Nothing is trainable among the arguments ({_describe_types(args)}). Pass one "
+                "NumPy array, JAX arrays of floats, or mark those to train with requires_grad=True."
             )
         check_limit(size, MAX_PARAMETERS, "trainable parameters", "Freeze some of them.")
         x = np.concatenate(arrays, axis=None) if arrays else np.zeros(0)
@@ -44,12 +44,12 @@ class Arguments:
         self.x: np.ndarray = x.astype(float, copy=False)
 
     def trained(self, args: Sequence[Any]) -> list[Any]:
-        """The trained arrays among arguments like these."""
+        """Return the trained arrays from arguments that have the same structure as these."""
         flat = ((self.framework.leaves(args[i]), chosen) for i, chosen in self._trained.items())
         return [leaves[k] for leaves, chosen in flat for k in chosen]
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
-        """``x`` as one array for each that is trained."""
+        """Split a flat vector into arrays with the shapes of the trained ones."""
         parts, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -58,43 +58,44 @@ class Arguments:
         return parts
 
     def replace(self, values: Sequence[Any]) -> list[Any]:
-        """All the arguments, with ``values`` in place of the trained ones."""
+        """Return all the arguments, with ``values`` in place of the trained arrays."""
         args, new = list(self.args), iter(values)
         for position, chosen in self._trained.items():
             leaves = self.framework.leaves(args[position])
             for k in chosen:
                 leaves[k] = next(new)
-            args[position] = self.framework.refilled(args[position], iter(leaves))
+            args[position] = self.framework.with_leaves(args[position], iter(leaves))
         return args
 
     def at(self, x: np.ndarray) -> list[Any]:
-        """All the arguments at ``x``, each of the type that the user passed."""
-        return self.replace(list(map(self.framework.like, self.originals, self.split(x.copy()))))
+        """Return all the arguments at the parameters ``x``, in the types that the user passed."""
+        arrays = map(self.framework.with_type_of, self.originals, self.split(x.copy()))
+        return self.replace(list(arrays))
 
     def flat(self, args: Sequence[Any]) -> np.ndarray:
-        """The reverse of ``at``."""
-        arrays = list(map(self.framework.number, self.trained(args)))
+        """Return the flat vector of parameters that ``args`` hold. This reverses ``at``."""
+        arrays = list(map(self.framework.to_numpy, self.trained(args)))
         return np.concatenate(arrays, axis=None, dtype=float)
 
     def refine(self, returned: np.ndarray) -> None:
-        """Give ``x`` back the digits that it lost when it was returned in a shorter dtype."""
+        """Restore the digits of ``x`` that were lost when the last step returned, say, float32."""
         if self.framework.name != "autograd":
             parts = list(map(self.framework.rounded, self.originals, self.split(returned)))
             rounded = np.concatenate(parts, axis=None, dtype=float)
             self.x = np.where(rounded == self.x, returned, self.x)
 
     def output(self, x: np.ndarray) -> Any:
-        """What ``step`` returns at ``x``: a sole argument as it is, several as a list."""
+        """Return ``x`` as ``step`` does: a sole argument as it is, and several as a list."""
         args = self.at(x)
         return args[0] if len(args) == 1 else args
 
 
 def is_finite(x: np.ndarray) -> bool:
-    """Whether no entry is NaN or infinite."""
+    """Return whether no entry is NaN or infinite."""
     return np.count_nonzero(np.isfinite(x)) == x.size
 
 
-def _kinds(args: Sequence[Any]) -> str:
+def _describe_types(args: Sequence[Any]) -> str:
     names = [("frozen " if isinstance(a, tensor) else "") + type(a).__name__ for a in args]
     return ", ".join(names) or "none given"
 

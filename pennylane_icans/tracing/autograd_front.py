@@ -1,4 +1,4 @@
-"""The front end for costs in ``pennylane.numpy``. It runs the cost once, on boxes."""
+"""Trace a cost that is written in ``pennylane.numpy``, by calling it once on autograd's boxes."""
 
 from __future__ import annotations
 
@@ -18,16 +18,26 @@ from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.call import CostCall
-from pennylane_icans.tracing.frameworks import foreign, mixed
-from pennylane_icans.tracing.front import Elsewhere, differentiates, feeds_a_circuit
+from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
+from pennylane_icans.tracing.front import (
+    OtherFramework,
+    measured_angle_error,
+    nested_gradient_error,
+)
 from pennylane_icans.tracing.graph import GraphNode, ParameterNode, SparseJacobian, unboxed
-from pennylane_icans.tracing.lazy import READINGS, MeasuredBox, MeasuredNode
+from pennylane_icans.tracing.lazy import LOOKUPS, MeasuredBox, MeasuredNode
 from pennylane_icans.tracing.outer import AutogradOuter
 from pennylane_icans.tracing.readings import Estimates, NeedsValue
 from pennylane_icans.tracing.recording import Look
 
-_SYMPTOMS = ("ArrayBox", "MeasuredBox", "DiscreteBox", "with a sequence", "are valid indices")
-_followed: Memo[None] = Memo(1024)
+_UNTRACEABLE_MESSAGES = (
+    "ArrayBox",
+    "MeasuredBox",
+    "DiscreteBox",
+    "with a sequence",
+    "are valid indices",
+)
+_checked_costs: Memo[None] = Memo(1024)
 
 
 class _Call(CostCall):
@@ -38,23 +48,25 @@ class _Call(CostCall):
     def __init__(self, x: np.ndarray, look: Look | None, nudge: int = 0) -> None:
         super().__init__(x, look)
         self.level, self._measured_level = graph.new_level(), graph.new_level()
-        READINGS[self._measured_level], self.readings.nudge = self.readings, nudge
+        LOOKUPS[self._measured_level], self.lookup.nudge = self.lookup, nudge
         self._jacobians: dict[GraphNode, SparseJacobian] = {}
 
     def is_trained(self, value: Any) -> bool:
         if type(value) is ArrayBox and value._trace == self.level:  # the usual case
             return True
         if not isinstance(value, Box):
-            if name := foreign(value):
+            if name := foreign_framework(value):
                 if not self.x.size:
-                    raise Elsewhere(name)
+                    raise OtherFramework(name)
                 if is_followed(value):
-                    raise mixed("autograd", name, f"a circuit gets a trained {name} array")
+                    raise mixed_frameworks_error(
+                        "autograd", name, f"a circuit gets a trained {name} array"
+                    )
             return False
         if isinstance(value._node, MeasuredNode):
-            raise feeds_a_circuit()
+            raise measured_angle_error()
         if not isinstance(value, MeasuredBox) and not isinstance(value._node, ParameterNode):
-            raise differentiates("qml.grad or qml.jacobian")
+            raise nested_gradient_error("qml.grad or qml.jacobian")
         return value._trace == self.level
 
     number = staticmethod(unboxed)
@@ -70,8 +82,8 @@ class _Call(CostCall):
     def differentiate(
         self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
     ) -> None:
-        if graph.journal.constants is not None:
-            graph.note_constants(tape.get_parameters(trainable_only=False))
+        if graph.constant_log.constants is not None:
+            graph.log_constants(tape.get_parameters(trainable_only=False))
         slots, columns = [], []
         for slot, angle in angles.items():
             node = angle._node
@@ -89,15 +101,15 @@ class _Call(CostCall):
             entries.append((copies[:, None], np.array(slots), columns, 1.0))
 
     def run(self, cost: Callable[..., Any], arguments: Arguments, kwargs: dict) -> GraphNode:
-        """Call the cost, and return the node of its result."""
+        """Call the cost, and return the graph node of its result."""
         places = zip(arguments.split(self.x), arguments.split(np.arange(self.x.size)))
         boxes = [ParameterNode.new_root(at).box(x.copy(), self.level) for x, at in places]
-        outer_journal, graph.journal.constants = graph.journal.constants, None
+        outer_log, graph.constant_log.constants = graph.constant_log.constants, None
         try:
             with self.recording():
                 return self.output_node(cost(*arguments.replace(boxes), **kwargs))
         except (TypeError, ValueError, IndexError, AttributeError) as error:
-            if not any(symptom in str(error) for symptom in _SYMPTOMS):
+            if not any(symptom in str(error) for symptom in _UNTRACEABLE_MESSAGES):
                 raise
             raise ValueError(
                 f"The cost cannot be followed by autograd ({type(error).__name__}: {error}). This "
@@ -105,30 +117,30 @@ class _Call(CostCall):
                 "measured value. Compute with qml.numpy functions."
             ) from error
         finally:
-            graph.journal.constants = outer_journal
+            graph.constant_log.constants = outer_log
 
 
 def trace_autograd(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
 ) -> Trace:
-    """The trace of a cost in autograd."""
+    """Trace a cost in autograd at the parameters ``x``."""
     call = _Call(x, look)
-    end, readings = call.run(cost, arguments, kwargs), call.readings
-    if readings.constants:
+    end, lookup = call.run(cost, arguments, kwargs), call.lookup
+    if lookup.constants:
 
         def constants(nudge: int) -> list[bytes] | None:
             def repeat(_: Any, size: int) -> Estimates:
-                return Estimates(*(part[:size].copy() for part in readings.looked))
+                return Estimates(*(part[:size].copy() for part in lookup.from_looks))
 
             again = _Call(x, repeat, nudge)
             try:
                 again.run(cost, arguments, kwargs)
             except (NeedsValue, ArithmeticError, ValueError):
                 return None
-            return again.readings.constants
+            return again.lookup.constants
 
-        key: Any = getattr(cost, "__code__", type(cost)), _digest(readings.constants)
-        _followed.get(key, lambda: _check_followed(readings.constants, constants))
+        key: Any = getattr(cost, "__code__", type(cost)), _digest(lookup.constants)
+        _checked_costs.get(key, lambda: _check_no_untracked_numbers(lookup.constants, constants))
     return call.finish(end, lambda: AutogradOuter(end, call, call.level))
 
 
@@ -136,11 +148,12 @@ def _digest(constants: list[bytes]) -> bytes:
     return hashlib.sha256(b"".join(constants)).digest()
 
 
-def _check_followed(found: Any, constants: Callable[[int], list[bytes] | None]) -> None:
-    """Refuse a cost that computes on with a number that has left the graph.
+def _check_no_untracked_numbers(found: Any, constants: Callable[[int], list[bytes] | None]) -> None:
+    """Refuse a cost whose result depends on a plain number that it took from a measured value.
 
-    Such a number shows as a constant that moves when the number is nudged either way. A tie in a
-    comparison changes the constants on one side only, or on both alike.
+    ``constants(nudge)`` calls the cost again with such numbers moved slightly, and returns the
+    constants that entered the graph. A dependence changes them in both directions, whereas a tie in
+    a comparison changes them in one direction only, or alike in both.
     """
     if (up := constants(1)) == found or constants(-1) in (found, up):
         return

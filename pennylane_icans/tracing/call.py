@@ -14,7 +14,7 @@ from pennylane_icans import patches
 from pennylane_icans.planning.layout import Layout, Trace
 from pennylane_icans.planning.outer import Outer
 from pennylane_icans.tracing.graph import GraphNode, unboxed
-from pennylane_icans.tracing.readings import NeedsValue, Readings
+from pennylane_icans.tracing.readings import EstimateLookup, NeedsValue
 from pennylane_icans.tracing.recording import Look, Recorder, ShotVector
 
 
@@ -30,7 +30,7 @@ class CostCall:
     def __init__(self, x: np.ndarray, look: Look | None) -> None:
         self.x = x
         self.recorder = Recorder(self, look)  # type: ignore[arg-type]
-        self.readings = Readings(self.recorder.look)
+        self.lookup = EstimateLookup(self.recorder.look)
         self.angles_are_affine = True
 
     def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
@@ -56,7 +56,7 @@ class CostCall:
         except NeedsValue as stopped:
             raise NeedsValue(self.recorder.recorded()) from stopped
         finally:
-            self.readings.look = None
+            self.lookup.look = None
 
     def output_node(self, output: Any) -> Any:
         """Check that the cost returned one real number from a QNode, and return its node."""
@@ -66,13 +66,13 @@ class CostCall:
         node = self.node_of(output)
         value = output if node and hasattr(output, "shape") else unboxed(output)
         if isinstance(value, tuple | list | dict):
-            raise _not_a_scalar(f"a {type(value).__name__}")
+            raise _not_scalar_error(f"a {type(value).__name__}")
         if math.prod(shape := tuple(getattr(value, "shape", ()))) != 1:
-            raise _not_a_scalar(f"an array of shape {shape}")
+            raise _not_scalar_error(f"an array of shape {shape}")
         if node is None:
             # The branch that the cost took may be constant, as in a hinge loss.
             is_number = isinstance(value, Real) or hasattr(value, "dtype")
-            if not (self.readings.has_branched and is_number):
+            if not (self.lookup.has_branched and is_number):
                 raise ValueError(
                     f"The cost returned {value!r}, which depends on no QNode result, so there are "
                     "no shots to spend. Return a function of a QNode, or use one of PennyLane's "
@@ -90,13 +90,13 @@ class CostCall:
 
     def finish(self, end: GraphNode, make_outer: Callable[[], Outer]) -> Trace:
         """Put the trace together, once the cost has returned the value with the node ``end``."""
-        if self.readings.has_branched:
-            self.readings.freeze_comparisons(end)
+        if self.lookup.has_branched:
+            self.lookup.freeze_comparisons(end)
         blocks, angles = map(list, zip(*self.recorder.recorded()))
         return Layout.trace(blocks, angles, make_outer(), self.x.size, self.angles_are_affine)
 
 
-def _not_a_scalar(kind: str) -> ValueError:
+def _not_scalar_error(kind: str) -> ValueError:
     return ValueError(
         f"The cost returned {kind}, and it must return a scalar. Reduce it to one number, for "
         "example with lambda p: qml.math.sum(qml.math.stack(circuit(p)))."

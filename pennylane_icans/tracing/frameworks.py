@@ -1,4 +1,4 @@
-"""Which framework some arguments belong to, which of their leaves it trains, and their types.
+"""Find the framework of a cost's arguments, and handle its arrays and containers.
 
 JAX and Torch are looked up and never imported: whoever has one of their arrays has loaded them.
 """
@@ -15,22 +15,24 @@ from pennylane.numpy import tensor
 from pennylane_icans.errors import warn
 from pennylane_icans.tracing import trees
 
-_OF_MODULE = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
+_FRAMEWORK_OF_MODULE = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
 _NUMPY_TYPES = float | np.ndarray | np.generic
 #: For each argument that is trained, which of its leaves are.
 Selection = dict[int, list[int]]
 
 
-def foreign(value: Any) -> str | None:
-    """The name of the framework of an array that is not NumPy's or autograd's."""
+def foreign_framework(value: Any) -> str | None:
+    """Return the name of an array's framework, or None for NumPy, autograd and non-arrays."""
     if isinstance(value, _NUMPY_TYPES) or not hasattr(value, "dtype"):
         return None
     roots = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
-    return next((_OF_MODULE[root] for root in roots if root in _OF_MODULE), None)
+    return next(
+        (_FRAMEWORK_OF_MODULE[root] for root in roots if root in _FRAMEWORK_OF_MODULE), None
+    )
 
 
-def mixed(one: str, other: str, where: str) -> TypeError:
-    """The error for a cost in two frameworks."""
+def mixed_frameworks_error(one: str, other: str, where: str) -> TypeError:
+    """Return the error for a cost that uses two frameworks."""
     return TypeError(
         f"The cost mixes {one} and {other}: {where}. Derivatives cannot pass from one to the "
         "other. Keep all that is trained in one of them, and pass data as NumPy arrays."
@@ -38,43 +40,43 @@ def mixed(one: str, other: str, where: str) -> TypeError:
 
 
 class Autograd:
-    """Arrays of NumPy and ``pennylane.numpy``, in lists, tuples and dicts."""
+    """Handles arrays of NumPy and ``pennylane.numpy``, also in lists, tuples and dicts."""
 
     name = "autograd"
 
     def leaves(self, tree: Any) -> list[Any]:
-        """What an argument holds, in the order of the flat vector."""
+        """Return the items in a nested argument, in the order of the flat parameter vector."""
         return trees.leaves(tree)
 
-    def refilled(self, tree: Any, new: Iterator[Any]) -> Any:
-        """The same argument with other leaves."""
-        return trees.refilled(tree, new)
+    def with_leaves(self, tree: Any, new: Iterator[Any]) -> Any:
+        """Return a copy of a nested argument that holds the ``new`` items."""
+        return trees.with_leaves(tree, new)
 
-    def number(self, leaf: Any) -> np.ndarray:
-        """A trained leaf as a NumPy array."""
+    def to_numpy(self, leaf: Any) -> np.ndarray:
+        """Convert a trained array to NumPy."""
         return np.asarray(leaf)
 
-    def like(self, original: Any, values: np.ndarray) -> Any:
-        """``values`` in the type of a trained leaf."""
+    def with_type_of(self, original: Any, values: np.ndarray) -> Any:
+        """Convert ``values`` to the type of the trained array ``original``."""
         if isinstance(original, tensor):
             return tensor(values, requires_grad=True)
         return values if isinstance(original, np.ndarray) else values[()]
 
     def rounded(self, original: Any, values: np.ndarray) -> np.ndarray:
-        """Return ``values`` with only the precision that ``like`` would give them."""
+        """Round ``values`` to the precision that ``with_type_of`` would give them."""
         return values
 
-    def select(self, args: tuple) -> Selection:
-        """Data comes in containers too, so they are trained only if no argument is by itself."""
-        if len(args) == 1 and (_is_plain(args[0]) or _is_marked(args[0])):
+    def select_trained(self, args: tuple) -> Selection:
+        """Choose what is trained. Containers may hold data, so a bare trainable array wins."""
+        if len(args) == 1 and (_is_plain_numpy(args[0]) or _requires_grad(args[0])):
             return {0: [0]}
-        whole = {i: [0] for i, arg in enumerate(args) if _is_marked(arg)}
+        whole = {i: [0] for i, arg in enumerate(args) if _requires_grad(arg)}
         inside = {}
         for position, arg in enumerate(args):
             leaves = trees.leaves(arg) if isinstance(arg, trees.CONTAINERS) else []
-            chosen = [k for k, leaf in enumerate(leaves) if _is_marked(leaf)]
+            chosen = [k for k, leaf in enumerate(leaves) if _requires_grad(leaf)]
             if not chosen and len(args) == 1:
-                chosen = [k for k, leaf in enumerate(leaves) if _is_plain(leaf)]
+                chosen = [k for k, leaf in enumerate(leaves) if _is_plain_numpy(leaf)]
             if chosen:
                 inside[position] = chosen
         for position in inside if whole else ():
@@ -88,11 +90,11 @@ class Autograd:
 
 
 class Torch(Autograd):
-    """Tensors that require a gradient, or a sole tensor."""
+    """Handles Torch tensors. Those that require a gradient are trained, and so is a sole one."""
 
     name = "Torch"
 
-    def number(self, leaf: Any) -> np.ndarray:
+    def to_numpy(self, leaf: Any) -> np.ndarray:
         if leaf.device.type != "cpu":
             raise ValueError(
                 f"A tensor of shape {tuple(leaf.shape)} is on {leaf.device}, and only the CPU is "
@@ -101,7 +103,7 @@ class Torch(Autograd):
         leaf = leaf.detach().resolve_conj().resolve_neg()
         return (leaf.double() if leaf.is_floating_point() else leaf).numpy()
 
-    def like(self, original: Any, values: np.ndarray) -> Any:
+    def with_type_of(self, original: Any, values: np.ndarray) -> Any:
         torch = sys.modules["torch"]
         new = self._tensor(original, values)
         is_parameter = isinstance(original, torch.nn.Parameter)
@@ -117,37 +119,39 @@ class Torch(Autograd):
         dtype = original.dtype if original.is_floating_point() else torch.get_default_dtype()
         return torch.tensor(values, dtype=dtype)
 
-    def select(self, args: tuple) -> Selection:
-        if len(args) == 1 and foreign(args[0]):
+    def select_trained(self, args: tuple) -> Selection:
+        if len(args) == 1 and foreign_framework(args[0]):
             return {0: [0]}
-        found = ([k for k, leaf in enumerate(self.leaves(arg)) if _is_marked(leaf)] for arg in args)
+        found = (
+            [k for k, leaf in enumerate(self.leaves(arg)) if _requires_grad(leaf)] for arg in args
+        )
         return {position: chosen for position, chosen in enumerate(found) if chosen}
 
 
 class Jax(Autograd):
-    """The floats of every argument that holds a JAX array of floats, in ``jax.tree`` order."""
+    """Handles JAX pytrees. If an argument holds a JAX float array, all its floats are trained."""
 
     name = "JAX"
 
     def leaves(self, tree: Any) -> list[Any]:
         return sys.modules["jax"].tree.leaves(tree)
 
-    def refilled(self, tree: Any, new: Iterator[Any]) -> Any:
+    def with_leaves(self, tree: Any, new: Iterator[Any]) -> Any:
         return sys.modules["jax"].tree.map(lambda _: next(new), tree)
 
-    def number(self, leaf: Any) -> np.ndarray:
+    def to_numpy(self, leaf: Any) -> np.ndarray:
         return np.asarray(leaf, dtype=complex if np.iscomplexobj(leaf) else float)
 
-    def like(self, original: Any, values: np.ndarray) -> Any:
+    def with_type_of(self, original: Any, values: np.ndarray) -> Any:
         rounded = self.rounded(original, values)
-        if foreign(original):
+        if foreign_framework(original):
             return sys.modules["jax"].device_put(rounded)
-        return super().like(original, rounded)
+        return super().with_type_of(original, rounded)
 
     def rounded(self, original: Any, values: np.ndarray) -> np.ndarray:
         return values.astype(getattr(original, "dtype", float))
 
-    def select(self, args: tuple) -> Selection:
+    def select_trained(self, args: tuple) -> Selection:
         jnp, selection = sys.modules["jax"].numpy, {}
         for position, arg in enumerate(args):
             floats = {
@@ -156,7 +160,7 @@ class Jax(Autograd):
                 if isinstance(leaf, float)
                 or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact))
             }
-            if any(map(foreign, floats.values())):
+            if any(map(foreign_framework, floats.values())):
                 selection[position] = list(floats)
         return selection
 
@@ -165,7 +169,7 @@ FRAMEWORKS = {framework.name: framework for framework in (Autograd(), Torch(), J
 
 
 def framework_of(args: Sequence[Any]) -> Autograd:
-    """That of the arguments. Frozen arrays in a container beside trained ones are only data."""
+    """Return the framework of the arguments. Frozen arrays in containers count as data."""
     if all(isinstance(arg, _NUMPY_TYPES) for arg in args):  # the usual case
         return FRAMEWORKS["autograd"]
     found: dict[str, bool] = {}
@@ -174,8 +178,8 @@ def framework_of(args: Sequence[Any]) -> Autograd:
         if "jax" in sys.modules and not isinstance(arg, np.ndarray):
             leaves = [item for leaf in leaves for item in sys.modules["jax"].tree.leaves(leaf)]
         for leaf in leaves:
-            if name := foreign(leaf) or ("autograd" if _is_marked(leaf) else None):
-                found[name] = found.get(name) or leaf is arg or _is_marked(leaf)
+            if name := foreign_framework(leaf) or ("autograd" if _requires_grad(leaf) else None):
+                found[name] = found.get(name) or leaf is arg or _requires_grad(leaf)
     found = {name: True for name, is_trained in found.items() if is_trained} or found
     if "TensorFlow" in found:
         raise TypeError(
@@ -184,7 +188,7 @@ def framework_of(args: Sequence[Any]) -> Autograd:
         )
     if len(found) > 1:
         one, other = list(found)[:2]
-        raise mixed(one, other, "its arguments hold arrays of both")
+        raise mixed_frameworks_error(one, other, "its arguments hold arrays of both")
     return FRAMEWORKS[next(iter(found), "autograd")]
 
 
@@ -200,9 +204,9 @@ def check_not_transformed() -> None:
                 )
 
 
-def _is_marked(arg: Any) -> bool:
+def _requires_grad(arg: Any) -> bool:
     return bool(getattr(arg, "requires_grad", False))
 
 
-def _is_plain(arg: Any) -> bool:
+def _is_plain_numpy(arg: Any) -> bool:
     return isinstance(arg, np.ndarray | np.number | float | int) and not isinstance(arg, tensor)

@@ -1,4 +1,4 @@
-"""What recording a circuit needs to know of the framework that a cost is written in."""
+"""The interface between the recording of circuits and the framework that a cost is written in."""
 
 from __future__ import annotations
 
@@ -9,43 +9,45 @@ import numpy as np
 
 
 class Front(Protocol):
-    """The front end of one framework, during one call of a cost."""
+    """The front end for autograd, JAX or Torch, during one call of a cost."""
 
     def is_trained(self, value: Any) -> bool:
-        """Whether a gate parameter or a coefficient depends on the parameters of this call."""
+        """Return whether a gate parameter or a coefficient depends on the trained parameters."""
 
     def number(self, value: Any) -> Any:
-        """Such a value as a NumPy array or a number."""
+        """Convert a gate parameter or a coefficient to a NumPy array or a number."""
 
     def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
-        """The result of ``record`` for a tape, which may stand for one tape a row of data."""
+        """Return ``record(tape)``. Under ``jax.vmap``, record one tape for each row of data."""
 
     def measured(self, index: Any) -> Any:
-        """What the cost gets for the features with these places."""
+        """Return a lazy array that stands for the measured values with these indices."""
 
     def differentiate(
         self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
     ) -> None:
-        """See to it that ``entries`` gets the Jacobian of the trained angles of a tape, by slot.
+        """Have the Jacobian of a tape's trained angles appended to ``entries``, now or later.
 
-        An entry is (copy, slot, parameter, slope), as arrays that broadcast.
+        ``angles`` maps the position of each trained angle in the circuit to its value. ``copies``
+        numbers the tape, or each row of its broadcast, among the calls of the same circuit. An
+        entry holds four arrays that broadcast: copy, position, parameter index and derivative.
         """
 
 
-class Elsewhere(BaseException):
-    """A cost with no trained argument turns out to be written in the named framework."""
+class OtherFramework(BaseException):
+    """Raised when a cost with no trained argument turns out to use the named framework."""
 
 
-def differentiates(how: str) -> ValueError:
-    """The error for a derivative of a QNode inside the cost."""
+def nested_gradient_error(how: str) -> ValueError:
+    """Return the error for a cost that itself differentiates a QNode."""
     return ValueError(
         f"The cost differentiates a QNode ({how} inside the cost), which cannot be followed. "
         "Write the shifted QNode calls out in the cost instead."
     )
 
 
-def feeds_a_circuit() -> ValueError:
-    """The error for a measured value that is used as an angle or a coefficient."""
+def measured_angle_error() -> ValueError:
+    """Return the error for a measured value that is used as an angle or a coefficient."""
     return ValueError(
         "The cost feeds a measured value into a circuit, so that circuit cannot be planned "
         "before the other has run. Use qml.measure and qml.cond in one QNode instead."

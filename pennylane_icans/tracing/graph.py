@@ -1,8 +1,8 @@
-"""The computation graph of one call of a cost, recorded with autograd's boxes.
+"""Record the computation graph of a cost with autograd's boxes, and replay or differentiate it.
 
-There are two levels. *Parameter* boxes follow the trainable scalars into gate angles and
-classical terms. *Measured* boxes (see ``lazy.py``) stand for results that do not exist yet, and
-what is done with them is replayed once there are samples. So the cost runs once a step.
+Boxes come at two trace levels. Parameter boxes follow the trained parameters into gate angles and
+classical terms. Measured boxes (see ``lazy.py``) stand for QNode results that do not exist yet, and
+what is done with them is replayed once there are samples. So the cost runs only once a step.
 """
 
 from __future__ import annotations
@@ -24,33 +24,33 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
 
 
-class _Journal(threading.local):
+class _ConstantLog(threading.local):
     #: While this is a list, it gets every constant that enters the graph.
     constants: list[bytes] | None = None
 
 
-journal = _Journal()
+constant_log = _ConstantLog()
 
 
-def note_constants(values: Iterable[Any]) -> None:
-    """Write the real and complex constants among ``values`` to the journal, if one is kept."""
-    if journal.constants is not None:
+def log_constants(values: Iterable[Any]) -> None:
+    """Add the real and complex constants among ``values`` to the log, if one is being kept."""
+    if constant_log.constants is not None:
         for value in values:
             if isinstance(value, tuple | list):
-                note_constants(value)
+                log_constants(value)
             elif isinstance(value, float | complex | np.inexact | np.ndarray):
-                journal.constants.append(np.asarray(value).tobytes())
+                constant_log.constants.append(np.asarray(value).tobytes())
 
 
 def _snapshot(value: Any) -> Any:
-    """What an argument is now, whatever the cost does to it later."""
+    """Copy an argument, so that the cost cannot change it in place after it is recorded."""
     if hasattr(value, "__array_function__"):
         return np.array(value)
     return type(value)(map(_snapshot, value)) if type(value) in (tuple, list) else value
 
 
 def is_differentiable(fun: Any) -> bool:
-    """Whether autograd knows the derivative of a primitive, or that it has none."""
+    """Return whether autograd knows a primitive's derivative, or knows that it is zero."""
     return fun in primitive_vjps or fun in notrace_primitives[VJPNode]
 
 
@@ -67,7 +67,7 @@ class GraphNode(Node):
     """One recorded operation.
 
     Attributes:
-        index: for a leaf, the place of each entry in the flat vector of inputs
+        index: if it only picks inputs (parameters or measured values), the index of each entry
         degree: its degree as a polynomial in those inputs; infinite if it is not one
         square: for a norm or another square root, the value under the root; see ``Squares``
     """
@@ -92,28 +92,30 @@ class GraphNode(Node):
         self.degree = degree_of(fun.__name__, args, kwargs, degrees, argnums == (0,))
         if fun.__name__ == "where" and 0 in argnums:
             self.degree = math.inf
-        if journal.constants is not None:
-            note_constants(
+        if constant_log.constants is not None:
+            log_constants(
                 [*(a for i, a in enumerate(self.args) if i not in argnums), *kwargs.values()]
             )
 
     def initialize_root(self, index: Any) -> None:
         self.index = index
 
-    def sources(self) -> tuple[GraphNode, ...]:
-        """The parents, or nothing for a leaf."""
-        return self.parents if self.index is None else ()
-
     def to_numpy(self, value: Any) -> Any:
-        """A value of this operation, in a form that NumPy takes."""
+        """Convert a value that this operation gave in a replay to a form that NumPy accepts."""
         return value
 
-    def fix(self, value: Any) -> None:
-        """Turn this operation into a constant."""
-        self.fun, self.args, self.kwargs, self.argnums, self.parents = _same, (value,), {}, (), ()
+    def make_constant(self, value: Any) -> None:
+        """Replace this operation with the constant ``value``."""
+        self.fun, self.args, self.kwargs, self.argnums, self.parents = (
+            _identity,
+            (value,),
+            {},
+            (),
+            (),
+        )
 
-    def boxed(self, value: Any, level: float) -> Any:
-        """What the cost gets as the result of this operation; None for a box of autograd's own."""
+    def box_result(self, value: Any, level: float) -> Any:
+        """Return what the cost gets as this operation's result, or None to let autograd box it."""
         if isinstance(value, qml.operation.Operator):
             raise ValueError(
                 f"The cost writes parameter * operator ({value}), which autograd cannot follow. "
@@ -137,7 +139,7 @@ class GraphNode(Node):
         return self.box(value, level)
 
     def box(self, value: Any, level: float) -> Any:
-        """The box of an array."""
+        """Wrap an array in a box that points to this node."""
         return ArrayBox(value, level, self)
 
 
@@ -145,15 +147,15 @@ _squares = Squares(anp, lambda value: getattr(getattr(value, "_node", None), "sq
 
 
 @primitive
-def _same(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
 
 
-defvjp(_same, lambda *_: lambda cotangent: cotangent)
+defvjp(_identity, lambda *_: lambda cotangent: cotangent)
 
 
 def _product(factors: Any, axis: Any = None, *_: Any, keepdims: bool = False, **__: Any) -> Any:
-    """``prod`` by multiplications. Autograd differentiates it by dividing, which fails at zero."""
+    """Compute ``prod`` by multiplying. Autograd's own derivative divides, and fails at zero."""
     axes = normalize_axis_tuple(range(factors.ndim) if axis is None else axis, factors.ndim)
     kept = [k for k in range(factors.ndim) if k not in axes]
     shape = [1 if k in axes else n for k, n in enumerate(factors.shape) if keepdims or k in kept]
@@ -162,11 +164,11 @@ def _product(factors: Any, axis: Any = None, *_: Any, keepdims: bool = False, **
 
 
 class ParameterNode(GraphNode):
-    """A value that depends on the trainable parameters alone."""
+    """An operation whose result depends on the trained parameters and on no measurement."""
 
-    def boxed(self, value: Any, level: float) -> Any:
+    def box_result(self, value: Any, level: float) -> Any:
         check_differentiable(self.fun)
-        return super().boxed(value, level)
+        return super().box_result(value, level)
 
     def box(self, value: Any, level: float) -> Any:
         is_sliceable = self.index is not None and self.index.ndim
@@ -199,7 +201,7 @@ _levels = itertools.count(1)
 
 
 def new_level() -> float:
-    """A trace level above every earlier one of ours, and below all of autograd's own.
+    """Return a trace level above every earlier one of ours, and below all of autograd's own.
 
     A box that the cost kept from an earlier step is thereby a constant in this one.
     """
@@ -207,7 +209,7 @@ def new_level() -> float:
 
 
 def make_vjp(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], Any], Any]:
-    """Autograd's ``make_vjp``, without the trace counter that all threads share."""
+    """Do as autograd's ``make_vjp`` does, without the trace counter that all threads share."""
     level = next(_levels)
     end = function(ArrayBox(at, level, VJPNode.new_root()))
     if not isinstance(end, ArrayBox) or end._trace != level:
@@ -216,7 +218,7 @@ def make_vjp(function: Callable[[Any], Any], at: Any) -> tuple[Callable[[Any], A
 
 
 def topological_order(ends: Iterable[GraphNode]) -> list[GraphNode]:
-    """The nodes that ``ends`` depend on, themselves included, parents before children."""
+    """Return ``ends`` and all the nodes that they depend on, parents before children."""
     order: list[GraphNode] = []
     seen: set[GraphNode] = set()
     stack = [(end, False) for end in ends]
@@ -227,12 +229,13 @@ def topological_order(ends: Iterable[GraphNode]) -> list[GraphNode]:
         elif node not in seen:
             seen.add(node)
             stack.append((node, True))
-            stack.extend((parent, False) for parent in node.sources())
+            if node.index is None:
+                stack.extend((parent, False) for parent in node.parents)
     return order
 
 
 def unboxed(value: Any) -> Any:
-    """A value without boxes, and without PennyLane's tensor type."""
+    """Return a value without its boxes, and without PennyLane's tensor type."""
     while type(value) in box_types:
         value = value._value
     return np.asarray(value) if hasattr(value, "__array_function__") else value
@@ -241,7 +244,7 @@ def unboxed(value: Any) -> Any:
 def replay(
     order: list[GraphNode], inputs: Any, other: Callable[[Any], Any] = unboxed
 ) -> dict[GraphNode, Any]:
-    """Run the recorded operations at new ``inputs``; ``other`` maps their remaining arguments."""
+    """Run the recorded operations on new ``inputs``. ``other`` converts their other arguments."""
     values: dict[GraphNode, Any] = {}
     for node in order:
         if node.index is not None:
@@ -262,7 +265,7 @@ class SparseJacobian(NamedTuple):
 
 
 def jacobian(end: GraphNode, x: np.ndarray) -> SparseJacobian:
-    """The derivatives of the flattened entries of a parameter node with respect to ``x``."""
+    """Return the Jacobian of a parameter node's flattened value with respect to ``x``."""
     if end.index is not None:
         columns = np.ravel(end.index)
         return SparseJacobian(np.arange(columns.size), columns, np.ones(columns.size))
@@ -274,7 +277,7 @@ def jacobian(end: GraphNode, x: np.ndarray) -> SparseJacobian:
         push, _ = make_vjp(pull, np.zeros(np.shape(value)))
         dense = np.array([np.ravel(push(np.eye(1, x.size, i)[0])) for i in used]).T
     else:
-        dense = _by_rows(order, used, size)
+        dense = _jacobian_by_rows(order, used, size)
     dense = np.real(dense)
     if not np.isfinite(dense).all():
         raise ValueError(
@@ -285,7 +288,7 @@ def jacobian(end: GraphNode, x: np.ndarray) -> SparseJacobian:
     return SparseJacobian(rows, used[columns], dense[rows, columns])
 
 
-def _by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np.ndarray:
+def _jacobian_by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np.ndarray:
     vjps = {
         node: primitive_vjps[node.fun](
             node.argnums, unboxed(node.value), tuple(map(unboxed, node.args)), node.kwargs

@@ -1,6 +1,7 @@
-"""Measured values that are lazy: arithmetic on them is recorded, and any other use measures them.
+"""The lazy values that a QNode returns to an autograd cost.
 
-Inside, a box holds a placeholder of the right shape and type, which only autograd's primitives
+Arithmetic on them is recorded. Any other use, such as ``if`` or ``float``, runs their circuits at
+once. Each box holds a placeholder of the right shape and dtype, which only autograd's primitives
 get to see.
 """
 
@@ -18,11 +19,11 @@ from autograd.tracer import Box, getval, notrace_primitives
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pennylane_icans.tracing.graph import GraphNode, is_differentiable
-from pennylane_icans.tracing.readings import Readings, is_discrete
+from pennylane_icans.tracing.readings import EstimateLookup, is_discrete
 
-#: The readings of each level, for as long as one of its boxes lives.
-READINGS: WeakValueDictionary[float, Readings] = WeakValueDictionary()
-_OF_TYPE = (
+#: The lookup of each trace level, for as long as one of its boxes lives.
+LOOKUPS: WeakValueDictionary[float, EstimateLookup] = WeakValueDictionary()
+_TYPE_QUERIES = (
     *("ndim", "shape", "size", "isscalar", "iscomplexobj", "result_type"),
     *("zeros_like", "ones_like"),
 )
@@ -30,68 +31,68 @@ _placeholder, _own_node = Box._value, Box._node
 
 
 class MeasuredNode(GraphNode):
-    """A value that depends on a measurement. Comparisons are recorded too, to be replayed."""
+    """An operation whose result depends on a measurement. Comparisons are recorded too."""
 
     @staticmethod
-    def unread(box: Any) -> Any:
-        """A box that shows its placeholder."""
+    def with_placeholder(box: Any) -> Any:
+        """Return an ordinary box around the placeholder, which can be unwrapped for free."""
         return ArrayBox(_placeholder.__get__(box), box._trace, box._node)
 
     def box(self, value: Any, level: float) -> Any:
         return (DiscreteBox if is_discrete(value) else MeasuredBox)(value, level, self)
 
-    def boxed(self, value: Any, level: float) -> Any:
-        readings, name = READINGS[level], self.fun.__name__
+    def box_result(self, value: Any, level: float) -> Any:
+        lookup, name = LOOKUPS[level], self.fun.__name__
         if name in ("nonzero", "flatnonzero", "argwhere") or (name, len(self.args)) == ("where", 1):
-            return readings.decide(self)
+            return lookup.estimate(self)
         # An index decides a shape, and so may a count in any function that is not elementwise.
         recorded = name == "where" or (name != "__getitem__" and is_differentiable(self.fun))
         recorded = recorded and name not in ("repeat", "tile", "roll", "linspace")
         if recorded or not any(is_discrete(self.args[i]) for i in self.argnums):
-            return super().boxed(value, level)
+            return super().box_result(value, level)
         args = list(self.args)
         for i, parent in zip(self.argnums, self.parents):
             args[i] = (
-                readings.decide(parent) if is_discrete(args[i]) else parent.box(args[i], level)
+                lookup.estimate(parent) if is_discrete(args[i]) else parent.box(args[i], level)
             )
         return self.fun(*args, **self.kwargs)
 
 
-class _Kept:
-    """The node of a box whose call has ended. Every primitive just gets its estimate."""
+class _FinishedCallNode:
+    """The node of a box that outlived its call. Primitives get its estimate, and record nothing."""
 
     def __contains__(self, fun: Any) -> bool:
         return True
 
 
-notrace_primitives[_Kept] = _Kept()
-notrace_primitives[MeasuredNode] = {getattr(anp, name) for name in _OF_TYPE}
+notrace_primitives[_FinishedCallNode] = _FinishedCallNode()
+notrace_primitives[MeasuredNode] = {getattr(anp, name) for name in _TYPE_QUERIES}
 
 
-class _Number:
-    """What a box and its unwrapped value have in common."""
+class _LazyArray:
+    """The array methods that a measured box shares with the value that is unwrapped from it."""
 
     __slots__ = ()
-    _readings: Readings
+    _lookup: EstimateLookup
     _source: GraphNode
-    _like: Any
+    _template: Any
 
-    shape = property(lambda self: np.shape(self._like))
-    ndim = property(lambda self: np.ndim(self._like))
-    size = property(lambda self: np.size(self._like))
-    dtype = property(lambda self: np.result_type(self._like))
+    shape = property(lambda self: np.shape(self._template))
+    ndim = property(lambda self: np.ndim(self._template))
+    size = property(lambda self: np.size(self._template))
+    dtype = property(lambda self: np.result_type(self._template))
 
-    def _taken(self) -> Any:
-        return self._readings.take(self._source)
+    def _untracked(self) -> Any:
+        return self._lookup.untracked_estimate(self._source)
 
     def __len__(self) -> int:
-        return len(self._like)
+        return len(self._template)
 
     def __bool__(self) -> bool:
-        return bool(self._readings.decide(self._source))
+        return bool(self._lookup.estimate(self._source))
 
     def __int__(self) -> int:
-        return int(np.asarray(self._readings.decide(self._source)).item())
+        return int(np.asarray(self._lookup.estimate(self._source)).item())
 
     def __float__(self) -> float:
         if self.size != 1:
@@ -105,15 +106,15 @@ class _Number:
         return round(float(self), digits)
 
     def item(self, *index: Any) -> Any:
-        """As for an array."""
-        return np.asarray(self._taken()).item(*index)
+        """Measure the value, and return one entry as a Python number."""
+        return np.asarray(self._untracked()).item(*index)
 
     def tolist(self) -> Any:
-        """As for an array."""
-        return np.asarray(self._taken()).tolist()
+        """Measure the value, and return it as nested lists."""
+        return np.asarray(self._untracked()).tolist()
 
     def __format__(self, spec: str) -> str:
-        value = self._readings.find(self._source)
+        value = self._lookup.estimate_or_none(self._source)
         return "<not measured>" if value is None else format(value, spec)
 
     def __str__(self) -> str:
@@ -122,29 +123,29 @@ class _Number:
     __repr__ = __str__
 
 
-class MeasuredBox(_Number, ArrayBox):
+class MeasuredBox(_LazyArray, ArrayBox):
     """A measured value, or a function of some."""
 
-    __slots__ = ("_readings",)
+    __slots__ = ("_lookup",)
     __module__ = ArrayBox.__module__  # qml.math dispatches on the module of a type
 
     def __init__(self, value: Any, level: float, node: GraphNode) -> None:
         _placeholder.__set__(self, value)
         _own_node.__set__(self, node)
         Box._trace.__set__(self, level)
-        self._readings = READINGS[level]
+        self._lookup = LOOKUPS[level]
 
     _source = property(_own_node.__get__)
-    _like = property(lambda self: getval(_placeholder.__get__(self)))
+    _template = property(lambda self: getval(_placeholder.__get__(self)))
 
     @property
     def _node(self) -> Any:
-        return self._source if self._readings.look else notrace_primitives[_Kept]
+        return self._source if self._lookup.look else notrace_primitives[_FinishedCallNode]
 
     @property
     def _value(self) -> Any:
         # Libraries unwrap a box just to read its type, so this alone must not measure it.
-        value = None if self._readings.look else self._readings.find(self._source)
+        value = None if self._lookup.look else self._lookup.estimate_or_none(self._source)
         return _Unwrapped(self) if value is None else value
 
     def __copy__(self) -> MeasuredBox:
@@ -154,7 +155,7 @@ class MeasuredBox(_Number, ArrayBox):
         return self
 
     def __reduce__(self) -> Any:
-        return np.asarray, (self._taken(),)
+        return np.asarray, (self._untracked(),)
 
 
 def _bitwise(logical: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
@@ -178,13 +179,13 @@ class DiscreteBox(MeasuredBox):
     __invert__ = _bitwise(anp.logical_not, operator.invert)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self._taken(), dtype)
+        return np.array(self._untracked(), dtype)
 
     def __index__(self) -> int:
-        return operator.index(self._taken())
+        return operator.index(self._untracked())
 
     def copy(self) -> np.ndarray:
-        """As for an array."""
+        """Measure the value, and return it as a new NumPy array."""
         return np.array(self)
 
 
@@ -192,41 +193,43 @@ MeasuredBox.register(MeasuredBox)
 DiscreteBox.register(DiscreteBox)
 
 
-class _Unwrapped(_Number, NDArrayOperatorsMixin):
-    """What is inside a box: an array that is measured when more than its type is used."""
+class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
+    """The content of a measured box. It is measured once more than its shape or dtype is used."""
 
     __module__ = ArrayBox.__module__
 
     def __init__(self, box: MeasuredBox) -> None:
-        self._readings, self._source, self._like = box._readings, box._source, box._like
+        self._lookup, self._source, self._template = box._lookup, box._source, box._template
 
     def numpy(self) -> _Unwrapped:
-        """Itself, for ``qml.math`` to read the type from."""
+        """Return this object unmeasured, since ``qml.math`` calls this only to read the dtype."""
         return self
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.array(self._taken(), dtype)
+        return np.array(self._untracked(), dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if any(isinstance(item, Box) for item in inputs):
-            return getattr(anp, ufunc.__name__)(*_opened(inputs, _Number._taken))
-        return getattr(ufunc, method)(*_opened(inputs, _Number._taken), **kwargs)
+            return getattr(anp, ufunc.__name__)(*_map_unwrapped(inputs, _LazyArray._untracked))
+        return getattr(ufunc, method)(*_map_unwrapped(inputs, _LazyArray._untracked), **kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: tuple, kwargs: dict) -> Any:
-        of_type = function.__name__ in _OF_TYPE
-        read = operator.attrgetter("_like") if of_type else _Number._taken
-        return function(*_opened(args, read), **{k: _opened(v, read) for k, v in kwargs.items()})
+        is_type_query = function.__name__ in _TYPE_QUERIES
+        read = operator.attrgetter("_template") if is_type_query else _LazyArray._untracked
+        return function(
+            *_map_unwrapped(args, read), **{k: _map_unwrapped(v, read) for k, v in kwargs.items()}
+        )
 
     def __getitem__(self, index: Any) -> Any:
-        return self._taken()[index]
+        return self._untracked()[index]
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(self._like, name):
+        if name.startswith("_") or not hasattr(self._template, name):
             raise AttributeError(name)
-        return getattr(self._taken(), name)
+        return getattr(self._untracked(), name)
 
 
-def _opened(value: Any, read: Callable[[Any], Any]) -> Any:
+def _map_unwrapped(value: Any, read: Callable[[Any], Any]) -> Any:
     if type(value) in (tuple, list):
-        return type(value)(_opened(item, read) for item in value)
+        return type(value)(_map_unwrapped(item, read) for item in value)
     return read(value) if isinstance(value, _Unwrapped) else value

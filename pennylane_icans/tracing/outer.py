@@ -30,10 +30,10 @@ class GraphOuter:
     """
 
     def __init__(self, end: GraphNode, call: CostCall) -> None:
-        self.degree, self.has_branched = end.degree, call.readings.has_branched
+        self.degree, self.has_branched = end.degree, call.lookup.has_branched
         self.n_features, self._x = call.recorder.n_features, call.x
         self._end, self._order = end, topological_order([end])
-        self._readings = weakref.ref(call.readings)
+        self._lookup = weakref.ref(call.lookup)
         self.used = np.zeros(self.n_features, dtype=bool)
         for node in self._order:
             if node.index is not None:
@@ -52,8 +52,8 @@ class GraphOuter:
         raise NotImplementedError
 
     def remember(self, estimates: Callable[[], Any]) -> None:
-        if readings := self._readings():
-            readings.from_step = cache(estimates)
+        if lookup := self._lookup():
+            lookup.from_step = cache(estimates)
 
     @property
     def has_terms(self) -> bool:
@@ -156,10 +156,10 @@ class AutogradOuter(GraphOuter):
     @np.errstate(all="ignore")
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         # ``z`` hides the curvature of the terms themselves, so replay them from the parameters.
-        def at_x(x: Any) -> Any:
+        def leaves_at_x(x: Any) -> Any:
             return self._replay(m, replay(self._term_order, x).__getitem__)
 
-        return make_vjp(lambda x: _grad(at_x, x), self._x)[0]
+        return make_vjp(lambda x: _grad(leaves_at_x, x), self._x)[0]
 
 
 def _grad(function: Callable[[Any], Any], at: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What is known of the measured values of one call of a cost, and the looks that add to it."""
+"""Supply numbers for a cost's lazy values, when it branches on them, prints them or keeps them."""
 
 from __future__ import annotations
 
@@ -7,61 +7,62 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.tracing.graph import GraphNode, journal, replay, topological_order
+from pennylane_icans.tracing.graph import GraphNode, constant_log, replay, topological_order
 
 #: How far a number is moved, to see whether the result of the cost depends on it.
 _NUDGE = 1e-5
 
 
 class Estimates(NamedTuple):
-    """The features, NaN where they were not measured. ``smooth`` has no probability of zero."""
+    """Estimates of all QNode outputs, NaN if unmeasured. ``smooth`` has no probability of zero."""
 
     plain: np.ndarray
     smooth: np.ndarray
 
 
 class NeedsValue(BaseException):
-    """A cost needs a number where nothing may run. No handler in a cost is meant to catch it."""
+    """Raised when a cost needs a number but no circuit may run. ``except Exception`` misses it."""
 
 
 class NotMeasured(ValueError):
-    """A value that a cost kept has no estimate."""
+    """Raised when a value that a cost kept is used after a step that did not measure it."""
 
 
-class Readings:
-    """The estimates that stand behind the lazy values of one call.
-
-    Args:
-        look: measures all that has been recorded so far; it returns None where nothing may run
-        nudge: the direction in which numbers that leave the graph are moved
+class EstimateLookup:
+    """Finds the estimates behind the lazy values of one call of a cost.
 
     Attributes:
-        has_branched: whether the cost has had an estimate as anything but text
-        constants: once a number has left the graph, the constants that have entered it since
+        look: runs the circuits recorded so far, or returns None if nothing may run. It is None
+            once the cost has returned.
+        from_looks: the estimates that ``look`` has given
+        from_step: returns the estimates of the step itself, once that has run
+        has_branched: whether the cost has used an estimate for anything but text
+        constants: those that entered the graph after the cost first took an untracked estimate
+        nudge: the direction, -1, 0 or 1, in which untracked estimates are moved
     """
 
     def __init__(self, look: Callable[[], Estimates | None]) -> None:
         self.look: Callable[[], Estimates | None] | None = look
-        self.looked = Estimates(np.zeros(0), np.zeros(0))
+        self.from_looks = Estimates(np.zeros(0), np.zeros(0))
         self.from_step: Callable[[], Estimates] | None = None
         self.has_branched = False
         self.constants: list[bytes] | None = None
         self.nudge, self._taken = 0, 0
 
-    def find(self, node: GraphNode) -> Any:
-        """The estimate of a node, from a look if need be and allowed; otherwise None."""
+    def estimate_or_none(self, node: GraphNode) -> Any:
+        """Return a node's estimate, running circuits if that is needed and allowed, or None."""
         order = topological_order([node])
-        value = _evaluate(order, self.looked)
-        if value is None and self.look and (looked := self.look()):
-            self.looked = looked
-            value = _evaluate(order, looked)
+        value = _evaluate(order, self.from_looks)
+        if value is None and self.look and (from_looks := self.look()):
+            self.from_looks = from_looks
+            value = _evaluate(order, from_looks)
         if value is None and self.from_step:
             value = _evaluate(order, self.from_step())
         return value
 
-    def decide(self, node: GraphNode) -> Any:
-        """The estimate of a node, for a use that has no derivative."""
-        value = self.find(node)
+    def estimate(self, node: GraphNode) -> Any:
+        """Return a node's estimate for a use that has no derivative, such as a branch."""
+        value = self.estimate_or_none(node)
         if value is None and self.look:
             raise NeedsValue
         if value is None:
@@ -72,13 +73,13 @@ class Readings:
         self.has_branched = True
         return value
 
-    def take(self, node: GraphNode) -> Any:
-        """The estimate of a node, as a number that the graph can no longer follow."""
-        value = self.decide(node)
+    def untracked_estimate(self, node: GraphNode) -> Any:
+        """Return a node's estimate as a plain number, and start to log what may depend on it."""
+        value = self.estimate(node)
         if self.look is None or is_discrete(value):
             return value
         if self.constants is None:
-            self.constants = journal.constants = []
+            self.constants = constant_log.constants = []
         if self.nudge:
             places = self._taken + np.arange(np.size(value)).reshape(np.shape(value))
             self._taken += places.size
@@ -86,27 +87,28 @@ class Readings:
         return value
 
     def freeze_comparisons(self, end: GraphNode) -> None:
-        """Hold comparisons at what the looks gave, so that they agree with the branches taken."""
+        """Make each measured comparison a constant, so that replays agree with the branches."""
         for node in topological_order([end]):
             if node.index is None and is_discrete(node.value):
-                value = _evaluate(topological_order([node]), self.looked)
+                value = _evaluate(topological_order([node]), self.from_looks)
                 if value is not None:
-                    node.fix(value)
+                    node.make_constant(value)
 
 
 def is_discrete(value: Any) -> bool:
-    """Whether a value is a truth value or a whole number, or an array of them."""
+    """Return whether a value is a boolean or an integer, or an array of them."""
     return isinstance(value, bool | int) or getattr(value, "dtype", np.dtype(float)).kind in "biu"
 
 
 def _evaluate(order: list[GraphNode], estimates: Estimates) -> Any:
+    """Return the last node's value at the estimates, or None if an input is not measured."""
     for node in order:
         if node.index is not None and np.size(node.index):
             recorded = np.max(node.index) < len(estimates.plain)
             if not recorded or np.isnan(estimates.plain[node.index]).any():
                 return None
     with np.errstate(all="ignore"):
-        for features in (*estimates, *_nearby(estimates.smooth)):
+        for features in (*estimates, *_perturbed(estimates.smooth)):
             value = order[-1].to_numpy(replay(order, features)[order[-1]])
             if isinstance(value, tuple | list) or np.isfinite(value).all():
                 return value
@@ -116,7 +118,7 @@ def _evaluate(order: list[GraphNode], estimates: Estimates) -> Any:
     )
 
 
-def _nearby(features: np.ndarray) -> list[np.ndarray]:
-    """Features a little to either side, for a function that is singular just at these."""
+def _perturbed(features: np.ndarray) -> list[np.ndarray]:
+    """Return values a little to either side, for a function that is singular just at these."""
     step = 1e-2 * (1.5 + np.sin(np.arange(len(features))))
     return [features + step, features - step]

@@ -11,7 +11,7 @@ from pennylane_icans import patches
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.autograd_front import trace_autograd
-from pennylane_icans.tracing.front import Elsewhere
+from pennylane_icans.tracing.front import OtherFramework
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import Look
 
@@ -23,7 +23,7 @@ def trace(
     x: np.ndarray,
     look: Look | None = None,
 ) -> Trace:
-    """Trace ``cost`` with the trained ones of ``arguments`` set to ``x``.
+    """Trace ``cost`` with its trained arguments set to the flat vector ``x``.
 
     Circuits run only through ``look``. If the cost needs a number that this does not give,
     ``NeedsValue`` is raised with what has been recorded until then.
@@ -31,18 +31,18 @@ def trace(
     if isinstance(cost, TracedOnce):
         return cost.at(x) if x.size else trace(cost.cost, arguments, kwargs, x, look)
     if type(cost).__name__ == "QJIT":
-        raise patches.compiled_by_catalyst()
+        raise patches.qjit_error()
     if not callable(cost):
         raise TypeError(f"The cost {cost!r} is not callable. Pass the QNode or function itself.")
     patches.check()
-    with patches.uncompiled():
+    with patches.jit_disabled():
         try:
-            return _front(arguments.framework.name)(cost, arguments, kwargs, x, look)
-        except Elsewhere as found:
-            return _front(*found.args)(cost, arguments, kwargs, x, look)
+            return _tracer_for(arguments.framework.name)(cost, arguments, kwargs, x, look)
+        except OtherFramework as found:
+            return _tracer_for(*found.args)(cost, arguments, kwargs, x, look)
 
 
-def _front(name: str) -> Callable[..., Trace]:
+def _tracer_for(name: str) -> Callable[..., Trace]:
     if name == "JAX":
         from pennylane_icans.tracing.jax.front import trace_jax
 
@@ -81,7 +81,7 @@ class TracedOnce:
         return self.cost(*args)
 
     def at(self, x: np.ndarray) -> Trace:
-        """The trace at other parameters."""
+        """Return the trace at other parameters, without calling the cost."""
         layout, change = self._trace.layout, x - self._x
         pairs = zip(layout.blocks, self._trace.angles)
         return Trace(layout, [block.moved(angles, change) for block, angles in pairs])

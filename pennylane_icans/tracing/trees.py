@@ -1,4 +1,4 @@
-"""Nested lists, tuples and dicts, as their leaves and back."""
+"""Flatten nested lists, tuples and dicts, and rebuild them."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ CONTAINERS = (list, tuple, dict)
 
 
 def leaves(tree: Any) -> list[Any]:
-    """What a tree holds, depth first. Anything that is no container is its own leaf."""
+    """Return the items in nested containers, depth first. Anything else is its own only item."""
     if not isinstance(tree, CONTAINERS):
         return [tree]
     items = tree.values() if isinstance(tree, dict) else tree
     return [leaf for item in items for leaf in leaves(item)]
 
 
-def refilled(tree: Any, new: Iterator[Any]) -> Any:
-    """A tree of the same containers, with other leaves."""
+def with_leaves(tree: Any, new: Iterator[Any]) -> Any:
+    """Return a copy of nested containers that holds the ``new`` items."""
     if isinstance(tree, dict):
         result = copy.copy(tree)
-        result.update({key: refilled(item, new) for key, item in tree.items()})
+        result.update({key: with_leaves(item, new) for key, item in tree.items()})
         return result
     if not isinstance(tree, CONTAINERS):
         return next(new)
-    items = [refilled(item, new) for item in tree]
+    items = [with_leaves(item, new) for item in tree]
     return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)

@@ -1,4 +1,4 @@
-"""Run a cost in JAX once, and have JAX differentiate what was recorded."""
+"""Trace a cost that is written in JAX, and have JAX differentiate what was recorded."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from pennylane_icans.planning.keys import is_followed
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, ForeignCall, check_jacobian_size
-from pennylane_icans.tracing.frameworks import foreign, mixed
-from pennylane_icans.tracing.front import feeds_a_circuit
+from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
+from pennylane_icans.tracing.front import measured_angle_error
 from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
 from pennylane_icans.tracing.jax.tracer import Recording, Value
@@ -29,7 +29,10 @@ _each_row = Primitive("each_row")
 _each_row.multiple_results = True
 
 
-def _rows(axis: Any, values: Any, dims: Any, *, call: Callable[..., list]) -> tuple[list, list]:
+def _call_for_each_row(
+    axis: Any, values: Any, dims: Any, *, call: Callable[..., list]
+) -> tuple[list, list]:
+    """Serve as the batching rule of ``_each_row``: call ``call`` row by row, and stack."""
     if all(dim is None for dim in dims):
         return (results := call(*values)), [None] * len(results)
     values = [v if dim in (None, 0) else jnp.moveaxis(v, dim, 0) for v, dim in zip(values, dims)]
@@ -41,10 +44,10 @@ def _rows(axis: Any, values: Any, dims: Any, *, call: Callable[..., list]) -> tu
     return [jnp.stack(column) for column in zip(*rows)], [0] * len(rows[0])
 
 
-batching.fancy_primitive_batchers[_each_row] = _rows
+batching.fancy_primitive_batchers[_each_row] = _call_for_each_row
 
 
-def _transformed() -> ValueError:
+def _unsupported_transform_error() -> ValueError:
     return ValueError(
         "The cost calls a QNode inside jax.grad, jax.checkpoint, a custom derivative or a branch "
         "of jax.lax.cond on a measured value, where its circuit cannot be followed. Call it "
@@ -59,21 +62,26 @@ class _Call(ForeignCall):
 
     def __init__(self, x: np.ndarray, look: Look | None) -> None:
         super().__init__(x, look)
-        self.interpreter = Recording(self.readings)
+        self.interpreter = Recording(self.lookup)
         aval = jax.core.ShapedArray(x.shape, jnp.result_type(float))
-        self.features, self.parameters = Node(None, "m", (), aval), Node(None, "x", (), aval)
-        self.parameters.known = x.copy()
+        self.feature_node, self.parameter_node = (
+            Node(None, "m", (), aval),
+            Node(None, "x", (), aval),
+        )
+        self.parameter_node.known = x.copy()
 
     def is_trained(self, value: Any) -> bool:
         if self.interpreter.owns(value):
             if value.node.known is None:
-                raise feeds_a_circuit()
+                raise measured_angle_error()
             return True
         if isinstance(value, jax.core.Tracer):
             if not isinstance(value, Value):
-                raise _transformed()
+                raise _unsupported_transform_error()
         elif is_followed(value):
-            raise mixed("JAX", str(foreign(value)), "a circuit gets a trained tensor")
+            raise mixed_frameworks_error(
+                "JAX", str(foreign_framework(value)), "a circuit gets a trained tensor"
+            )
         return False
 
     def number(self, value: Any) -> Any:
@@ -84,14 +92,14 @@ class _Call(ForeignCall):
         return (array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array)[()]
 
     def measured(self, index: Any) -> Value:
-        return Value(self.interpreter, self.features.picked(index))
+        return Value(self.interpreter, self.feature_node.select_entries(index))
 
     def node_of(self, value: Any) -> Node | None:
         return value.node if self.interpreter.owns(value) and value.node.known is None else None
 
     def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
         data = tape.get_parameters(trainable_only=False)
-        mapped = [k for k, item in enumerate(data) if _is_mapped(item)]
+        mapped = [k for k, item in enumerate(data) if _is_batch_tracer(item)]
         if not mapped:
             return record(tape)
         structure = []
@@ -108,13 +116,13 @@ class _Call(ForeignCall):
         except NotImplementedError as error:
             if "each_row" not in str(error):
                 raise
-            raise _transformed() from error
+            raise _unsupported_transform_error() from error
         return jax.tree.unflatten(structure[0], leaves)
 
     def jacobian(self, angles: list[Value]) -> tuple[SparseJacobian, bool]:
         nodes = [angle.node for angle in angles]
-        places = [
-            node.places if node.source else np.arange(a.size) for a, node in zip(angles, nodes)
+        positions = [
+            node.positions if node.source else np.arange(a.size) for a, node in zip(angles, nodes)
         ]
         firsts = np.cumsum([0, *(angle.size for angle in angles)])
         by_source: dict[Node, list[int]] = {}
@@ -123,18 +131,18 @@ class _Call(ForeignCall):
 
         def gathered(ks: list[int]) -> tuple[np.ndarray, np.ndarray]:
             rows = [np.arange(firsts[k], firsts[k + 1]) for k in ks]
-            return np.concatenate(rows), np.concatenate([places[k] for k in ks], axis=None)
+            return np.concatenate(rows), np.concatenate([positions[k] for k in ks], axis=None)
 
         parts = []
-        if direct := by_source.pop(self.parameters, None):
+        if direct := by_source.pop(self.parameter_node, None):
             rows, columns = gathered(direct)
             parts.append((rows, columns, np.ones(len(rows))))
         if by_source:
             found = {source: gathered(ks) for source, ks in by_source.items()}
             rows = np.concatenate([own for own, _ in found.values()])
             check_jacobian_size(len(rows) * self.x.size)
-            ends = [source.picked(at) for source, (_, at) in found.items()]
-            dense = Program(ends, self.features, self.parameters).run(_jacobian, self.x)
+            ends = [source.select_entries(at) for source, (_, at) in found.items()]
+            dense = Program(ends, self.feature_node, self.parameter_node).run(_jacobian, self.x)
             row, columns = np.nonzero(dense)
             parts.append((rows[row], columns, dense[row, columns]))
         rows, columns, slopes = map(np.concatenate, zip(*parts))
@@ -143,7 +151,7 @@ class _Call(ForeignCall):
         return SparseJacobian(rows[order], columns[order], slopes[order]), is_affine
 
 
-def _is_mapped(value: Any) -> bool:
+def _is_batch_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer) and not isinstance(value, Value)
 
 
@@ -176,9 +184,11 @@ def _hessian_products(function: Callable[..., Any], m: Any, x: Any, dm: Any, dx:
 class _Outer(GraphOuter):
     def __init__(self, end: Node, call: _Call) -> None:
         super().__init__(end, call)
-        self._program = Program([end], call.features, call.parameters)
-        places = [node.places for node in self._program.nodes if node.source is call.parameters]
-        self.term_parameters = np.unique(np.concatenate([np.arange(0), *places], axis=None))
+        self._program = Program([end], call.feature_node, call.parameter_node)
+        positions = [
+            node.positions for node in self._program.nodes if node.source is call.parameter_node
+        ]
+        self.term_parameters = np.unique(np.concatenate([np.arange(0), *positions], axis=None))
 
     def _value(self, m: np.ndarray) -> float:
         return float(self._program.run(_value, m, self._x))
@@ -193,11 +203,14 @@ class _Outer(GraphOuter):
 def trace_jax(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
 ) -> Trace:
-    """The trace of a cost in JAX."""
+    """Trace a cost in JAX at the parameters ``x``."""
     call = _Call(x, look)
     values = [
-        Value(call.interpreter, call.parameters.picked(places, jnp.result_type(original)))
-        for original, places in zip(arguments.originals, arguments.split(np.arange(x.size)))
+        Value(
+            call.interpreter,
+            call.parameter_node.select_entries(positions, jnp.result_type(original)),
+        )
+        for original, positions in zip(arguments.originals, arguments.split(np.arange(x.size)))
     ]
     with call.recording(), jax.core.set_current_trace(call.interpreter):
         end = call.output_node(cost(*arguments.replace(values), **kwargs))

@@ -1,4 +1,4 @@
-"""A recorded graph of JAX primitives as a function, compiled once for each structure."""
+"""Turn a recorded graph of JAX primitives into a function that compiles once per structure."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ _compiled: Memo[Callable[..., Any]] = Memo(64)
 
 
 class Node(Operation):
-    """``apply`` of ``inputs``, which are nodes and constants. Its parents are the measured ones.
+    """An operation that calls ``apply`` on ``inputs``, of which the measured ones are its parents.
 
     Attributes:
         key: equal for nodes whose ``apply`` does the same
         aval: its shape and dtype; a list of them if it has several results
         known: its value, unless that depends on a measurement
         source: if it only picks entries of another node, that node
-        places: where these lie in the flattened source
+        positions: where those entries lie in the flattened source
     """
 
     def __init__(
@@ -32,12 +32,12 @@ class Node(Operation):
         self.apply, self.key, self.inputs, self.aval = apply, key, tuple(inputs), aval
         self.known: Any = None
         self.source: Node | None = None
-        self.places: Any = None
+        self.positions: Any = None
         measured = [item for item in inputs if isinstance(item, Node) and item.known is None]
         is_discrete = not isinstance(aval, list) and not jnp.issubdtype(aval.dtype, jnp.inexact)
-        super().__init__(self._of_measured, measured, degree, is_discrete)
+        super().__init__(self._apply_to_measured, measured, degree, is_discrete)
 
-    def _of_measured(self, *values: Any) -> Any:
+    def _apply_to_measured(self, *values: Any) -> Any:
         left, measured = iter(values), set(map(id, self.parents))
         with jax.core.eval_context():
             return self.apply(
@@ -47,29 +47,29 @@ class Node(Operation):
                 )
             )
 
-    def fix(self, value: Any) -> None:
-        super().fix(value)
+    def make_constant(self, value: Any) -> None:
+        super().make_constant(value)
         self.known, self.apply, self.key, self.inputs = value, jnp.asarray, "fixed", (value,)
 
-    def picked(self, places: Any, dtype: Any = None) -> Node:
-        """The entries of this node at ``places``."""
-        places, dtype = np.asarray(places), dtype or self.aval.dtype
+    def select_entries(self, positions: Any, dtype: Any = None) -> Node:
+        """Return a node for the entries at ``positions`` in this node's flattened value."""
+        positions, dtype = np.asarray(positions), dtype or self.aval.dtype
 
         def pick(whole: Any, at: Any) -> Any:
             return jnp.ravel(whole)[at].astype(dtype)
 
-        aval = jax.core.ShapedArray(places.shape, dtype)
-        node = Node(pick, ("pick", dtype), (self, places), aval, self.degree)
-        node.source, node.places = self, places
+        aval = jax.core.ShapedArray(positions.shape, dtype)
+        node = Node(pick, ("pick", dtype), (self, positions), aval, self.degree)
+        node.source, node.positions = self, positions
         if self.known is not None:
-            node.known = np.asarray(np.ravel(self.known)[places], dtype)
+            node.known = np.asarray(np.ravel(self.known)[positions], dtype)
         elif not self.inputs:  # the features themselves
-            node.index, node.parents = places, ()
+            node.index, node.parents = positions, ()
         return node
 
 
 def known(item: Any) -> Any:
-    """The value of a constant or a node; None if it depends on a measurement."""
+    """Return the value of a constant or a node, or None if it depends on a measurement."""
     return item.known if isinstance(item, Node) else item
 
 
@@ -78,16 +78,16 @@ def _cast(node: Node, value: Any) -> Any:
 
 
 class Program:
-    """The ``ends`` as a function of the features, the parameters and the constants.
+    """Computes the nodes ``ends`` from the measured values, the parameters and the constants.
 
     Constants are arguments, so that a new minibatch needs no new compilation.
     """
 
-    def __init__(self, ends: Sequence[Node], features: Node, parameters: Node) -> None:
+    def __init__(self, ends: Sequence[Node], feature_node: Node, parameter_node: Node) -> None:
         self.nodes: list[Node] = []
         self._constants: list[Any] = []
         self._lines: list[tuple[Any, tuple[int, ...]]] = []
-        slots: dict[Node, int] = {features: 0, parameters: 1}
+        slots: dict[Node, int] = {feature_node: 0, parameter_node: 1}
         stack = list(ends)
         while stack:
             node = stack[-1]
@@ -111,7 +111,7 @@ class Program:
         return -len(self._constants)
 
     def run(self, transform: Callable[..., Any], *args: Any) -> Any:
-        """``transform(function, *args)``, where the function maps ``m, x`` to the flat ends."""
+        """Run ``transform(f, *args)`` compiled, where ``f(m, x)`` returns the flattened ends."""
         lines, ends = self._lines, self._ends
 
         def transformed(constants: list[Any], *args: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A JAX interpreter that records each primitive which a trained or measured value passes."""
+"""A JAX interpreter that records every primitive applied to a trained or measured value."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from jax import core
 
 from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
 from pennylane_icans.tracing.jax.program import Node, known
-from pennylane_icans.tracing.readings import Readings
+from pennylane_icans.tracing.readings import EstimateLookup
 
 _SELECTIONS = SELECTIONS | {"concatenate", "copy"}
 _PLAIN_KEYS = int | np.integer | slice | None | type(Ellipsis)  # fmt: skip
 
 
 class Value(core.Tracer):
-    """What the cost holds in place of a trained or a measured array."""
+    """The tracer that the cost holds in place of a trained or a measured array."""
 
     __slots__ = ("node",)
     __module__ = "jax"  # qml.math dispatches on the module of a type
@@ -34,26 +34,26 @@ class Value(core.Tracer):
         return self.node.aval
 
     def full_lower(self) -> Any:
-        """Outside its call, a value that the cost has kept is a plain array."""
+        """Return a plain array. JAX calls this on a value that the cost kept past its call."""
         return self.number()
 
     def to_concrete_value(self) -> Any:
         return self.node.known
 
     def number(self) -> Any:
-        """Its value, from a look if need be."""
+        """Return the value as an array, running circuits if it depends on a measurement."""
         node = self.node
         if node.known is not None:
             return node.known
-        return np.asarray(self._trace.readings.decide(node), node.aval.dtype)
+        return np.asarray(self._trace.lookup.estimate(node), node.aval.dtype)
 
     def __getitem__(self, key: Any) -> Any:
         parts, node = key if isinstance(key, tuple) else (key,), self.node
         if all(isinstance(part, _PLAIN_KEYS) for part in parts):
             try:
-                picked = (node.source or node).picked(_places(node)[key], self.dtype)
-                picked.square = None if node.square is None else node.square[key]
-                return Value(self._trace, picked)
+                part = (node.source or node).select_entries(_positions(node)[key], self.dtype)
+                part.square = None if node.square is None else node.square[key]
+                return Value(self._trace, part)
             except (IndexError, TypeError):
                 pass  # JAX clamps an index, and has its own words for a bad one.
         return self.aval._getitem(self, key)
@@ -71,7 +71,7 @@ class Value(core.Tracer):
         return float(self.__array__())
 
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        if self._trace.readings.look and jax.numpy.issubdtype(self.dtype, np.inexact):
+        if self._trace.lookup.look and jax.numpy.issubdtype(self.dtype, np.inexact):
             raise ValueError(
                 "The cost turns a trained or measured value into a NumPy array or a float, which "
                 "JAX cannot follow. Compute with jax.numpy, and log with jax.debug.print."
@@ -79,37 +79,37 @@ class Value(core.Tracer):
         return np.asarray(self.number(), *args[:1])
 
     def item(self, *index: Any) -> Any:
-        """As for an array."""
+        """Return one entry as a Python number."""
         return self.__array__().item(*index)
 
     def __format__(self, spec: str) -> str:
         node = self.node
-        value = self._trace.readings.find(node) if node.known is None else node.known
+        value = self._trace.lookup.estimate_or_none(node) if node.known is None else node.known
         return "<not measured>" if value is None else format(value, spec)
 
     def __repr__(self) -> str:
         return format(self)
 
 
-def _places(node: Node) -> np.ndarray:
+def _positions(node: Node) -> np.ndarray:
     if node.source:
-        return node.places
+        return node.positions
     return np.arange(math.prod(node.aval.shape)).reshape(node.aval.shape)
 
 
 class Recording(core.Trace):
-    """The interpreter during one call of a cost."""
+    """The interpreter that is active during one call of a cost."""
 
-    def __init__(self, readings: Readings) -> None:
+    def __init__(self, lookup: EstimateLookup) -> None:
         super().__init__()
-        self.readings = readings
+        self.lookup = lookup
 
     def owns(self, value: Any) -> bool:
-        """Whether a value is of this call."""
+        """Return whether a value is a tracer from this call of the cost."""
         return isinstance(value, Value) and value._trace is self
 
     def _inputs(self, args: Sequence[Any]) -> list[Any]:
-        """Nodes and constants, each as it is now, whatever the cost does to it later."""
+        """Convert arguments to nodes and constants, copying what the cost could change later."""
         return [
             arg.node
             if self.owns(arg)
@@ -155,8 +155,8 @@ class Recording(core.Trace):
         if name in _SELECTIONS and list(map(id, nodes)) == list(map(id, data)):
             sources = {node.source or node for node in nodes}
             if len(sources) == 1:
-                places = apply(*map(_places, nodes), *inputs[len(nodes) :])
-                return Value(self, sources.pop().picked(places, nodes[0].aval.dtype))
+                positions = apply(*map(_positions, nodes), *inputs[len(nodes) :])
+                return Value(self, sources.pop().select_entries(positions, nodes[0].aval.dtype))
         avals, _ = primitive.abstract_eval(*map(core.get_aval, tracers), **params)
         key = primitive, tuple(params.items())
         return self._record(apply, key, inputs, avals, _degree(name, inputs, params))
@@ -175,8 +175,8 @@ class Recording(core.Trace):
             for k, aval in enumerate(avals)
         ]
 
-    def _opaque(self, function: Callable[..., Any], tracers: Sequence[Any]) -> Any:
-        """A function with a derivative of its own, which must be kept in one piece."""
+    def _record_in_one_piece(self, function: Callable[..., Any], tracers: Sequence[Any]) -> Any:
+        """Record a function as a single node, so that it keeps its custom derivative."""
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(core.get_aval, tracers)]
         closed = jax.make_jaxpr(function)(*shapes)
         jaxpr, count = closed.jaxpr, len(closed.consts)
@@ -193,12 +193,16 @@ class Recording(core.Trace):
         if not any(map(self.owns, tracers)):
             with core.set_current_trace(self):
                 return fun.call_wrapped(*tracers)
-        return self._opaque(lambda *args: primitive.bind(fun, jvp, *args, **params), tracers)
+        return self._record_in_one_piece(
+            lambda *args: primitive.bind(fun, jvp, *args, **params), tracers
+        )
 
     def process_custom_vjp_call(
         self, primitive: Any, fun: Any, fwd: Any, bwd: Any, tracers: Any, **params: Any
     ) -> Any:
-        return self._opaque(lambda *args: primitive.bind(fun, fwd, bwd, *args, **params), tracers)
+        return self._record_in_one_piece(
+            lambda *args: primitive.bind(fun, fwd, bwd, *args, **params), tracers
+        )
 
     def process_call(self, primitive: Any, fun: Any, tracers: Any, params: dict) -> Any:
         with core.set_current_trace(self):

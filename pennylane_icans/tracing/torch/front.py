@@ -1,4 +1,4 @@
-"""Run a cost in Torch once, and have Torch differentiate what was recorded."""
+"""Trace a cost that is written in Torch, and have Torch differentiate what was recorded."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from pennylane_icans.tracing.foreign import (
     Operation,
     check_jacobian_size,
 )
-from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed
-from pennylane_icans.tracing.front import feeds_a_circuit
+from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed_frameworks_error
+from pennylane_icans.tracing.front import measured_angle_error
 from pennylane_icans.tracing.graph import SparseJacobian, replay, topological_order
 from pennylane_icans.tracing.outer import GraphOuter
 from pennylane_icans.tracing.recording import Look
@@ -31,8 +31,8 @@ from pennylane_icans.tracing.torch.tensor import Graph, Measured, leaf
 class Closure:
     """A cost that reads its parameters from a model, and not from the list that it is passed."""
 
-    def __init__(self, function: Callable[[], Any], parameters: list[torch.Tensor]) -> None:
-        self.function, self.parameters = function, parameters
+    def __init__(self, function: Callable[[], Any], trained: list[torch.Tensor]) -> None:
+        self.function, self.trained = function, trained
 
     def __call__(self, _: Any) -> Any:
         return self.function()
@@ -45,7 +45,7 @@ class _Call(ForeignCall):
 
     def __init__(self, x: np.ndarray, look: Look | None, leaves: list, values: list) -> None:
         super().__init__(x, look)
-        self.graph, self.leaves, self._values = Graph(self.readings), leaves, values
+        self.graph, self.leaves, self._values = Graph(self.lookup), leaves, values
         #: The buffers of the modules that ran, each with what the call would have left in it.
         self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
         self._versions: list[tuple[torch.Tensor, int]] = []
@@ -53,8 +53,8 @@ class _Call(ForeignCall):
         self.is_detached = False
 
     @contextmanager
-    def at_x(self) -> Iterator[None]:
-        """The block in which the leaves hold ``x``. Backward passes read them too."""
+    def leaves_at_x(self) -> Iterator[None]:
+        """Set the trained tensors to ``x`` inside the block. Backward passes read them too."""
         before = [tensor.data for tensor in self.leaves]
         try:
             for tensor, value in zip(self.leaves, self._values):
@@ -66,8 +66,8 @@ class _Call(ForeignCall):
                 tensor.data = value
 
     @contextmanager
-    def buffers_kept(self) -> Iterator[None]:
-        """A call changes no batch statistics until it is measured, and a step may trace twice."""
+    def buffer_updates_deferred(self) -> Iterator[None]:
+        """Undo changes to modules' buffers and keep them for later, as a step may trace twice."""
         thread, saved = threading.get_ident(), {}
 
         def save(module: torch.nn.Module, _: Any) -> None:
@@ -87,12 +87,12 @@ class _Call(ForeignCall):
     def is_trained(self, value: Any) -> bool:
         if isinstance(value, Measured):
             if value.graph is self.graph:
-                raise feeds_a_circuit()
+                raise measured_angle_error()
             return False
         if isinstance(value, torch.Tensor):
             return value.requires_grad and torch.is_grad_enabled() and bool(self.leaves)
         if is_followed(value):
-            raise mixed("Torch", "JAX", "a circuit gets a traced JAX array")
+            raise mixed_frameworks_error("Torch", "JAX", "a circuit gets a traced JAX array")
         return False
 
     def number(self, value: Any) -> Any:
@@ -106,7 +106,7 @@ class _Call(ForeignCall):
         if type(value) is torch.Tensor and value.is_cpu and not value.ndim:  # the usual case
             return np.array(value.item())[()]
         value = value.number() if isinstance(value, Measured) else value
-        return np.array(FRAMEWORKS["Torch"].number(value))[()]
+        return np.array(FRAMEWORKS["Torch"].to_numpy(value))[()]
 
     def measured(self, index: Any) -> Any:
         found = leaf(self.graph, index)
@@ -136,7 +136,7 @@ class _Call(ForeignCall):
                 "The cost changes a trained tensor in place after a gate has used it. Write "
                 "a = a + b for a += b, or pass the gate a clone()."
             )
-        flat = torch.cat([torch.real(angle).reshape(-1).double() for angle in angles])
+        flat = _flatten(angles)
         # The gradient of an affine function depends on no parameter, so it has no history.
         probe = torch.autograd.grad(flat.sum(), self.leaves, create_graph=True, allow_unused=True)
         self.is_detached = all(part is None for part in probe)
@@ -144,22 +144,33 @@ class _Call(ForeignCall):
         parts, count = [], 0
         for first in range(0, len(flat), JACOBIAN_BATCH):
             basis = np.eye(min(JACOBIAN_BATCH, len(flat) - first), len(flat), first)
-            dense = _pulled(flat, self.leaves, basis)
+            dense = _vector_jacobian_products(flat, self.leaves, basis)
             rows, columns = np.nonzero(dense)
             parts.append((first + rows, columns, dense[rows, columns]))
             check_jacobian_size(count := count + len(rows))
         return SparseJacobian(*map(np.concatenate, zip(*parts))), is_affine
 
 
-def _joined(parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int) -> torch.Tensor:
-    """Derivatives by several tensors, flat. None stands for zeros."""
+def _flatten(tensors: list[torch.Tensor]) -> torch.Tensor:
+    """Join the real parts of some tensors in one vector of doubles."""
+    is_scalars = not any(tensor.ndim for tensor in tensors)  # These need fewer backward nodes.
+    flat = torch.stack(tensors) if is_scalars else torch.cat([t.reshape(-1) for t in tensors])
+    return torch.real(flat).double()
+
+
+def _concatenate_gradients(
+    parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int
+) -> torch.Tensor:
+    """Flatten and join the gradients by several tensors, taking None for zeros."""
     shapes = [(*rows, tensor.numel()) for tensor in inputs]
     filled = (torch.zeros(s) if p is None else p.reshape(s) for p, s in zip(parts, shapes))
     return torch.cat([part.double() for part in filled], dim=-1)
 
 
-def _pulled(output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray) -> np.ndarray:
-    """``rows`` times the Jacobian of a flat output."""
+def _vector_jacobian_products(
+    output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray
+) -> np.ndarray:
+    """Return the product of ``rows`` with the Jacobian of a flat ``output`` by ``inputs``."""
     if not output.requires_grad:
         return np.zeros((len(rows), sum(tensor.numel() for tensor in inputs)))
     options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
@@ -168,8 +179,8 @@ def _pulled(output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray) 
         parts = torch.autograd.grad(output, inputs, weights, is_grads_batched=True, **options)
     except RuntimeError:  # Some backward functions take no batch.
         each = (torch.autograd.grad(output, inputs, row, **options) for row in weights)
-        return torch.stack([_joined(parts, inputs) for parts in each]).numpy()
-    return _joined(parts, inputs, len(rows)).numpy()
+        return torch.stack([_concatenate_gradients(parts, inputs) for parts in each]).numpy()
+    return _concatenate_gradients(parts, inputs, len(rows)).numpy()
 
 
 class _Outer(GraphOuter):
@@ -178,8 +189,10 @@ class _Outer(GraphOuter):
         self._call = call
         terms = [term for node in self._order for term in call.graph.terms.get(node, ())]
         if terms and call.leaves:
-            flat = torch.cat([torch.real(term).reshape(-1).double() for term in terms])
-            slopes = _pulled(flat, call.leaves, 1.5 + np.sin(np.arange(len(flat)))[None])
+            flat = _flatten(terms)
+            slopes = _vector_jacobian_products(
+                flat, call.leaves, 1.5 + np.sin(np.arange(len(flat)))[None]
+            )
             self.term_parameters = np.flatnonzero(slopes)
 
     def remember(self, estimates: Callable[[], Any]) -> None:
@@ -194,19 +207,21 @@ class _Outer(GraphOuter):
                     update(*inputs)
 
     def _of(self, m: Any) -> torch.Tensor:
-        return torch.as_tensor(replay(self._order, _Indexed(m))[self._end]).reshape(1).double()
+        return (
+            torch.as_tensor(replay(self._order, _NumpyIndexable(m))[self._end]).reshape(1).double()
+        )
 
     def _value(self, m: np.ndarray) -> float:
         return self._of(torch.tensor(m)).item()
 
     @contextmanager
     def _differentiating(self, m: np.ndarray) -> Iterator[list[torch.Tensor]]:
-        with self._call.at_x():
+        with self._call.leaves_at_x():
             yield [torch.tensor(m, requires_grad=True), *self._call.leaves]
 
     def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with self._differentiating(m) as inputs:
-            (gradient,) = _pulled(self._of(inputs[0]), inputs, np.ones((1, 1)))
+            (gradient,) = _vector_jacobian_products(self._of(inputs[0]), inputs, np.ones((1, 1)))
         return gradient[: len(m)], gradient[len(m) :]
 
     def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
@@ -215,14 +230,19 @@ class _Outer(GraphOuter):
             parts: Any = [None] * len(along)
             if value.requires_grad:
                 parts = torch.autograd.grad(value, along, create_graph=True, allow_unused=True)
-            gradient, rows = _joined(parts, along), dm if dx is None else np.hstack([dm, dx])
+            gradient, rows = (
+                _concatenate_gradients(parts, along),
+                dm if dx is None else np.hstack([dm, dx]),
+            )
             chunks = np.split(rows, range(JACOBIAN_BATCH, len(rows), JACOBIAN_BATCH))
-            found = np.vstack([_pulled(gradient, inputs, chunk) for chunk in chunks])
+            found = np.vstack(
+                [_vector_jacobian_products(gradient, inputs, chunk) for chunk in chunks]
+            )
         return np.hsplit(found, [len(m)])
 
 
-class _Indexed:
-    """A tensor that takes NumPy's indices, those without an axis included."""
+class _NumpyIndexable:
+    """Wraps a tensor so that it accepts NumPy index arrays, also those of dimension zero."""
 
     def __init__(self, tensor: torch.Tensor) -> None:
         self._tensor = tensor
@@ -234,15 +254,15 @@ class _Indexed:
 def trace_torch(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
 ) -> Trace:
-    """The trace of a cost in Torch."""
+    """Trace a cost in Torch at the parameters ``x``."""
     pairs = zip(arguments.originals, arguments.split(x))
-    values = [FRAMEWORKS["Torch"].like(*pair).detach() for pair in pairs]
+    values = [FRAMEWORKS["Torch"].with_type_of(*pair).detach() for pair in pairs]
     leaves = [value.clone().requires_grad_() for value in values]
     if isinstance(cost, Closure) and values:
-        leaves = cost.parameters
+        leaves = cost.trained
     call = _Call(x, look, leaves, values)
-    with torch.inference_mode(False), call.at_x():
-        with call.recording(), call.buffers_kept(), SquaresOfRoots():
+    with torch.inference_mode(False), call.leaves_at_x():
+        with call.recording(), call.buffer_updates_deferred(), SquaresOfRoots():
             end = call.output_node(cost(*arguments.replace(leaves), **kwargs))
         call.graph.check_views()
         traced = call.finish(end, lambda: _Outer(end, call))

@@ -13,11 +13,11 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflat
 
 from pennylane_icans.tracing.degrees import REARRANGEMENTS, degree_of
 from pennylane_icans.tracing.foreign import Operation
-from pennylane_icans.tracing.front import differentiates
-from pennylane_icans.tracing.readings import Readings
+from pennylane_icans.tracing.front import nested_gradient_error
+from pennylane_icans.tracing.readings import EstimateLookup
 
 #: These need only the shape and the dtype.
-_OF_TYPE = frozenset(
+_TYPE_QUERIES = frozenset(
     {"shape", "dtype", "device", "ndim", "layout", "size", "dim", "ndimension", "numel", "len"}
     | {"nelement", "is_floating_point", "is_complex", "is_cuda", "is_cpu", "is_sparse", "is_meta"}
     | {"is_nested", "is_leaf", "is_contiguous", "is_conj", "is_neg", "requires_grad", "grad"}
@@ -25,7 +25,7 @@ _OF_TYPE = frozenset(
     | {"full_like", "rand_like", "randn_like", "new_zeros", "new_ones", "new_full", "new_tensor"}
 )
 #: The shape of their result depends on the values.
-_DECIDING = frozenset({"nonzero", "argwhere", "unique", "bincount"})
+_VALUE_DEPENDENT_SHAPES = frozenset({"nonzero", "argwhere", "unique", "bincount"})
 #: So it does on those of their later arguments.
 _INDEXING = frozenset({"getitem", "setitem", "masked_select", "repeat_interleave"})
 _IN_PLACE = frozenset({"add", "sub", "mul", "truediv", "div", "pow", "and", "or", "xor", "mod"})
@@ -41,8 +41,8 @@ class Graph:
         has_compared: whether the cost has had a truth value or an index from a measurement
     """
 
-    def __init__(self, readings: Readings) -> None:
-        self.readings = readings
+    def __init__(self, lookup: EstimateLookup) -> None:
+        self.lookup = lookup
         self.terms: dict[Operation, list[torch.Tensor]] = {}
         self.statistics: list[tuple[Operation, Callable[..., Any]]] = []
         self.views: list[torch.Tensor] = []
@@ -74,18 +74,18 @@ class Measured(torch.Tensor):
     @staticmethod
     def __new__(cls: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
         new = torch.Tensor._make_wrapper_subclass(cls, stand_in.shape, dtype=stand_in.dtype)
-        return _bound(new, graph, node, stand_in)
+        return _attach(new, graph, node, stand_in)
 
     def __init__(self, *_: Any) -> None:
         pass
 
     def number(self) -> torch.Tensor:
-        """Its estimate, from a look if need be."""
+        """Return the estimate as an ordinary tensor, running circuits if need be."""
         self.graph.has_compared |= _is_discrete(self.stand_in)
-        return torch.tensor(self.graph.readings.decide(self.current()), dtype=self.stand_in.dtype)
+        return torch.tensor(self.graph.lookup.estimate(self.current()), dtype=self.stand_in.dtype)
 
     def current(self) -> Operation:
-        """Its node."""
+        """Return the graph node, unless a change through another view has made it stale."""
         if self.version != self.stand_in._version:
             raise ValueError(
                 "The cost changes a measured tensor in place, and then uses another view of it, "
@@ -94,7 +94,7 @@ class Measured(torch.Tensor):
         return self.node
 
     def __format__(self, spec: str) -> str:
-        value = self.graph.readings.find(self.current())
+        value = self.graph.lookup.estimate_or_none(self.current())
         return "<not measured>" if value is None else format(value, spec)
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:
@@ -108,35 +108,35 @@ class Measured(torch.Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return _called(func, args, kwargs or {})
+        return _handle_call(func, args, kwargs or {})
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """What comes from C++ and so passes the other hook by, as in ``torch.as_tensor``."""
+        """Handle calls from C++, such as ``torch.as_tensor``, which skip the hook above."""
         with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
-            return _called(func, args, kwargs or {})
+            return _handle_call(func, args, kwargs or {})
 
 
-def _bound(tensor: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
+def _attach(tensor: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
     tensor.graph, tensor.node, tensor.stand_in = graph, node, stand_in
     tensor.version = stand_in._version
     return tensor
 
 
 def leaf(graph: Graph, index: Any) -> Measured:
-    """The features at some places."""
+    """Return a lazy tensor for the measured values with the given indices."""
     index = np.asarray(index)
     # Small, so that it passes for a probability, as a sum of them does.
     stand_in = torch.full(index.shape, 0.25 / max(1, index.size), dtype=torch.float64)
     return Measured(graph, Operation(index=index), stand_in)
 
 
-def _each(function: Callable[[Measured], Any], tree: Any) -> Any:
+def _map_measured(function: Callable[[Measured], Any], tree: Any) -> Any:
     return tree_map(lambda item: function(item) if isinstance(item, Measured) else item, tree)
 
 
 def function_name(func: Any) -> tuple[str, bool]:
-    """The bare name of a function, and whether it changes its first argument."""
+    """Return a function's bare name, and whether it changes its first argument in place."""
     name = (func.__self__ if func.__name__ == "__get__" else func).__name__.partition(".")[0]
     if name.startswith("__"):
         name = name.strip("_")
@@ -146,26 +146,28 @@ def function_name(func: Any) -> tuple[str, bool]:
     return name.removesuffix("_"), name.endswith("_")
 
 
-def _called(func: Any, args: tuple, kwargs: dict) -> Any:
+def _handle_call(func: Any, args: tuple, kwargs: dict) -> Any:
     name, in_place = function_name(func)
     if name in ("backward", "retain_grad") or (name == "requires_grad" and in_place):
         return args[0] if in_place else None  # The step takes the gradient itself.
     if func is torch.autograd.grad:
-        raise differentiates("torch.autograd.grad")
-    if name in _OF_TYPE or (name == "type" and len(args) + len(kwargs) == 1):
-        args, kwargs = _each(lambda item: item.stand_in, (args, kwargs))
+        raise nested_gradient_error("torch.autograd.grad")
+    if name in _TYPE_QUERIES or (name == "type" and len(args) + len(kwargs) == 1):
+        args, kwargs = _map_measured(lambda item: item.stand_in, (args, kwargs))
         return func(*args, **kwargs)
 
     # A value from an earlier call is a constant, and so is one that decides a shape.
-    is_deciding = name in _DECIDING or (name == "where" and len(args) + len(kwargs) == 1)
-    args, kwargs = _each(
-        lambda item: item.number() if is_deciding or not item.graph.readings.look else item,
+    is_deciding = name in _VALUE_DEPENDENT_SHAPES or (
+        name == "where" and len(args) + len(kwargs) == 1
+    )
+    args, kwargs = _map_measured(
+        lambda item: item.number() if is_deciding or not item.graph.lookup.look else item,
         (args, kwargs),
     )
     if name == "setitem" and isinstance(args[2], Measured):
-        _written_back(*args)
+        _accept_write_back(*args)
     if name in _INDEXING:
-        args = (args[0], _each(Measured.number, args[1]), *args[2:])
+        args = (args[0], _map_measured(Measured.number, args[1]), *args[2:])
     if not any(isinstance(item, Measured) for item in tree_leaves((args, kwargs))):
         return func(*args, **kwargs)
     if "out" in kwargs and kwargs["out"] is not None:
@@ -175,10 +177,10 @@ def _called(func: Any, args: tuple, kwargs: dict) -> Any:
             "The cost passes a measured value to a torch.autograd.Function, whose own derivative "
             "cannot be followed. Write it with Torch's functions and detach()."
         )
-    return _recorded(func, name, in_place or kwargs.get("inplace", False), args, kwargs)
+    return _record_call(func, name, in_place or kwargs.get("inplace", False), args, kwargs)
 
 
-def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> Any:
+def _record_call(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> Any:
     items, spec = tree_flatten((args, kwargs))
     places = [k for k, item in enumerate(items) if isinstance(item, Measured)]
     graph, parents = items[places[0]].graph, [items[k].current() for k in places]
@@ -202,7 +204,7 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
         try:
             stand_in = call(stand_ins, is_norm or not isinstance(target, Measured))
         except RuntimeError:  # It checks its values. The same error comes again if it does not.
-            stand_in = _without_values(call, stand_ins, kept)
+            stand_in = _call_on_shapes(call, stand_ins, kept)
     is_random = not torch.equal(random_state, torch.get_rng_state())
     results = list(stand_in) if isinstance(stand_in, tuple | list) else [stand_in]
     if not all(isinstance(result, torch.Tensor) for result in results) or name == "array":
@@ -232,7 +234,7 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
         whole = Operation(replay, parents, degree if has_grad else math.inf, _is_discrete(stand_in))
         graph.terms[whole] = [tensor for tensor in tensors if tensor.requires_grad]
         if is_norm:
-            graph.statistics.append((whole, _updater(call, items, kept)))
+            graph.statistics.append((whole, _buffer_updater(call, items, kept)))
         nodes = [whole]
         if results[0] is not stand_in:
             nodes = [
@@ -240,18 +242,18 @@ def _recorded(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -
                 for k, result in enumerate(results)
             ]
     if target is not None:
-        return _changed(target, graph, nodes[0], stand_in)
+        return _rebind_in_place(target, graph, nodes[0], stand_in)
     made = [Measured(graph, node, result) for node, result in zip(nodes, results)]
     return made[0] if results[0] is stand_in else type(stand_in)(made)
 
 
-def _written_back(target: Any, key: Any, value: Measured) -> None:
-    """The last third of ``target[key] += ...``, which makes up for the change to a view."""
+def _accept_write_back(target: Any, key: Any, value: Measured) -> None:
+    """Handle the assignment that ends ``target[key] += ...``, which makes the change safe."""
     views = value.graph.views
     if views and views[-1] is value:
         views.pop()
     if isinstance(target, Measured) and value.stand_in._base is not None:
-        is_same = value.stand_in.is_set_to(target.stand_in[_each(Measured.number, key)])
+        is_same = value.stand_in.is_set_to(target.stand_in[_map_measured(Measured.number, key)])
         if is_same and target.version + 1 == value.version:
             target.version = value.version
 
@@ -267,7 +269,7 @@ def _is_discrete(result: Any) -> bool:
     return is_tensor and not (result.is_floating_point() or result.is_complex())
 
 
-def _without_values(call: Callable[..., Any], stand_ins: list[Any], kept: list[Any]) -> Any:
+def _call_on_shapes(call: Callable[..., Any], stand_ins: list[Any], kept: list[Any]) -> Any:
     def moved(item: Any) -> Any:
         return item.to("meta") if isinstance(item, torch.Tensor) else item
 
@@ -275,7 +277,9 @@ def _without_values(call: Callable[..., Any], stand_ins: list[Any], kept: list[A
     return tree_map(lambda item: torch.full(item.shape, 0.25).to(item.dtype), found)
 
 
-def _updater(call: Callable[..., Any], items: list[Any], kept: list[Any]) -> Callable[..., Any]:
+def _buffer_updater(
+    call: Callable[..., Any], items: list[Any], kept: list[Any]
+) -> Callable[..., Any]:
     def update(*values: Any) -> None:
         copies = list(map(_snapshot, kept))
         call(values, False, copies)
@@ -286,10 +290,10 @@ def _updater(call: Callable[..., Any], items: list[Any], kept: list[Any]) -> Cal
     return update
 
 
-def _changed(target: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
-    """A tensor into which a measured value was written is itself measured from then on."""
+def _rebind_in_place(target: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
+    """Make the tensor into which a measured value was written a measured tensor itself."""
     if not isinstance(target, Measured):
         if target._base is not None:
             graph.views.append(target)
         target.__class__ = Measured
-    return _bound(target, graph, node, stand_in)
+    return _attach(target, graph, node, stand_in)

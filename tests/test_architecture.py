@@ -18,6 +18,7 @@ LAYERS = [
     {"planning", "simulator"},
     {"tracing"},
     {"gradients"},
+    {"methods"},
     {"optimizers", "noise"},
     {"baselines", "torch"},
     {"__init__"},

@@ -9,10 +9,11 @@ import pennylane as qml
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between
-from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.lean import checked_plan
-from pennylane_icans.planning.plan import Demand, is_pooled
+from pennylane_icans.methods.base import Outcome
+from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.registry import plan_class
+from pennylane_icans.planning.requests import GradientRequest
 
 
 class _NoState(NamedTuple):
@@ -51,21 +52,19 @@ class GradientDescentOptimizer(FixedShotOptimizer):
     ) -> None:
         super().__init__(shots, shot_budget, sampling, seed)
         self.stepsize = number_between("stepsize", stepsize, 0)
-        is_pooled(term_sampling)
-        self.term_sampling, self.plan = term_sampling, checked_plan(plan, term_sampling)
+        plan_class(plan, term_sampling)
+        self.term_sampling, self.plan = term_sampling, plan
 
     def _initial_state(self, size: int) -> Any:
         return _NoState()
 
-    def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        return plan_class(self.plan, self.term_sampling)(memory=memory)
+
+    def _advance(self, step: Step, state: Any) -> Outcome:
         x = step.arguments.x
-        demand = Demand(
-            np.full(x.size, self.shots),
-            pooled=is_pooled(self.term_sampling),
-            lean=self.plan == "lean",
-        )
-        estimate, _ = step.gradient(step.trace(x, self.shots), demand)
-        return *self._update(x, state, estimate.gradient), estimate
+        estimate = step.gradient(GradientRequest(x, np.full(x.size, self.shots)))
+        return Outcome(*self._update(x, state, estimate.gradient), estimate)
 
     def _update(self, x: np.ndarray, state: Any, gradient: np.ndarray) -> tuple[np.ndarray, Any]:
         return x - self.stepsize * gradient, state

@@ -17,6 +17,6 @@ class FixedShotOptimizer(ShotOptimizer):
         super().__init__(shot_budget, sampling, seed)
         self.shots = shot_count("shots", shots)
 
-    def _allocation(self, state: Any) -> np.ndarray:
+    def _next_shots(self, state: Any) -> np.ndarray:
         assert self._progress is not None
         return np.full(self._progress.x.size, self.shots)

@@ -10,9 +10,11 @@ import numpy as np
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import whole_number
-from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.methods.base import Outcome
+from pennylane_icans.planning.frequencies import sinusoid_frequencies
 from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.requests import ValuesRequest
 from pennylane_icans.tracing.fingerprint import fingerprint
 
 #: A cost that is traced once presents the same layout at every step.
@@ -60,7 +62,7 @@ class SOFFOptimizer(FixedShotOptimizer):
     def _initial_state(self, size: int) -> _Sweep:
         return _Sweep(0, 0, 0.0, "")
 
-    def _advance(self, step: Step, state: _Sweep) -> tuple[np.ndarray, Any, GradientEstimate]:
+    def _advance(self, step: Step, state: _Sweep) -> Outcome:
         x = step.arguments.x
         here = step.trace(x, self.shots)
         if here.layout not in _analysed:
@@ -75,12 +77,8 @@ class SOFFOptimizer(FixedShotOptimizer):
         offset[i] = math.pi / 2 / omega
         unchanged = problem == state.problem and self._progress and (self._progress.x == x).all()
         reuse = unchanged and state.k % self.reset_interval and not step.wants_value
-        traces = [
-            step.trace(x + offset, self.shots),
-            step.trace(x - offset, self.shots),
-            *([] if reuse else [here]),
-        ]
-        (up, down, *centre), shots = step.values(traces, self.shots)
+        points = [x + offset, x - offset, x][: 2 if reuse else 3]
+        (up, down, *centre), shots = step.values(ValuesRequest(points, self.shots))
 
         # f(x + t) = mean + cosine * cos(omega t) + sine * sin(omega t)
         mean, sine = (up + down) / 2, (up - down) / 2
@@ -89,28 +87,18 @@ class SOFFOptimizer(FixedShotOptimizer):
         gradient, allocation = np.full(x.size, np.nan), np.zeros(x.size, dtype=np.int64)
         gradient[i], allocation[i] = sine * omega, shots
         state = _Sweep(state.k + 1, (i + 1) % x.size, mean - math.hypot(sine, cosine), problem)
-        return x + offset, state, step.record(gradient, allocation, centre[0] if centre else None)
+        record = step.record(gradient, np.nan, allocation, next(iter(centre), None))
+        return Outcome(x + offset, state, record)
 
 
 def _frequencies(layout: Layout) -> list[float]:
-    """The frequency of the cost in each parameter; zero for one that is not used."""
+    """Return the frequency of the cost in each parameter; zero for one that is not used."""
     if layout.linear is None or layout.outer.has_terms or not layout.angles_are_affine:
         raise _refusal("The cost", "is not linear in its measurements and angles")
-    frequencies = [0.0] * layout.size
-    for block in layout.blocks:
-        seen = set()
-        for gate, copy, i, slope in zip(
-            block.gate, block.copy, block.parameter.tolist(), block.slope
-        ):
-            spectrum = block.stencil.rules[gate % block.gate_shape[1]].frequencies
-            if len(spectrum) != 1:
-                raise _refusal(f"Parameter {i}", f"feeds a gate with the frequencies {spectrum}")
-            omega = abs(float(slope)) * spectrum[0]
-            if (copy, i) in seen or not math.isclose(omega, frequencies[i] or omega):
-                raise _refusal(f"Parameter {i}", "feeds several gates")
-            seen.add((copy, i))
-            frequencies[i] = omega
-    return frequencies
+    frequencies = sinusoid_frequencies(layout)
+    for i in np.flatnonzero(np.isnan(frequencies)):
+        raise _refusal(f"Parameter {i}", "feeds several gates, or a gate with several frequencies")
+    return frequencies.tolist()
 
 
 def _refusal(subject: str, cause: str) -> ValueError:

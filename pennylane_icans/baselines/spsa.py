@@ -9,10 +9,9 @@ import numpy as np
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
 from pennylane_icans.errors import number_between, whole_number
-from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.layout import Trace
-from pennylane_icans.planning.plan import value_batches
+from pennylane_icans.methods.base import Outcome
+from pennylane_icans.planning.requests import ValuesRequest
 
 
 class _Schedule(NamedTuple):
@@ -72,29 +71,24 @@ class SPSAOptimizer(FixedShotOptimizer):
     def _initial_state(self, size: int) -> _Schedule:
         return _Schedule(0, 0.0)
 
-    def _advance(self, step: Step, state: _Schedule) -> tuple[np.ndarray, Any, GradientEstimate]:
+    def _advance(self, step: Step, state: _Schedule) -> Outcome:
         x = step.arguments.x
-        traces = [step.trace(x, self.shots)] if step.wants_value or not state.k else []
         if not state.k:
-            state = _Schedule(0, self._steps(step, traces[0]) / 10)
-            step.sampler.generator(traces[0].layout.blocks[0].device)
+            state = _Schedule(0, self._steps_of_run(step) / 10)
+            step.generator(step.trace(x, self.shots))
         state = _Schedule(state.k + 1, state.A)
-        signs = np.sign(step.sampler.generator(None).random(x.size) - 0.5)
-        offset = self.c / state.k**self.gamma * signs
-        traces = [
-            step.trace(x + offset, self.shots),
-            step.trace(x - offset, self.shots),
-            *traces[: step.wants_value],
-        ]
-        (up, down, *centre), shots = step.values(traces, self.shots)
+        offset = self.c / state.k**self.gamma * np.sign(step.generator().random(x.size) - 0.5)
+        points = [x + offset, x - offset, x][: 2 + step.wants_value]
+        (up, down, *centre), shots = step.values(ValuesRequest(points, self.shots))
         gradient = (up - down) / 2 / offset
-        record = step.record(gradient, np.full(x.size, shots), centre[0] if centre else None)
-        return x - self._rate(state) * gradient, state, record
+        record = step.record(gradient, np.nan, np.full(x.size, shots), next(iter(centre), None))
+        return Outcome(x - self._rate(state) * gradient, state, record)
 
-    def _steps(self, step: Step, here: Trace) -> int:
+    def _steps_of_run(self, step: Step) -> int:
         if self.maxiter:
             return self.maxiter
-        steps = step.steps_left(step.bill(value_batches([here, here], self.shots)))
+        bill = step.quote(ValuesRequest([step.arguments.x] * 2, self.shots))
+        steps = step.account.steps_left(bill)
         if steps == math.inf:
             raise ValueError(
                 "SPSA's schedule depends on the length of the run, and maxiter=None. Pass "

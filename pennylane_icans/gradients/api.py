@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, shot_count
-from pennylane_icans.gradients.budget import Budget
+from pennylane_icans.gradients.budget import Account, Budget, Conditions
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.precision import ValueEstimate, measure_value
-from pennylane_icans.gradients.step import Step, Terms
+from pennylane_icans.gradients.precision import ValueEstimate, ValueMeasurement
+from pennylane_icans.gradients.step import Step
 from pennylane_icans.limits import check_step_shots
-from pennylane_icans.planning.lean import checked_plan
-from pennylane_icans.planning.plan import Demand, is_pooled
+from pennylane_icans.planning.registry import plan_class
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 
@@ -56,10 +56,9 @@ def estimate_gradient(
         (array([-1.]), 100)
     """
     arguments = Arguments(args)
-    step = Step(cost, arguments, kwargs or {}, Sampler(sampling, seed), terms=Terms(exact=True))
-    pooled, lean = is_pooled(term_sampling), checked_plan(plan, term_sampling) == "lean"
-    demand = Demand(_allocation(shots, arguments.x.size), pooled=pooled, lean=lean)
-    return step.gradient(step.trace(arguments.x, int(demand.shots.max())), demand)[0]
+    sampler, account = Sampler(sampling, seed), Account(Conditions(is_exact=True))
+    step = Step(cost, arguments, kwargs or {}, sampler, plan_class(plan, term_sampling)(), account)
+    return step.gradient(GradientRequest(arguments.x, _allocation(shots, arguments.x.size)))
 
 
 def estimate_value(
@@ -94,21 +93,25 @@ def estimate_value(
         >>> round(estimate.value, 1), estimate.standard_error <= 0.01
         (0.5, True)
     """
-    is_lean = checked_plan(plan) == "lean"
+    chosen = plan_class(plan)()
     if precision is not None:
         precision = number_between("precision", precision, 0)
     if shots is not None or precision is None:
         shots = shot_count("shots", _DEFAULT_VALUE_SHOTS if shots is None else shots)
         check_step_shots(shots)
     arguments, sampler = Arguments(args, trains=False), Sampler(sampling, seed)
-    step = Step(cost, arguments, kwargs or {}, sampler, terms=Terms((Budget(shots),)))
+    account = Account(Conditions((Budget(shots),)))
+    step = Step(cost, arguments, kwargs or {}, sampler, chosen, account)
+    measurement = ValueMeasurement(step, [arguments.x])
     try:
-        return measure_value(step, precision or 0.0, is_lean)
+        measurement.refine(precision or 0.0)
     except ShotBudgetExhausted as error:
         raise ShotBudgetExhausted(
             f"shots={shots} is too few: it is the total over all circuits, and each needs two, or "
             "the least that its device takes. Raise shots."
         ) from error
+    (found,) = measurement.values
+    return ValueEstimate(found.value, found.standard_error, *account.ledger.spent)
 
 
 def _allocation(shots: Any, size: int) -> np.ndarray:

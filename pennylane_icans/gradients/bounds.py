@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.planning.frequencies import squared_frequencies
 from pennylane_icans.planning.layout import Layout
 
 _PROBES = 8
@@ -27,28 +28,29 @@ class Geometry(NamedTuple):
     typical: float = 1.0
 
     def stepsize(self, lipschitz: float) -> float:
-        """``min(0.1, 1/L)``, lowered for a parameter that is scaled or feeds several gates."""
+        """Return ``min(0.1, 1/L)``, or less if a parameter is scaled or feeds several gates."""
         return min(0.1 / self.typical, 1 / (lipschitz * self.coherent))
 
 
 def derive_lipschitz(layout: Layout) -> float:
-    """The paper's L, for angles of single rotations. Infinite if no bound was found."""
+    """Return the paper's L for angles of single rotations, or infinity if there is no bound."""
     if layout.linear is None:
-        return _nonlinear(layout)
+        return _nonlinear_bound(layout)
     lipschitz = sum(float(spread.sum()) for spread in layout.spreads)
     if layout.outer.has_terms:
         probes = _probes(layout) if layout.needs_features else [layout.prior_features]
-        lipschitz += _of_terms(layout, probes)
+        lipschitz += _classical_bound(layout, probes)
     return lipschitz
 
 
 def derive_geometry(layout: Layout) -> Geometry:
-    """The factors of the parameter that can curve most."""
-    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in layout.squared_frequencies))
+    """Return the factors of the parameter that can curve most."""
+    parts = squared_frequencies(layout)
+    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in parts))
 
 
 def _probes(layout: Layout) -> list[np.ndarray]:
-    """Features at the edge of their range, in pairs on opposite sides where that is possible."""
+    """Return features at the edge of their range, in pairs on opposite sides where possible."""
     rng, probes = np.random.default_rng(0), []
     for _ in range(_PROBES // 2):
         m, opposite = layout.prior_features.copy(), layout.prior_features.copy()
@@ -62,8 +64,8 @@ def _probes(layout: Layout) -> list[np.ndarray]:
     return probes
 
 
-def _nonlinear(layout: Layout) -> float:
-    """``|F'| |m''| + |F''| |m'|^2``, at its largest over the probes."""
+def _nonlinear_bound(layout: Layout) -> float:
+    """Return ``|F'| |m''| + |F''| |m'|^2``, at its largest over the probes."""
     centre, probes = layout.prior_features, _probes(layout)
     inner = [centre + fraction * (m - centre) for m in probes[:4] for fraction in (0.1, 0.5)]
     at_inner = max(_curvature_at(layout, m, probes) for m in inner)
@@ -77,7 +79,7 @@ def _nonlinear(layout: Layout) -> float:
         )
     if not at_edge <= _MOST_GROWTH * at_inner or at_inner == math.inf:
         return math.inf
-    terms = _of_terms(layout, probes[:2]) if layout.outer.has_terms else 0.0
+    terms = _classical_bound(layout, probes[:2]) if layout.outer.has_terms else 0.0
     return max(at_inner, at_edge) + terms
 
 
@@ -96,11 +98,11 @@ def _spread(layout: Layout, weights: np.ndarray) -> float:
         return sum(float(b.circuit.readout.spread(b.weights(weights)).sum()) for b in layout.blocks)
 
 
-def _of_terms(layout: Layout, probes: list[np.ndarray]) -> float:
-    """Curvature through classical terms: their own, and what they share with the circuits."""
+def _classical_bound(layout: Layout, probes: list[np.ndarray]) -> float:
+    """Bound the curvature of the classical terms, and what they share with the circuits."""
     bound = 0.0
     for m in probes:
-        own = classical_norm(layout, m)
+        own = _classical_norm(layout, m)
         if layout.linear is not None and layout.needs_features:
             mixed = layout.outer.sensitivity(m, np.zeros((len(m), layout.size)))
             own += max(_spread(layout, column) for column in mixed.T)
@@ -108,8 +110,8 @@ def _of_terms(layout: Layout, probes: list[np.ndarray]) -> float:
     return bound
 
 
-def classical_norm(layout: Layout, m: np.ndarray) -> float:
-    """The norm of the Hessian in the parameters at fixed features, by power iteration."""
+def _classical_norm(layout: Layout, m: np.ndarray) -> float:
+    """Return the norm of the Hessian in the parameters at fixed features, by power iteration."""
     product, norm = layout.outer.classical_curvature(m), 0.0
     vector = np.cos(np.arange(layout.size) * 2.4)
     for _ in range(8):

@@ -1,10 +1,13 @@
-"""Hard limits on shots and on their price."""
+"""Hard limits on shots and on their price, and the account of what a step may still spend."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.sampling.ledger import Bill, Ledger, Prices
 
 
 class Budget(NamedTuple):
@@ -16,37 +19,37 @@ class Budget(NamedTuple):
     start: Bill = Bill()
 
     def allows(self, total: Bill) -> bool:
-        """Whether a total is within the limits."""
+        """Tell whether a total is within the limits."""
         if self.shots is not None and total.shots - self.start.shots > self.shots:
             return False
         return self.price is None or self.prices.of(*total.minus(self.start)) <= self.price
 
-    def part(self, total: Bill) -> float:
-        """How much of the tighter limit a total takes up."""
+    def fraction_used(self, total: Bill) -> float:
+        """Return how much of the tighter limit a total takes up."""
         spent = total.minus(self.start)
         pairs = (spent.shots, self.shots), (self.prices.of(*spent), self.price)
         return max((used / limit for used, limit in pairs if limit), default=0.0)
 
     def scaled(self, factor: float) -> Budget:
-        """A part of the same limits."""
+        """Return the same limits times a factor."""
         shots, price = self.shots and int(factor * self.shots), self.price and factor * self.price
         return self._replace(shots=shots, price=price)
 
     def shots_left(self, total: Bill) -> float:
-        """The shots that remain after ``total``, if they were all that is billed."""
+        """Return the shots that remain after ``total``, if they were all that is billed."""
         left = float("inf") if self.shots is None else self.shots - total.minus(self.start).shots
         if self.prices.shot:
             left = min(left, self.price_left(total) / self.prices.shot)
         return max(left, 0)
 
     def price_left(self, total: Bill) -> float:
-        """The price that remains after ``total``."""
+        """Return the price that remains after ``total``."""
         if self.price is None:
             return float("inf")
         return max(self.price - self.prices.of(*total.minus(self.start)), 0.0)
 
     def refusal(self, total: Bill, step: Bill) -> str:
-        """Why the smallest step, which would follow ``total``, does not fit."""
+        """Say why the smallest step, which would follow ``total``, does not fit."""
         if self.shots is not None and not Budget(self.shots, start=self.start).allows(
             total.plus(step)
         ):
@@ -61,6 +64,88 @@ class Budget(NamedTuple):
             f"{self.price_left(total):.6g} is left of price_budget={self.price:g}. Raise "
             "price_budget to go on."
         )
+
+
+class Conditions(NamedTuple):
+    """What the caller of a step demands of it.
+
+    Attributes:
+        budgets: all of them are kept
+        may_shrink: whether a step that does not fit them may be scaled down
+        is_exact: whether it is not even scaled down to the limit on the shots of a step
+        before_sending: gets the bill of what is about to run, and may raise to prevent that
+        is_dry_run: whether looks are only billed, and added to what ``before_sending`` gets
+        spends_all: whether the run is meant to use up its budgets
+    """
+
+    budgets: tuple[Budget, ...] = ()
+    may_shrink: bool = True
+    is_exact: bool = False
+    before_sending: Callable[[Bill], None] | None = None
+    is_dry_run: bool = False
+    spends_all: bool = True
+
+
+@dataclass
+class Account:
+    """What a step has spent, and what its budgets still hold.
+
+    Attributes:
+        earlier: all that was spent before the step
+        failed_attempts: the part of that which earlier attempts at this step spent
+        ledger: what this attempt has spent
+        not_run: what a dry run would have spent so far
+    """
+
+    conditions: Conditions = field(default_factory=Conditions)
+    earlier: Bill = field(default_factory=Bill)
+    failed_attempts: Bill = field(default_factory=Bill)
+    ledger: Ledger = field(default_factory=Ledger)
+    not_run: Bill = field(default_factory=Bill)
+
+    @property
+    def total(self) -> Bill:
+        """All that counts against the budgets."""
+        return self.earlier.plus(self.ledger.spent).plus(self.not_run)
+
+    @property
+    def step_bill(self) -> Bill:
+        """All that the attempts at this step have spent."""
+        return self.failed_attempts.plus(self.ledger.spent)
+
+    @property
+    def fraction_used(self) -> float:
+        """How much of the tightest budget is gone, from 0 to 1."""
+        budgets = self.conditions.budgets
+        return max((budget.fraction_used(self.total) for budget in budgets), default=0.0)
+
+    @property
+    def planned_fraction_used(self) -> float | None:
+        """The same if the run is meant to end when its budget does, and otherwise None."""
+        budgets, may_shrink, *_, spends_all = self.conditions
+        return self.fraction_used if budgets and may_shrink and spends_all else None
+
+    def steps_left(self, each: Bill) -> float:
+        """Return how many steps of one size the budgets still hold; infinity without a budget."""
+        left = [math.inf]
+        for budget in self.conditions.budgets:
+            left.append(budget.shots_left(self.total) / max(each.shots, 1))
+            if price := budget.prices.of(*each):
+                left.append(budget.price_left(self.total) / price)
+        return min(left)
+
+    def steps_in_all(self, each: Bill) -> float:
+        """Return how many such steps the whole budgets hold, if the run may plan for them."""
+        if not self.conditions.may_shrink or (used := self.fraction_used) >= 1:
+            return math.inf
+        return self.steps_left(each) / (1 - used)
+
+    def broken_by(self, bill: Bill) -> Budget | None:
+        """Return a budget that spending ``bill`` would exceed, if there is one."""
+        for budget in self.conditions.budgets:
+            if not budget.allows(self.total.plus(bill)):
+                return budget
+        return None
 
 
 def check_price_budget(budget: float | None, prices: Prices | None, shots: int | None) -> None:

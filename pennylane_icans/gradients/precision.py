@@ -1,26 +1,30 @@
-"""The cost at one point, to a number of shots or to a standard error."""
+"""Measures the cost at some points in rounds, each one job, until their error bars are small."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.estimate import Measured
+from pennylane_icans.gradients.job import Task
+from pennylane_icans.gradients.points import point_at
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.gradients.value import Value
 from pennylane_icans.limits import MAX_STEP_SHOTS
-from pennylane_icans.planning.layout import Trace
-from pennylane_icans.planning.plan import Demand
 from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.tracing.identity import Problem
 
 #: The shots a circuit of a first round, which finds out where the noise is.
-PILOT = 64
-#: With so few pilots' worth of shots, a single round is better.
+PILOT_SHOTS = 64
+#: With a budget for fewer pilots than this, a single round is better.
 _FEWEST_PILOTS = 8
 #: A round aims this far above the shots that seem needed, and at most at so many times those run.
 _MARGIN, _MOST_GROWTH = 1.05, 16
+#: A cost that is random, as over minibatches, is called this often in a round.
+_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class ValueEstimate:
 
     Attributes:
         value: the estimate
-        standard_error: its standard error
+        standard_error: its standard error, which includes what is not known of its bias
         shots_used: all the shots that ran
         circuits: the circuits that they were spread over
         device_calls: the jobs or tasks that a device billed
@@ -42,73 +46,95 @@ class ValueEstimate:
     device_calls: int
 
 
-def measure_value(
-    step: Step, precision: float, is_lean: bool, most: int | None = None
-) -> ValueEstimate:
-    """Measure in rounds, until the standard error is ``precision`` or the budget is gone.
+class ValueMeasurement:
+    """The cost at some points. Each call of ``refine`` adds to the shots of the calls before.
 
-    Raises:
-        ShotBudgetExhausted: if not even one round fits
+    Attributes:
+        values: the estimate at each point; None until it has been measured
     """
-    layout, angles = step.trace(step.arguments.x, PILOT)
-    traced = Trace(replace(layout, blocks=[block.untrained() for block in layout.blocks]), angles)
-    demand = Demand(np.zeros(layout.size, dtype=np.int64), PILOT, most=most, lean=is_lean)
-    each = max(1, step.quote(traced, demand).shots) / PILOT
-    rounds: list[tuple[float, float, float]] = []
-    # The bias of a cost that is no polynomial falls with a round's shots, so small ones count less.
-    power, wanted, done = 1 + (layout.outer.degree > 2), float(PILOT), 0.0
-    if not precision and _left(step, each) < _FEWEST_PILOTS * PILOT:
-        wanted = math.inf
-    while True:
-        size = max(2, math.ceil(min(wanted, _left(step, each), most or math.inf)))
-        before = step.ledger.spent.shots
-        try:
-            ((_, measured),), _ = step.measure([(traced, demand._replace(unshifted=size))])
-        except ShotBudgetExhausted:
-            if not rounds:
-                raise
-            break
-        ran = (step.ledger.spent.shots - before) / each
-        rounds.append((ran**power or 1.0, *_value_and_variance(measured)))
-        done, error = done + ran, _pooled(rounds)[1]
-        if error <= precision or not ran or _left(step, each) < max(2, done / PILOT):
-            break
-        if is_lean:
-            step.variances = step.variances.plus(measured.variances())
-        needed = done * (error / precision) * (error / precision) if precision else math.inf
-        if min(needed, _left(step, each)) * each > MAX_STEP_SHOTS:
+
+    def __init__(self, step: Step, points: Sequence[np.ndarray]) -> None:
+        self._step, self._points = step, points
+        self._is_random = Problem(step.cost, step.arguments, step.kwargs, points[0]).is_random()
+        self._draws: list[list] = [[] for _ in points]
+        self._shots = np.zeros(len(points))
+        self.values: list = [None] * len(points)
+
+    def refine(self, precision: float, which: Sequence[int] | None = None) -> bool:
+        """Measure until the chosen points have this standard error, and say if they got there.
+
+        A precision of zero spends all of the budget.
+
+        Raises:
+            ShotBudgetExhausted: if not even one round fits
+        """
+        which = range(len(self._points)) if which is None else which
+        while wanted := {k: n for k in which if (n := self._shots_wanted(k, precision))}:
+            is_first = not all(self.values[k] for k in wanted)
+            try:
+                if not self._round(wanted, precision, is_first):
+                    break
+            except ShotBudgetExhausted:
+                if is_first:
+                    raise
+                break
+        return all(self.values[k].standard_error <= precision for k in which)
+
+    def _shots_wanted(self, k: int, precision: float) -> float:
+        """Return the shots a circuit that the next round should add to a point."""
+        if self.values[k] is None:
+            return PILOT_SHOTS
+        error, done = self.values[k].standard_error, self._shots[k]
+        if error <= precision:
+            return 0.0
+        if not precision:
+            return math.inf
+        needed = done * (error / precision) * (error / precision)
+        if min(needed, self._step.account.steps_left(Bill(1))) > MAX_STEP_SHOTS:
             raise ValueError(
-                f"precision={precision:g} needs about {needed * each:.2g} shots, and the limit is "
-                f"{MAX_STEP_SHOTS:,}. The {step.ledger.spent.shots:,} so far gave "
-                f"{_pooled(rounds)[0]:.6g} ± {error:.2g}. Ask for less, or limit the shots."
+                f"precision={precision:g} needs about {needed:.2g} shots a circuit, and the limit "
+                f"of a job is {MAX_STEP_SHOTS:,}. The {self._step.account.ledger.spent.shots:,} so "
+                f"far gave {self.values[k].value:.6g} ± {error:.2g}. Ask for less, or limit the "
+                "shots."
             )
-        wanted = min(_MARGIN * needed - done, _MOST_GROWTH * done if precision else math.inf)
-    return ValueEstimate(*_pooled(rounds), *step.ledger.spent)
+        return min(_MARGIN * needed - done, _MOST_GROWTH * done)
 
+    def _round(self, wanted: dict[int, float], precision: float, is_first: bool) -> bool:
+        """Run one job, and say whether another could follow."""
+        step, new = self._step, {}
+        for k in wanted:
+            if self._is_random or not self._draws[k]:
+                count = _DRAWS if self._is_random else 1
+                shots = max(2, PILOT_SHOTS // count)
+                new[k] = [point_at(step, self._points[k], shots) for _ in range(count)]
+        draws = [(k, draw) for k in wanted for draw in new.get(k, self._draws[k])]
+        traces = [draw.trace() for _, draw in draws]
+        pilot = step.quote_tasks([Task.for_value(traced, PILOT_SHOTS) for traced in traces])
+        each = max(1, pilot.shots) / PILOT_SHOTS / (_DRAWS if self._is_random else 1)
+        left = step.account.steps_left(Bill(1)) / each
+        if not precision and step.account.steps_left(pilot) < _FEWEST_PILOTS:
+            wanted = dict.fromkeys(wanted, math.inf)
+        for k in wanted:
+            share = min(wanted[k], left * (len(wanted) if precision else 1))
+            share /= len(new.get(k, self._draws[k]))
+            wanted[k] = max(2, math.ceil(min(share, step.plan.max_shots or MAX_STEP_SHOTS)))
+        before = step.account.ledger.spent.shots
+        found = step.run([Task.for_value(t, int(wanted[k])) for (k, _), t in zip(draws, traces)])
+        for (k, draw), samples in zip(draws, found):
+            draw.add(samples)
+            self._shots[k] += samples.request.unshifted_shots
+        step.plan.learn(found)
+        for k in wanted:
+            self._draws[k] += new.get(k, [])
+            self.values[k] = self._estimate(self._draws[k])
+        left = step.account.steps_left(Bill(1)) / each
+        has_run = step.account.ledger.spent.shots > before
+        return has_run and left >= max(2, self._shots.max() / PILOT_SHOTS)
 
-def _left(step: Step, each: float) -> float:
-    """The shots a circuit that the budgets still hold."""
-    return step.steps_left(Bill(1)) / each
-
-
-def _value_and_variance(measured: Measured) -> tuple[float, float]:
-    """An outcome that no shot showed may still have the chance of one shot, so that is added."""
-    bias = measured.value_bias()
-    variance = bias**2
-    for index, sample in measured.samples.items():
-        spread = sample.block.circuit.readout.spread(sample.block.weights(measured.weights))
-        variance += measured.row_moments[index][1][:, -1].sum()
-        variance += ((spread / np.maximum(sample.shots[:, -1], 1)) ** 2).sum()
-    variance = max(variance, measured.value_scatter())
-    if not math.isfinite(value := measured.value() - bias):
-        raise ValueError(
-            "The cost is not finite at the sampled values of its measurements. Keep logarithms, "
-            "roots and divisors away from zero, or use more shots."
-        )
-    return value, float(variance)
-
-
-def _pooled(rounds: list[tuple[float, float, float]]) -> tuple[float, float]:
-    weights, values, variances = np.array(rounds).T
-    weights /= weights.sum()
-    return float(weights @ values), math.sqrt(weights**2 @ variances)
+    def _estimate(self, draws: list) -> Value:
+        if not self._is_random:
+            return draws[0].estimate()
+        values, _, biases, errors = np.array([draw.estimate(_DRAWS // 4) for draw in draws]).T
+        variance = max(values.var(ddof=1), np.mean(errors**2)) / len(draws)
+        bias = float(biases.mean())
+        return Value(float(values.mean()), variance, bias, math.sqrt(variance + bias**2))

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pennylane_icans.errors import shot_count, whole_number
-from pennylane_icans.gradients.curvature import geometry, landscape
-from pennylane_icans.gradients.estimate import GradientEstimate
+from pennylane_icans.errors import one_of, shot_count, whole_number
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.optimizers.pace import PROBE, Pace
-from pennylane_icans.planning.layout import Trace
-from pennylane_icans.planning.lean import checked_plan
-from pennylane_icans.planning.plan import Demand
-from pennylane_icans.rules.auto import chain, shots
-from pennylane_icans.rules.auto.average import TAIL
-from pennylane_icans.rules.auto.observation import Observation
-from pennylane_icans.rules.cans import MOST_SHOTS
+from pennylane_icans.gradients.value import Value
+from pennylane_icans.methods.base import Method, Outcome
+from pennylane_icans.methods.registry import METHODS, choose_method
+from pennylane_icans.optimizers.base import Progress, ShotOptimizer
+from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.registry import PLANS
+from pennylane_icans.planning.requests import GradientRequest, ValuesRequest
+from pennylane_icans.planning.weighted import WeightedPlan
 from pennylane_icans.sampling.ledger import Prices, checked_prices
-
-#: However small a step is asked to be, it shifts a few gates.
-_LEAST_S = 1e-3
 
 
 class AutoCANSOptimizer(ShotOptimizer):
@@ -59,10 +52,13 @@ class AutoCANSOptimizer(ShotOptimizer):
         True
     """
 
-    _SETTINGS = ("max_shots", "min_shots", "prices", "plan")
-    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"min_shots": 2, "prices": None, "plan": "lean"}
-    #: The part of the rule that an ablation leaves out.
-    _without = ""
+    _SETTINGS = ("max_shots", "min_shots", "prices", "plan", "method")
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {
+        "min_shots": 2,
+        "prices": None,
+        "plan": "auto",
+        "method": "auto",
+    }
     #: There is no single step size: each parameter has its own, and it changes at every step.
     stepsize = None
     lipschitz = None
@@ -76,7 +72,8 @@ class AutoCANSOptimizer(ShotOptimizer):
         *,
         min_shots: int = 2,
         prices: Prices | None = None,
-        plan: str = "lean",
+        plan: str = "auto",
+        method: str = "auto",
         stepsize: None = None,
     ) -> None:
         if stepsize is not None or (isinstance(max_shots, float) and not max_shots.is_integer()):
@@ -92,114 +89,50 @@ class AutoCANSOptimizer(ShotOptimizer):
             max_shots = shot_count("max_shots", max_shots)
             max_shots = whole_number("max_shots", max_shots, self.min_shots, " (min_shots)")
         self.max_shots, self.prices = max_shots, checked_prices(prices)
-        self.plan = checked_plan(plan)
+        self.plan = one_of("plan", plan, ("auto", *PLANS))
+        self.method = one_of("method", method, ("auto", *METHODS))
+        if (self.method, self.plan == "auto") == ("auto", False):
+            self.method = "gradient"
 
     def _may_run_away(self) -> bool:
         return self.max_shots is None
 
-    def _upgraded(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """The first rule goes on under this optimizer's plan, with all that it had learnt."""
-        stored = {**stored, "settings": {**stored["settings"], "plan": self.plan}}
-        if progress := stored["progress"]:
-            old, state = progress["state"], codec.encode(self._initial_state(len(progress["x"])))
-            for part in ("metric", "guard", "schedule", "average", "shots"):
-                state[part].update({name: old[name] for name in state[part] if name in old})
-            state["iterate"], state["metric"]["steps"] = old["iterate"], old["k"]
-            state["average"]["weight"] = TAIL * old["spent"]
-            state["answer"]["returned"] = progress["x"]
-            stored["progress"] = {**progress, "state": state}
-        return super()._upgraded(stored)
+    def _method(self, name: str) -> Method:
+        return METHODS[name](self.min_shots, self.max_shots, self.prices)
 
-    def _initial_state(self, size: int) -> chain.State:
-        return chain.initial_state(size)
+    def _initial_state(self, size: int) -> None:
+        """The state belongs to the method, which the first step chooses."""
 
-    def _answer(self, state: chain.State) -> tuple[float, float] | None:
-        return (state.answer.value, state.answer.standard_error) if state.answer.weight else None
+    def _state_template(self, size: int, method: str) -> Any:
+        return self._method(method).initial_state(size)
 
-    def _allocation(self, state: chain.State) -> np.ndarray:
-        return self._demand(state, max(state.shots.s, state.shots.floor)).shots
+    def _value(self, progress: Progress) -> Value | None:
+        return self._method(progress.method).value(progress.state)
 
-    def _unshifted(self, state: chain.State, s: float) -> int:
-        least = state.shots.least_unshifted if state.metric.steps else shots.LEAST_UNSHIFTED
-        wanted = max(round(state.shots.share * s), least)
-        return min(max(wanted, self.min_shots), self.max_shots or MOST_SHOTS)
+    def _next_shots(self, state: Any) -> np.ndarray:
+        assert self._progress is not None
+        return self._method(self._progress.method).next_shots(state, self._progress.x.size)
 
-    @property
-    def _may_draw(self) -> bool:
-        return self.plan == "lean" and self._without != "drawing"
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        """AutoCANS shares a gate's shots among its circuits by their noise under every plan."""
+        chosen = PLANS["lean" if self.plan == "auto" else self.plan]
+        return (WeightedPlan if chosen is Plan else chosen)(self.min_shots, self.max_shots, memory)
 
-    def _demand(self, state: chain.State, s: float) -> Demand:
-        """An s below ``min_shots`` is reached by drawing circuits."""
-        least, most, is_lean = self.min_shots, self.max_shots or MOST_SHOTS, self.plan == "lean"
-        each = np.full(len(state.iterate), max(s, least), dtype=float)
-        if self._without != "parameter-shots":
-            each *= shots.of_parameters(state.metric)
-        return Demand(
-            np.minimum(np.maximum(np.rint(each), least), most).astype(np.int64),
-            self._unshifted(state, s),
-            most=most,
-            least=least,
-            lean=is_lean,
-            part=min(1.0, s / least),
-            may_draw=self._may_draw,
+    def _advance(self, step: Step, state: Any) -> Outcome:
+        given, name = step.arguments.x, self._progress.method if self._progress else self.method
+        name = choose_method(step, self.prices) if name == "auto" else name
+        method = self._method(name)
+        state, request = method.ask(step, state or method.initial_state(given.size))
+        requests, is_gradient = [request], isinstance(request, GradientRequest)
+        # The user wants the cost at the given parameters, and a method may measure elsewhere.
+        if step.wants_value and not (is_gradient and np.array_equal(request[0], given)):
+            requests.append(
+                ValuesRequest([given], request.unshifted_shots if is_gradient else request.shots)
+            )
+        measured, *at_given = step.measure(requests)
+        outcome = method.tell(step, state, request, measured)
+        step.plan.learn(measured)
+        record = (
+            replace(outcome.record, value=at_given[0][0].value()) if at_given else outcome.record
         )
-
-    def _paced(self, step: Step, traced: Trace, state: chain.State) -> tuple[chain.State, Demand]:
-        """The state with the least s that suits this cost and budget, and what to measure."""
-        layout, most, circuits = traced.layout, self.max_shots or MOST_SHOTS, math.inf
-        gates = max((block.gate_shape[1] for block in layout.blocks), default=1)
-        degree = max(layout.outer.degree, 1 + layout.needs_features)
-        sized = state.shots.for_cost(gates, 1 if self._without == "unshifted-shots" else degree)
-        state = state._replace(shots=sized)
-        s = max(sized.s, sized.floor)
-        if self.prices or not state.metric.steps:
-            probe = self._demand(state, PROBE)._replace(most=None)
-            probe = probe._replace(shots=np.full(layout.size, PROBE), may_draw=False)
-            pace = Pace.of(step, self.prices or Prices(), step.quote(traced, probe), self._may_draw)
-            least = min(self.min_shots, pace.affordable) if self._may_draw else self.min_shots
-            floor = float(min(max(least, pace.worthwhile, _LEAST_S), most))
-            state, circuits = state._replace(shots=sized._replace(floor=floor)), pace.circuits
-            s = pace.evened(floor) if pace.worthwhile > max(least, sized.s) else max(sized.s, floor)
-        s = min(max(s, _LEAST_S if self.plan == "lean" else self.min_shots), most)
-        demand = self._demand(state, s)._replace(circuits=circuits)
-        if not (demand.lean or layout.needs_features or self._without == "group-shots"):
-            shares = shots.of_groups(state.metric)
-            if shares is not None and len(shares) == sum(n.shape[1] for n in layout.spreads):
-                demand = demand._replace(shares=shares)
-        return state._replace(shots=state.shots._replace(s=s)), demand
-
-    def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
-        given, wanted = step.arguments.x, state.shots.s
-        state = chain.restart(state, given)
-        look = self._unshifted(state, max(state.shots.s, state.shots.floor))
-        traced = step.trace(state.iterate, look)
-        state, demand = self._paced(step, traced, state)
-        # The caller wants the cost at the parameters that were passed, which are not the iterate.
-        elsewhere = step.wants_value and (given != state.iterate).any()
-        estimate, measured = step.gradient(
-            traced, demand, step.trace(given, look) if elsewhere else None
-        )
-        assert estimate.value is not None
-        curvature, value_noise, group_variance = landscape(measured)
-        frequency, gates = geometry(traced.layout)
-        s, ran = state.shots.s, float(estimate.shots.sum() / demand.shots.sum())
-        if measured.part < 1:  # The record counts whole shots, and so hides what was not drawn.
-            ran = max(measured.part / demand.part, _LEAST_S)
-        noise = estimate.variance / estimate.shots
-        seen = Observation(
-            s=s * ran,
-            gradient=estimate.gradient,
-            noise=noise,
-            variance=noise * demand.shots * (demand.part * ran),
-            curvature=curvature,
-            group_variance=group_variance,
-            value=measured.value() if elsewhere else estimate.value,
-            value_noise=value_noise,
-            frequency=frequency,
-            gates=gates,
-            value_bias=measured.value_bias(),
-            spent=step.horizon,
-            is_dear=state.shots.floor > max(wanted, 2),
-        )
-        state = chain.update(state, seen, self._without)
-        return state.answer.returned, state, estimate
+        return outcome._replace(record=record, method=name)

@@ -10,17 +10,20 @@ import pennylane as qml
 
 from pennylane_icans import formats
 from pennylane_icans.errors import warn, whole_number
-from pennylane_icans.gradients.budget import Budget
+from pennylane_icans.gradients.budget import Account, Budget, Conditions
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.step import Step, Terms
+from pennylane_icans.gradients.step import Step
+from pennylane_icans.gradients.value import Value
+from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers import codec
-from pennylane_icans.planning.allotment import Variances
+from pennylane_icans.optimizers.migration import upgraded
+from pennylane_icans.planning.plan import NoiseMemory, Plan
 from pennylane_icans.sampling.ledger import Bill, Prices
 from pennylane_icans.sampling.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments, is_finite
 
-_HEADER = formats.header("optimizer", 2)
+_HEADER = formats.header("optimizer", 3)
 #: A loop without a budget or a cap is warned before it passes these shots.
 _RUNAWAY_SHOTS = 10**6
 
@@ -33,7 +36,8 @@ class Progress(NamedTuple):
     x: np.ndarray
     state: Any
     last_step: GradientEstimate
-    variances: Variances
+    variances: NoiseMemory
+    method: str
 
 
 class ShotOptimizer(qml.GradientDescentOptimizer):
@@ -56,32 +60,40 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         self.reset()
 
     def _initial_state(self, size: int) -> Any:
-        """The rule's state before its first step, as a named tuple of numbers and arrays."""
+        """Return the rule's state before its first step, as a named tuple of numbers and arrays."""
         raise NotImplementedError
 
-    def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
-        """Measure, and return the new parameters, state and record. It must not change ``self``."""
+    def _state_template(self, size: int, method: str) -> Any:
+        """Return a state with the fields and shapes that a stored one must have."""
+        return self._initial_state(size)
+
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        """Return the plan of a step, with what the plans of earlier steps have learnt."""
+        return Plan(memory=memory)
+
+    def _advance(self, step: Step, state: Any) -> Outcome:
+        """Measure what the rule needs, and apply it. This must not change ``self``."""
         raise NotImplementedError
 
-    def _allocation(self, state: Any) -> np.ndarray:
-        """The shots of the step that follows ``state``."""
+    def _next_shots(self, state: Any) -> np.ndarray:
+        """Return the shots of the step that follows ``state``."""
         raise NotImplementedError
 
-    def _answer(self, state: Any) -> tuple[float, float] | None:
-        """The cost at the returned parameters and its standard error, if the rule knows them."""
+    def _value(self, progress: Progress) -> Value | None:
+        """Return the cost at the parameters of the latest step, if the rule knows it."""
         return None
 
     def _settings(self) -> dict[str, Any]:
         return {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
 
     def _may_run_away(self) -> bool:
-        """Whether nothing limits the shots that the rule asks for."""
+        """Tell whether nothing limits the shots that the rule asks for."""
         return False
 
     def reset(self) -> None:
         """Return to the state of a new optimizer: no averages, no shots used, the first seed."""
         self._progress: Progress | None = None
-        self._total = self._unfinished = Bill()
+        self._total = self._failed_attempts = Bill()
         self._sampler.receipts = Receipts()
         self._has_warned = False
         self._sampler.rng = codec.decode_generator(self._first_generator)
@@ -100,7 +112,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     @property
     def next_shots(self) -> np.ndarray | None:
         """The shots of each parameter in the next step, budget permitting; None at first."""
-        return self._progress and self._allocation(self._progress.state).copy()
+        return self._progress and self._next_shots(self._progress.state).copy()
 
     def step(
         self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
@@ -159,9 +171,14 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         cost: Callable[..., Any],
         args: tuple,
         kwargs: dict,
-        terms: Terms | None = None,
+        conditions: Conditions | None = None,
         wants_value: bool = False,
+        observe: Callable[[Step], None] | None = None,
     ) -> Any:
+        """Take a step. If it fails, only the count of what was spent changes.
+
+        ``observe`` is shown the step once it has succeeded.
+        """
         arguments, before, sampler = Arguments(args), self._progress, self._sampler
         if before and before.shapes != arguments.shapes:
             raise ValueError(
@@ -170,15 +187,15 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             )
         if before:
             arguments.refine(before.x)
-        terms = self._with_budget(terms or Terms())
-        if not (terms.budgets or terms.before_sending or self._has_warned):
-            terms = terms._replace(before_sending=self._warn_of_runaway)
-        spent, mark = (self._total, self._unfinished), sampler.mark()
-        step = Step(cost, arguments, kwargs, sampler, wants_value, terms, *spent)
-        step.variances = before.variances if before else Variances()
+        conditions = self._with_own_budget(conditions or Conditions())
+        if not (conditions.budgets or conditions.before_sending or self._has_warned):
+            conditions = conditions._replace(before_sending=self._warn_of_runaway)
+        account, mark = Account(conditions, self._total, self._failed_attempts), sampler.mark()
+        plan, is_first = self._make_plan(before and before.variances), not before
+        step = Step(cost, arguments, kwargs, sampler, plan, account, wants_value, is_first)
         try:
             state = before.state if before else self._initial_state(arguments.x.size)
-            x, state, record = self._advance(step, state)
+            x, state, record, method = self._advance(step, state)
             if not is_finite(x):
                 raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
         except BaseException as error:
@@ -187,21 +204,25 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             sampler.settle(keep)
             if keep:
                 sampler.rewind(mark)
-            self._unfinished = self._unfinished.plus(step.ledger.spent)
+            self._failed_attempts = self._failed_attempts.plus(account.ledger.spent)
             raise
         finally:
-            self._total = self._total.plus(step.ledger.spent)
-            self.shots_used = step.ledger.spent.shots or self.shots_used
+            self._total = self._total.plus(account.ledger.spent)
+            self.shots_used = account.ledger.spent.shots or self.shots_used
         steps = before.steps + 1 if before else 1
-        self._progress = Progress(steps, arguments.shapes, x, state, record, step.variances)
-        self.shots_used, self._unfinished = step.ledger.spent.shots, Bill()
+        self._progress = Progress(
+            steps, arguments.shapes, x, state, record, step.plan.memory, method
+        )
+        self.shots_used, self._failed_attempts = account.ledger.spent.shots, Bill()
         sampler.settle(keep=False)
+        if observe:
+            observe(step)
         return arguments.output(x)
 
-    def _with_budget(self, terms: Terms) -> Terms:
+    def _with_own_budget(self, conditions: Conditions) -> Conditions:
         if self.shot_budget is None:
-            return terms
-        return terms._replace(budgets=(*terms.budgets, Budget(int(self.shot_budget))))
+            return conditions
+        return conditions._replace(budgets=(*conditions.budgets, Budget(int(self.shot_budget))))
 
     def _warn_of_runaway(self, bill: Bill) -> None:
         total = self._total.shots + bill.shots
@@ -223,7 +244,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             "shot_budget": self.shot_budget,
             "shots_used": self.shots_used,
             "total": codec.encode(self._total),
-            "unfinished": codec.encode(self._unfinished),
+            "unfinished": codec.encode(self._failed_attempts),
             "paid": self._sampler.receipts.encode(),
             "generator": codec.encode_generator(self._sampler.rng),
             "progress": progress
@@ -250,11 +271,11 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         try:
             budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
             options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
-            stored = self._upgraded(stored) if stored["version"] == 1 else stored
+            stored = upgraded(stored, self._LATER_SETTINGS)
             loaded = type(self)(**self._constructor_arguments(stored["settings"]), **options)
             loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
             loaded._total = codec.decode(stored["total"], Bill(), "total")
-            loaded._unfinished = codec.decode(stored["unfinished"], Bill(), "unfinished")
+            loaded._failed_attempts = codec.decode(stored["unfinished"], Bill(), "unfinished")
             loaded._sampler.receipts = Receipts.decode(stored["paid"])
             loaded._sampler.rng = codec.decode_generator(stored["generator"])
             if stored["progress"] is not None:
@@ -263,19 +284,9 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             raise ValueError(f"it is damaged: {error!r}") from error
         return loaded
 
-    def _upgraded(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """A state of version 1 as one of today's."""
-        settings = {**self._LATER_SETTINGS, **stored["settings"]}
-        progress = stored["progress"] and {
-            **stored["progress"],
-            "variances": codec.encode(Variances()),
-        }
-        added = {"unfinished": Bill()._asdict(), "paid": {}}
-        return {**stored, **added, "settings": settings, "progress": progress}
-
     @classmethod
     def _constructor_arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """The reverse of ``_settings``."""
+        """Undo ``_settings``."""
         arguments = {name: settings[name] for name in cls._SETTINGS}
         if arguments.get("prices") is not None:
             arguments["prices"] = Prices(**arguments["prices"])
@@ -288,5 +299,6 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
         unknown, shots = np.full(size, np.nan), np.zeros(size, dtype=np.int64)
         record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
-        template = Progress(0, 0, np.zeros(size), self._initial_state(size), record, Variances())  # type: ignore[arg-type]
+        state, shapeless = self._state_template(size, stored["method"]), 0
+        template = Progress(0, shapeless, np.zeros(size), state, record, NoiseMemory(), "")  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)

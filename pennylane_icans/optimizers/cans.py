@@ -12,10 +12,12 @@ from pennylane_icans.errors import number_between, one_of, shot_count, whole_num
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.layout import Layout
-from pennylane_icans.planning.lean import checked_plan
-from pennylane_icans.planning.plan import Demand, is_pooled
+from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.registry import plan_class
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.rules import cans as rules
 
 # A cost that is traced once presents the same layout at every step.
@@ -79,8 +81,8 @@ class CoupledOptimizer(ShotOptimizer):
         self.max_shots = max_shots
         self.mu = number_between("mu", mu, 0, 1, low_allowed=True)
         self.b = number_between("b", b, 0, low_allowed=True)
-        is_pooled(term_sampling)
-        self.term_sampling, self.plan = term_sampling, checked_plan(plan, term_sampling)
+        plan_class(plan, term_sampling)
+        self.term_sampling, self.plan = term_sampling, plan
         if self._stepsize and self._lipschitz:
             self._check_stepsize(self._stepsize, self._lipschitz)
 
@@ -89,7 +91,7 @@ class CoupledOptimizer(ShotOptimizer):
         """The learning rate in use. None until the first step has derived it."""
         if self._stepsize or not self._progress:
             return self._stepsize
-        return self._constants(self._progress.state)[0]
+        return self._stepsize_and_lipschitz(self._progress.state)[0]
 
     @stepsize.setter
     def stepsize(self, value: float | None) -> None:
@@ -118,27 +120,25 @@ class CoupledOptimizer(ShotOptimizer):
     def _initial_state(self, size: int) -> _State:
         return _State(rules.initial_state(size, self.min_shots), 0.0, Geometry())
 
-    def _allocation(self, state: _State) -> np.ndarray:
+    def _next_shots(self, state: _State) -> np.ndarray:
         return np.maximum(
             np.minimum(state.rule.s, self.max_shots or rules.MOST_SHOTS), self.min_shots
         )
 
-    def _advance(self, step: Step, state: _State) -> tuple[np.ndarray, _State, GradientEstimate]:
-        x = step.arguments.x
-        traced = step.trace(x, int(self._allocation(state).max()))
-        state = self._with_bounds(state, traced.layout)
-        alpha, lipschitz = self._constants(state)
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        return plan_class(self.plan, self.term_sampling)(self.min_shots, self.max_shots, memory)
+
+    def _advance(self, step: Step, state: _State) -> Outcome:
+        x, shots = step.arguments.x, self._next_shots(state)
+        state = self._with_bounds(state, step.trace(x, int(shots.max())).layout)
+        alpha, lipschitz = self._stepsize_and_lipschitz(state)
         self._check_stepsize(alpha, lipschitz)
-        pooled, least, most = is_pooled(self.term_sampling), self.min_shots, self.max_shots
-        demand = Demand(
-            self._allocation(state), pooled=pooled, least=least, most=most, lean=self.plan == "lean"
-        )
-        estimate, _ = step.gradient(traced, demand)
+        estimate = step.gradient(GradientRequest(x, shots))
         settings = rules.Settings(alpha, lipschitz, self.mu, self.b, self.min_shots, self.max_shots)
         update, rule = self._rule(settings, state.rule, estimate)
-        return x + update, state._replace(rule=rule), estimate
+        return Outcome(x + update, state._replace(rule=rule), estimate)
 
-    def _constants(self, state: _State) -> tuple[float, float]:
+    def _stepsize_and_lipschitz(self, state: _State) -> tuple[float, float]:
         # A cost whose branches have all been flat so far has no L yet, and no gradient either.
         lipschitz = self._lipschitz or state.lipschitz or 1e-12
         return self._stepsize or state.geometry.stepsize(lipschitz), lipschitz

@@ -19,14 +19,16 @@ import numpy as np
 
 from pennylane_icans import formats
 from pennylane_icans.errors import warn
+from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.optimizers.result import StepRecord
+from pennylane_icans.optimizers.result import Ending, StepRecord
 from pennylane_icans.sampling.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
+from pennylane_icans.tracing.identity import Problem
 
-_HEADER = formats.header("checkpoint", 2)
+_HEADER = formats.header("checkpoint", 3)
 
 
 class Checkpoint:
@@ -35,6 +37,8 @@ class Checkpoint:
     Attributes:
         earlier: what the optimizer had spent before the run began
         prices: those of the run; before ``open``, those that were saved
+        start_value: the cost at the start, if the first step measured it
+        ending: how the run ended, if no step has followed
     """
 
     def __init__(
@@ -46,6 +50,8 @@ class Checkpoint:
     ) -> None:
         self.path = Path(path).expanduser()
         self.prices: Prices | None = None
+        self.start_value: Value | None = None
+        self.ending: Ending | None = None
         self._history_path = self.path.with_name(self.path.name + ".history")
         self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
         self._problem: dict[str, Any] = {}
@@ -75,12 +81,9 @@ class Checkpoint:
         self._controls, self.prices, self.earlier = controls, prices, controls.total
         if self._stored is not None:
             return self._resume(self._stored)
-        x = self._arguments.x
-        digests = self._fingerprints(x)
-        # What differs from call to call, such as a minibatch drawn inside, is not compared.
-        steady = {k: v for k, v in digests[0].items() if all(d[k] == v for d in digests)}
-        shapes = [list(shape) for shape in self._arguments.shapes]
-        self._problem = {"shapes": shapes, "start": x.tolist(), "digests": steady}
+        x, shapes = self._arguments.x, [list(shape) for shape in self._arguments.shapes]
+        aspects = Problem(self._cost, self._arguments, self._kwargs, x).digests()
+        self._problem = {"shapes": shapes, "start": x.tolist(), "aspects": aspects}
         try:
             formats.write_atomically(self._history_path, "")
             self.save([])
@@ -89,6 +92,11 @@ class Checkpoint:
                 f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
             ) from error
         return []
+
+    @property
+    def start(self) -> np.ndarray:
+        """The parameters at which the run began."""
+        return np.array(self._problem["start"])
 
     def save(self, history: list[StepRecord]) -> None:
         """Save the optimizer, and those records that are new."""
@@ -106,6 +114,8 @@ class Checkpoint:
             "problem": self._problem,
             "earlier": codec.encode(self.earlier),
             "prices": codec.encode(self.prices),
+            "start_value": codec.encode(self.start_value),
+            "ending": codec.encode(self.ending),
             "history": {"steps": count, "checksum": checksum},
             "optimizer": self._controls.optimizer.state_dict(),
         }
@@ -115,8 +125,14 @@ class Checkpoint:
     def _flat(self, output: Any) -> np.ndarray:
         return self._arguments.flat([output] if len(self._arguments.args) == 1 else output)
 
-    def _fingerprints(self, x: np.ndarray) -> list[dict[str, str]]:
-        return [identify(self._cost, self._arguments, self._kwargs, x)[0] for _ in range(4)]
+    def _difference(self, problem: dict[str, Any]) -> str | None:
+        """Name what differs between the stored problem and this one."""
+        given = self._cost, self._arguments, self._kwargs, np.array(problem["start"])
+        if "aspects" in problem:
+            return Problem(*given).difference(problem["aspects"])
+        calls = [identify(*given)[0] for _ in range(4)]  # Versions 1 and 2 have these digests.
+        stored = problem["digests"].items()
+        return next((name for name, own in stored if all(c[name] != own for c in calls)), None)
 
     def _refusal(self, cause: Any) -> ValueError:
         return ValueError(
@@ -132,18 +148,15 @@ class Checkpoint:
         except (ValueError, OSError) as error:
             raise self._refusal(error) from error
         start = np.array(stored["problem"]["start"])
-        digests = self._fingerprints(start)
-        for name, digest in stored["problem"]["digests"].items():
-            if all(current.get(name) != digest for current in digests):
-                raise self._refusal(f"it is of a different problem, with other {name}")
+        if aspect := self._difference(stored["problem"]):
+            raise self._refusal(f"it is of a different problem, with other {aspect}")
         known = start, self._flat(history[-1].params) if history else start
         if not any(np.array_equal(x, self._arguments.x) for x in known):
             message = f"Resuming {self.path}, which began at other parameters than those given."
             warn(message)
-        prices = self._controls.prices
-        self._controls.optimizer.load_state_dict(stored["optimizer"])
-        if prices:
-            self._controls.prices = prices
+        self._controls.load(stored["optimizer"])
+        self.start_value = stored.get("start_value") and Value(**stored["start_value"])
+        self.ending = stored.get("ending") and Ending(**stored["ending"])
         self._problem, self.earlier = stored["problem"], _earlier(stored, history)
         text = "".join(formats.dumps(line) + "\n" for line in lines)
         self._saved = len(lines), stored["history"]["checksum"], len(text)
@@ -170,8 +183,9 @@ class Checkpoint:
             )
         saved = self._controls.settings_in(stored["optimizer"])
         for name, value in self._controls.settings.items():
-            # A run may gain prices, and keeps those that it has.
-            if saved[name] != value and not (name == "prices" and None in (saved[name], value)):
+            # A run may gain prices, and keeps those and the choices that it has.
+            is_open = value == "auto" or (name == "prices" and None in (saved[name], value))
+            if saved[name] != value and not is_open:
                 raise ValueError(f"it was made with {name}={saved[name]!r}, not {name}={value!r}")
 
     def _read_history(self, expected: dict[str, int]) -> list[Any]:
@@ -213,6 +227,6 @@ def _earlier(stored: dict[str, Any], history: list[StepRecord]) -> Bill:
 
 
 def _checksum(value: Any, previous: int = 0) -> int:
-    """Of the content and not the text, so that an editor may lay the file out anew."""
+    """Sum the content and not the text, so that an editor may lay the file out anew."""
     canonical = json.loads(json.dumps(value), parse_int=float)
     return zlib.crc32(json.dumps(canonical, sort_keys=True).encode(), previous)

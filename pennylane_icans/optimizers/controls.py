@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pennylane_icans.gradients.step import Step, Terms
+from pennylane_icans.gradients.budget import Account, Conditions
+from pennylane_icans.gradients.step import Step
+from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.base import Progress, ShotOptimizer
 from pennylane_icans.sampling.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments
@@ -34,18 +36,42 @@ class Controls:
         return self.optimizer._progress
 
     @property
-    def answer(self) -> tuple[float, float] | None:
-        """The cost at the parameters of its latest step and the standard error, if it has them."""
-        return self.progress and self.optimizer._answer(self.progress.state)
+    def value(self) -> Value | None:
+        """The cost at the parameters of its latest step, if it knows that."""
+        return self.progress and self.optimizer._value(self.progress)
 
     @property
     def prices(self) -> Prices | None:
         """The prices that its rule uses."""
         return getattr(self.optimizer, "prices", None)
 
-    @prices.setter
-    def prices(self, prices: Prices | None) -> None:
-        self.optimizer.__dict__["prices"] = prices
+    @contextmanager
+    def priced(self, prices: Prices | None) -> Iterator[None]:
+        """Have a rule that adapts to prices use these inside the block, if it has none.
+
+        Raises:
+            ValueError: if it has other prices of its own
+        """
+        own = self.prices
+        if own and prices and own != prices:
+            raise ValueError(
+                f"The run has {prices}, and its optimizer was made with {own}. Give the prices in "
+                "one place, or the same in both."
+            )
+        if prices and "prices" in self.optimizer._SETTINGS:
+            vars(self.optimizer)["prices"] = prices
+        try:
+            yield
+        finally:
+            if "prices" in self.optimizer._SETTINGS:
+                vars(self.optimizer)["prices"] = own
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Load a stored state, but keep the prices that the optimizer has now."""
+        prices = self.prices
+        self.optimizer.load_state_dict(state)
+        if prices:
+            vars(self.optimizer)["prices"] = prices
 
     @property
     def sampling(self) -> str:
@@ -63,33 +89,30 @@ class Controls:
         return self.optimizer._LATER_SETTINGS
 
     def settings_in(self, state: dict[str, Any]) -> dict[str, Any]:
-        """The settings of a stored state. It raises if this optimizer could not load that."""
+        """Return the settings of a stored state, or raise if this optimizer cannot load it."""
         return self.optimizer._loaded(state)._settings()
 
-    def step(self, cost: Callable[..., Any], args: tuple, kwargs: dict, terms: Terms) -> Any:
-        """Take a step under the driver's terms, and the optimizer's own budget."""
-        return self.optimizer._step(cost, args, kwargs, terms)
-
-    @property
-    def is_lean(self) -> bool:
-        """Whether it measures under the lean plan."""
-        return getattr(self.optimizer, "plan", "paper") == "lean"
-
-    @property
-    def max_shots(self) -> int | None:
-        """The most shots that it may give a circuit."""
-        return getattr(self.optimizer, "max_shots", None)
+    def step(
+        self,
+        cost: Callable[..., Any],
+        args: tuple,
+        kwargs: dict,
+        conditions: Conditions,
+        observe: Callable[[Step], None] | None = None,
+    ) -> Any:
+        """Take a step under the driver's conditions and the optimizer's own budget."""
+        return self.optimizer._step(cost, args, kwargs, conditions, observe=observe)
 
     @contextmanager
     def measuring(
-        self, cost: Callable[..., Any], args: tuple, kwargs: dict, terms: Terms
+        self, cost: Callable[..., Any], args: tuple, kwargs: dict, conditions: Conditions
     ) -> Iterator[Step]:
-        """Measure something on its ledger and within its budget, without telling its rule."""
+        """Measure something on the optimizer's account, without telling its rule."""
         optimizer = self.optimizer
-        terms, sampler = optimizer._with_budget(terms), optimizer._sampler
-        step = Step(cost, Arguments(args), kwargs, sampler, terms=terms, earlier=self.total)
+        account = Account(optimizer._with_own_budget(conditions), self.total)
+        plan = optimizer._make_plan(None)
         try:
-            yield step
+            yield Step(cost, Arguments(args), kwargs, optimizer._sampler, plan, account)
         finally:
-            optimizer._total = optimizer._total.plus(step.ledger.spent)
-            sampler.settle(keep=False)
+            optimizer._total = optimizer._total.plus(account.ledger.spent)
+            optimizer._sampler.settle(keep=False)

@@ -1,4 +1,9 @@
-"""Decide when to test a run for convergence, and measure what that test needs."""
+"""Decides when to test a run for convergence, and measures what that test needs.
+
+A test stays at one point. It measures the gradient there and to either side of each parameter,
+in rounds of growing size, until the bound on what descent can gain is clearly above the precision
+or below it. It then probes the directions that have no clear curvature for a lower cost.
+"""
 
 from __future__ import annotations
 
@@ -7,106 +12,182 @@ import math
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted, warn
-from pennylane_icans.gradients.curvature import geometry
+from pennylane_icans.gradients.precision import ValueMeasurement
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.plan import Demand
-from pennylane_icans.rules.remaining import RESOLUTION, Bowl
+from pennylane_icans.planning.frequencies import parameter_scales, sinusoid_frequencies
+from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.rules.convergence import LocalModel
 from pennylane_icans.sampling.ledger import Bill, Prices
 
-#: The Hessian is the change of the gradient over this many radians to either side.
-WIDTH = 0.4
-#: The shots a circuit of each of those gradients in the first test.
-FIRST_SHOTS = 4
-#: A test that is expected to pass waits until it costs at most this many times the run so far.
-PATIENCE = 1.5
-#: Any other waits until it is at most this part of the run, as the tests that failed must be.
-MOST_WASTE = 0.25
-#: A Hessian foretells nothing if its blur is above this part of its largest curvature.
-BLURRED = 0.4
-#: The factor on the shots of the next test then, and the largest one otherwise.
-BLIND_GROWTH, MOST_GROWTH = 8, 64
-#: The next test is sized to give this part of the precision at a true minimum.
-AIM = 0.7
+#: The Hessian is the change of the gradient over this many radians to either side, which is wrong
+#: by up to RESOLUTION. Along a single sinusoid a quarter period is used, and is exact.
+WIDTH, RESOLUTION = 0.4, 0.03
+#: The fewest shots a circuit of each of those gradients.
+FEWEST_SHOTS = 4
+#: The first round of a test costs about this part of the run so far, and the test at most PATIENCE.
+FIRST_ROUND, PATIENCE = 0.15, 6.0
+#: A round multiplies the shots by at most this.
+MOST_GROWTH = 6.0
+#: The rounds are sized to give this part of the precision at a true minimum.
+AIM = 0.75
+#: The sides need no more shots once every curvature is this many times its blur.
+CLEAR = 4.0
+#: A probe refutes convergence if it is lower by this part of the precision.
+FALL = 0.8
+#: The lowest so many probes are measured again.
+FINALISTS = 3
 MOST_PARAMETERS = 500
 
 
-class Convergence:
+class ConvergenceTest:
     """Tests whether what descent can still gain is below ``precision``.
 
     Args:
+        size: the number of parameters
         prices: by which tests are weighed against the run
-        most: the most shots of a circuit
     """
 
-    def __init__(
-        self, precision: float, size: int, prices: Prices, is_lean: bool, most: int | None
-    ) -> None:
-        self._precision, self._size, self._prices = precision, size, prices
-        self._is_lean, self._most = is_lean, most
-        self._centre, self._side = 2.0 * size * FIRST_SHOTS, float(FIRST_SHOTS)
-        self._unit: Bill | None = None
-        self._wasted, self._patience = 0.0, MOST_WASTE
+    def __init__(self, precision: float, size: int, prices: Prices) -> None:
+        self._precision, self._prices = precision, prices
+        #: The price of the tests so far, and what the steps must have cost before the next one.
+        self._tests_price = self._due_at = 0.0
         if size > MOST_PARAMETERS:
-            self._wasted = math.inf
+            self._due_at = math.inf
             warn(
                 f"precision= tests convergence for up to {MOST_PARAMETERS} parameters, and there "
                 f"are {size:,}. The run will use its whole budget, and then measure the value."
             )
 
     def is_due(self, spent: Bill) -> bool:
-        """Whether a run that has spent so much should call ``has_converged`` now."""
-        so_far = self._prices.of(*spent)
-        if self._wasted > MOST_WASTE * so_far:
-            return False
-        if self._unit is None:
-            return True
-        shots = (self._centre + 2 * self._size * self._side) / FIRST_SHOTS * self._unit.shots
-        circuits = (1 + 2 * self._size) * self._unit.circuits
-        return self._prices.of(round(shots), circuits, self._unit.calls) <= self._patience * so_far
+        """Tell whether a run that has spent so much should call ``has_converged`` now."""
+        return self._prices.of(*spent) - self._tests_price >= self._due_at
 
-    def has_converged(self, step: Step) -> bool:
-        """Test the parameters of ``step``, in one job. The first call only finds out the price."""
-        x = step.arguments.x
-        centre = step.trace(x, FIRST_SHOTS)
-        if self._unit is None:
-            self._unit = step.quote(centre, self._demand(FIRST_SHOTS))
-            return False
-        frequency, gates = geometry(centre.layout)
-        used = np.flatnonzero(frequency)
-        if not len(used):
-            return False
-        unit = 1 / np.sqrt(frequency * gates)[used]
-        wanted = [(centre, self._demand(self._centre))]
-        for i, width in zip(used.tolist(), WIDTH * unit):
-            for side in (width, -width):
-                traced = step.trace(x + side * np.eye(1, x.size, i)[0], FIRST_SHOTS)
-                wanted.append((traced, self._demand(self._side)))
+    def has_converged(self, step: Step, spent: Bill) -> bool:
+        """Test the parameters of ``step``, unless that is too dear for a run that spent so much."""
+        steps_price = self._prices.of(*spent) - self._tests_price
+        self._due_at = 2 * steps_price
         try:
-            found, _ = step.measure(wanted)
+            return self._passes(step, steps_price)
         except ShotBudgetExhausted:
-            self._wasted = math.inf
+            self._due_at = math.inf
+        except ValueError:  # The cost is not defined all around this point, so no test can tell.
+            pass
+        finally:
+            self._tests_price += self._prices.of(*step.account.ledger.spent)
+            self._due_at = max(self._due_at, self._tests_price)
+        return False
+
+    def _passes(self, step: Step, steps_price: float) -> bool:
+        around = _Surroundings(step)
+        if not len(around.used):
             return False
-        slopes, noises = np.array([m.gradient() for _, m in found]).transpose(1, 0, 2)[..., used]
-        slopes, noises, span = slopes * unit, noises * unit**2, 2 * math.sin(WIDTH)
-        hessian, its_noise = slopes[1::2] - slopes[2::2], noises[1::2] + noises[2::2]
-        bowl = Bowl.of(slopes[0], noises[0], hessian / span, its_noise / span**2)
-        self._wasted += self._prices.of(*step.ledger.spent)
-        self._grow(bowl)
-        return bowl.gain() < self._precision
-
-    def _grow(self, bowl: Bowl) -> None:
-        factor, self._patience = float(BLIND_GROWTH), MOST_WASTE
-        if bowl.blur < BLURRED * bowl.curvature[-1]:
+        unit = around.quote()
+        if (smallest := self._price(unit, FEWEST_SHOTS)) > steps_price:
+            self._due_at = smallest
+            return False
+        shots = FEWEST_SHOTS * max(1.0, FIRST_ROUND * steps_price / smallest)
+        with_sides = True
+        while (model := around.measure(shots, with_sides)).gain() >= self._precision:
+            with_sides = model.curvature[0] < CLEAR * model.blur
+            if model.gain(sigmas=-1.5) > AIM * self._precision:
+                return False
             factor = 1.5
-            while factor < MOST_GROWTH and bowl.hoped(factor) > AIM * self._precision:
+            while model.gain_at_a_minimum(factor) > AIM * self._precision and factor < 1e6:
                 factor *= 1.2
-            if factor < MOST_GROWTH:
-                self._patience = PATIENCE
-        self._centre *= factor
-        # Beyond the resolution of finite differences, more shots tell no more of the curvature.
-        enough = (bowl.blur / (RESOLUTION * abs(bowl.curvature[-1]) or math.inf)) ** 2
-        self._side *= min(factor, max(1.0, enough)) if enough else factor
+            # A Hessian that shows no curvature yet says nothing of what the test will need.
+            needed = around.shots * (factor if model.is_curved.any() else MOST_GROWTH)
+            shots = min(needed, MOST_GROWTH * around.shots) - around.shots
+            whole = unit._replace(shots=round(unit.shots * (needed - around.shots) / FEWEST_SHOTS))
+            is_too_soon = self._price(unit, needed) > PATIENCE * steps_price
+            if is_too_soon or step.account.steps_left(whole) < 1 or not around.can_improve:
+                return False
+        return self._finds_nothing_lower(step, around.probes(model))
 
-    def _demand(self, shots: float) -> Demand:
-        each = round(min(shots, self._most or math.inf))
-        return Demand(np.full(self._size, each), most=self._most, lean=self._is_lean)
+    def _price(self, unit: Bill, shots: float) -> float:
+        return self._prices.of(unit.shots * shots / FEWEST_SHOTS, unit.circuits, unit.calls)
+
+    def _finds_nothing_lower(self, step: Step, probes: np.ndarray) -> bool:
+        """Measure all probes roughly, and those that may be lower than the centre more closely."""
+        if not len(probes):
+            return True
+        measurement, left = ValueMeasurement(step, [step.arguments.x, *probes]), range(len(probes))
+        for error, finalists in ((2.0, 2 * FINALISTS), (0.8, FINALISTS), (0.35, FINALISTS)):
+            if not measurement.refine(error * self._precision, [0, *(k + 1 for k in left)]):
+                return False
+            centre, *values = measurement.values
+            fall = {k: centre.value - values[k].value - FALL * self._precision for k in left}
+            doubt = {
+                k: 2 * math.hypot(centre.standard_error, values[k].standard_error) for k in left
+            }
+            if any(fall[k] > doubt[k] for k in left):
+                return False
+            undecided = sorted((k for k in left if fall[k] > -doubt[k]), key=lambda k: -fall[k])
+            if not (left := undecided[:finalists]):  # type: ignore[assignment]
+                return True
+        return all(fall[k] < 0 for k in left)
+
+
+class _Surroundings:
+    """The gradients at a point and to either side of each parameter, pooled over rounds.
+
+    Attributes:
+        used: the parameters that the cost may depend on near the point
+        shots: those that the centre has had, over the number of sides
+    """
+
+    def __init__(self, step: Step) -> None:
+        self._step, self._x, self.shots, self.can_improve = step, step.arguments.x, 0.0, True
+        layout = step.trace(self._x, FEWEST_SHOTS).layout
+        frequency, gates = parameter_scales(layout)
+        sinusoid = sinusoid_frequencies(layout)
+        # An angle such as x * y has no slope at zero, and still depends on its parameters.
+        may_hide = not layout.angles_are_affine or layout.outer.has_branched
+        self.used = np.flatnonzero((frequency > 0) | may_hide)
+        is_exact = (sinusoid > 0) & (not may_hide)
+        squared = np.where(is_exact, sinusoid**2, frequency * gates + (frequency == 0))
+        self._unit, is_exact = 1 / np.sqrt(squared[self.used]), is_exact[self.used]
+        self._width = np.where(is_exact, math.pi / 2, WIDTH)
+        self._relative_error = 0.0 if is_exact.all() else RESOLUTION
+        moves = np.eye(self._x.size)[self.used] * (self._width * self._unit)[:, None]
+        self._points = [self._x, *(self._x + moves), *(self._x - moves)]
+        self._sums = np.zeros((2, len(self._points), len(self.used)))
+        self._weights = np.zeros((len(self._points), 1))
+
+    def _requests(self, shots: float) -> list[GradientRequest]:
+        counts = [shots * 2 * len(self.used), *[shots] * (len(self._points) - 1)]
+        most = self._step.plan.max_shots or math.inf
+        return [
+            GradientRequest(point, np.full(point.size, round(max(2, min(count, most)))))
+            for point, count in zip(self._points, counts)
+        ]
+
+    def quote(self) -> Bill:
+        """Return the bill of a round with ``FEWEST_SHOTS``."""
+        centre, side = map(self._step.quote, self._requests(FEWEST_SHOTS)[:2])
+        sides = len(self._points) - 1
+        return Bill(centre.shots + sides * side.shots, (1 + sides) * centre.circuits, centre.calls)
+
+    def measure(self, shots: float, with_sides: bool) -> LocalModel:
+        """Run one more round as one job, and return the model that all rounds give."""
+        shots = min(shots, self._step.plan.max_shots or math.inf)
+        requests = self._requests(shots)[: None if with_sides else 1]
+        found = [samples for (samples,) in self._step.measure(requests)]
+        self._step.plan.learn(found[:1])
+        slopes, noises = np.array([samples.gradient() for samples in found]).transpose(1, 0, 2)
+        self._sums[0, : len(found)] += shots * slopes[:, self.used] * self._unit
+        self._sums[1, : len(found)] += shots**2 * noises[:, self.used] * self._unit**2
+        self._weights[: len(found)] += shots
+        self.shots += shots
+        self.can_improve = bool(self._sums[1].any())
+        slopes, noises = self._sums[0] / self._weights, self._sums[1] / self._weights**2
+        up, down = slice(1, 1 + len(self.used)), slice(1 + len(self.used), None)
+        span = 2 * np.sin(self._width)[:, None]
+        hessian, noise = (slopes[up] - slopes[down]) / span, (noises[up] + noises[down]) / span**2
+        return LocalModel.of(slopes[0], noises[0], hessian, noise, self._relative_error)
+
+    def probes(self, model: LocalModel) -> np.ndarray:
+        """Return the points at which to look for a lower cost."""
+        moves = model.probes(self._step.generator())
+        points = np.tile(self._x, (len(moves), 1))
+        points[:, self.used] += moves * self._unit
+        return points

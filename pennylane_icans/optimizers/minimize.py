@@ -8,13 +8,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, whole_number
-from pennylane_icans.gradients.budget import Budget, check_price_budget
-from pennylane_icans.gradients.step import Terms
+from pennylane_icans.gradients.budget import check_price_budget
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.optimizers.convergence import Convergence
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 from pennylane_icans.optimizers.run import Run
 from pennylane_icans.progress import progress_bar
@@ -24,8 +22,6 @@ from pennylane_icans.tracing.arguments import Arguments
 #: A run ends after this many steps in a row without a shot, or it would never reach its budget.
 _MOST_IDLE_STEPS = 200
 _DEFAULT_SHOTS = 100_000
-#: With a precision, this part of the budget is kept for measuring the value.
-_RESERVE = 0.1
 
 
 def minimize(
@@ -40,6 +36,7 @@ def minimize(
     prices: Prices | None = None,
     price_budget: float | None = None,
     precision: float | None = None,
+    seed: Any = None,
 ) -> MinimizeResult:
     """Minimise a cost until a budget runs out, or to a precision.
 
@@ -54,14 +51,15 @@ def minimize(
         optimizer: one of this package's; by default an :class:`AutoCANSOptimizer`
         kwargs: the keyword arguments of ``cost``
         callback: gets the :class:`StepRecord` of each step, and stops the run by returning True
-        checkpoint: a file to save the run in after every step. If it exists, the run resumes.
+        checkpoint: a file to save the run in after every step. If it exists, the run resumes;
+            a run that has finished returns its result again.
         progress: whether to show a progress bar; by default, in a terminal or a notebook
         prices: what the provider bills; by default those of the checkpoint or the optimizer.
-            The default optimizer adapts to them.
+            AutoCANS adapts to them.
         price_budget: the most that the run may cost at those prices
         precision: stop at a local minimum, once a test shows that descent can gain less than
-            this, and measure the value to this standard error, all within the budget. Without
-            it, no shot goes to monitoring.
+            this, and measure the value to this standard error, all within the budget
+        seed: seeds the default optimizer. None takes a seed from the device.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
@@ -82,40 +80,36 @@ def minimize(
         precision = number_between("precision", precision, 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable. Pass a function of one argument.")
+    if seed is not None and optimizer is not None:
+        raise ValueError(
+            f"seed={seed!r} seeds the default optimizer, and optimizer= replaces that. Pass the "
+            f"seed to your own, as in {type(optimizer).__name__}(seed={seed!r})."
+        )
     prices, arguments, kwargs = checked_prices(prices), Arguments(args), kwargs or {}
-    controls = None if optimizer is None else Controls(optimizer)
+    controls = Controls(AutoCANSOptimizer(seed=seed) if optimizer is None else optimizer)
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
             saved = stack.enter_context(Checkpoint(checkpoint, cost, arguments, kwargs))
-        prices = (
-            prices or (saved.prices if saved else None) or (controls.prices if controls else None)
-        )
+        prices = prices or (saved.prices if saved else None) or controls.prices
         check_price_budget(price_budget, prices, shot_budget)
-        controls = controls or Controls(AutoCANSOptimizer(prices=prices))
-        run = Run(cost, arguments, kwargs, controls, prices, saved)
-        budget = Budget(shot_budget, price_budget, prices or Prices(), run.earlier)
-        terms, test = Terms((budget,)), None
-        if precision is not None:
-            terms = Terms((budget.scaled(1 - _RESERVE),), spends_all=False)
-            weights = prices if price_budget is not None and prices else Prices(shot=1)
-            test = Convergence(
-                precision, arguments.x.size, weights, controls.is_lean, controls.max_shots
-            )
-        try:
+        stack.enter_context(controls.priced(prices))
+        limits = shot_budget, price_budget, precision
+        run = Run(cost, arguments, kwargs, controls, prices, saved, limits)
+        if run.ending is None:
             try:
-                reason = _loop(run, budget, terms, test, callback, progress)
-                if precision is not None and reason in ("budget", "converged"):
-                    reason = reason if run.measure_value(precision, budget) else "budget"
-            except KeyboardInterrupt:
-                reason = "interrupted"
-            finally:
-                run.catch_up()  # What a failed step spent is saved too.
-        except Exception as error:
-            if run.history or run.spent.shots:
-                _attach(error, run.result("error"))
-            raise
-    return run.result(reason)
+                try:
+                    run.finish(_take_steps(run, callback, progress))
+                except KeyboardInterrupt:
+                    run.save()
+                    run.finish("interrupted")
+                finally:
+                    run.save()  # What a failed step spent is saved too.
+            except Exception as error:
+                if run.history or run.spent.shots:
+                    _attach(error, run.result("error"))
+                raise
+        return run.result()
 
 
 def _attach(error: Exception, result: MinimizeResult) -> None:
@@ -126,14 +120,10 @@ def _attach(error: Exception, result: MinimizeResult) -> None:
     )
 
 
-def _loop(
-    run: Run,
-    budget: Budget,
-    terms: Terms,
-    test: Convergence | None,
-    callback: Callable[[StepRecord], Any] | None,
-    show: bool | None,
-) -> str:
+def _take_steps(run: Run, callback: Callable[[StepRecord], Any] | None, show: bool | None) -> str:
+    """Step until something ends the run, and return the reason."""
+    budget = run.budget
+
     def used() -> float:
         return run.spent.shots if budget.shots is not None else run.price or 0.0
 
@@ -142,7 +132,7 @@ def _loop(
     with progress_bar(size or 0, unit, show, used()) as bar:
         while idle < _MOST_IDLE_STEPS:
             try:
-                record, has_converged = run.step(terms, test)
+                record, has_converged = run.step()
             except ShotBudgetExhausted:
                 if not (run.history or run.spent.shots):
                     raise

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pennylane_icans.gradients.step import Terms
+from pennylane_icans.gradients.budget import Conditions
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
@@ -60,14 +60,17 @@ def quote(
         Quote(shots=200, circuits=2, device_calls=1, price=5.0)
     """
     prices = checked_prices(prices)
-    controls = Controls(AutoCANSOptimizer(prices=prices) if optimizer is None else optimizer)
+    controls = Controls(AutoCANSOptimizer() if optimizer is None else optimizer)
     prices = prices or controls.prices
 
     def stop(bill: Bill) -> None:
         raise _Quoted(bill)
 
     try:
-        controls.step(cost, args, kwargs or {}, Terms(before_sending=stop, is_dry=True))
+        with controls.priced(prices):
+            controls.step(
+                cost, args, kwargs or {}, Conditions(before_sending=stop, is_dry_run=True)
+            )
     except _Quoted as quoted:
         (bill,) = quoted.args
     return Quote(bill.shots, bill.circuits, bill.calls, price_of(bill, prices))

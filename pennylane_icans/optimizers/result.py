@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,20 +39,46 @@ class StepRecord:
     price: float | None = None
 
 
+class Ending(NamedTuple):
+    """How a run ended, and the limits that it was given.
+
+    Attributes:
+        returns_start: whether it measured that it ended above its start, and so returns that
+    """
+
+    reason: str
+    value: float | None
+    standard_error: float | None
+    returns_start: bool
+    shot_budget: int | None
+    price_budget: float | None
+    precision: float | None
+
+    def stands_for(self, shots: int | None, price: float | None, precision: float | None) -> bool:
+        """Tell whether a call with these limits has nothing to add to the run."""
+        if self.reason == "converged":
+            return precision is not None and precision >= (self.precision or 0)
+        pairs = (shots, self.shot_budget), (price, self.price_budget)
+        has_more = any(old is not None and (new is None or new > old) for new, old in pairs)
+        return (
+            self.reason in ("budget", "no shots") and precision == self.precision and not has_more
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class MinimizeResult:
     """The outcome of :func:`~pennylane_icans.minimize`.
 
     Attributes:
-        params: the last parameters, shaped like the return value of ``step``
+        params: the last parameters, shaped like the return value of ``step``. If the run measured
+            that they are worse than the start, it warns and gives the start.
         shots_used: all the shots of the run, those before a resume included
         reason: why it stopped: ``"budget"``, ``"converged"``, ``"callback"``, ``"interrupted"``,
             ``"no shots"`` if step after step had nothing to measure, or ``"error"`` in a
             ``partial_result``
         history: a :class:`StepRecord` for each step
         price: what the whole run cost; None without prices
-        value: the cost at ``params``. AutoCANS estimates it from the shots of its steps, and a
-            ``precision`` has it measured. Otherwise None.
+        value: the cost at ``params``, under AutoCANS or with a ``precision``; otherwise None
         standard_error: that of ``value``
     """
 

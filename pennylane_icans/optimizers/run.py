@@ -1,32 +1,46 @@
-"""A run of ``minimize`` in progress: its history, its checkpoint and its answer."""
+"""A run of ``minimize`` in progress: its history, its checkpoint and the value of its result."""
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.budget import Budget
-from pennylane_icans.gradients.precision import measure_value
-from pennylane_icans.gradients.step import Step, Terms
+from pennylane_icans.errors import ShotBudgetExhausted, warn
+from pennylane_icans.gradients.budget import Budget, Conditions
+from pennylane_icans.gradients.estimate import Samples
+from pennylane_icans.gradients.precision import ValueMeasurement
+from pennylane_icans.gradients.step import Step
+from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.optimizers.convergence import Convergence
-from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
+from pennylane_icans.optimizers.convergence import ConvergenceTest
+from pennylane_icans.optimizers.result import Ending, MinimizeResult, StepRecord
+from pennylane_icans.planning.layout import Trace
 from pennylane_icans.sampling.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.identity import Problem, digests_of
+
+#: The part of the budget that is kept for measuring the value: with a precision, and for a cost
+#: whose value the small samples of the steps would give with a large bias.
+_PRECISION_RESERVE, _BIAS_RESERVE = 0.1, 0.05
+#: If one more job would take more than this part of the budget, none is kept for the bias.
+_MOST_RESERVE = 0.25
+#: An end counts as worse than the start beyond this many standard errors.
+_SIGMAS = 2.5
 
 
 class Run:
-    """Keeps the history and the checkpoint level with the optimizer.
+    """Takes the steps of ``minimize``, and keeps its history and checkpoint level with them.
 
     Attributes:
-        earlier: what the optimizer had spent before the run
+        budget: the limits on the run, counted from what the optimizer had spent before it
+        ending: how the run ended, once it has
     """
 
     def __init__(
@@ -37,66 +51,137 @@ class Run:
         controls: Controls,
         prices: Prices | None,
         checkpoint: Checkpoint | None,
+        limits: tuple[int | None, float | None, float | None],
     ) -> None:
         self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
         self._controls, self._prices, self._checkpoint = controls, prices, checkpoint
-        self.history: list[StepRecord] = []
-        self.earlier = controls.total
-        if checkpoint:
-            self.history = checkpoint.open(controls, prices)
-            self.earlier = checkpoint.earlier
+        self._limits, (shot_budget, price_budget, self._precision) = limits, limits
+        self.history = checkpoint.open(controls, prices) if checkpoint else []
+        earlier = checkpoint.earlier if checkpoint else controls.total
+        self.budget = Budget(shot_budget, price_budget, prices or Prices(), earlier)
+        self._start = checkpoint.start if checkpoint else arguments.x
+        self._start_value = checkpoint and checkpoint.start_value
+        self.ending = checkpoint and checkpoint.ending
+        if self.ending and not self.ending.stands_for(*limits):
+            self.ending = None
         self._latest = controls.progress
         self._x = self._latest.x if self._latest and self.history else arguments.x
-        self._measured: tuple[float, float] | None = None
+        self._first_trace: Trace | None = None
+        self._latest_samples: Samples | None = None
         self._recorded = Bill()
         for record in self.history:
-            self._recorded = self._recorded.plus(
-                Bill(record.shots_used, record.circuits, record.device_calls)
-            )
+            spent = Bill(record.shots_used, record.circuits, record.device_calls)
+            self._recorded = self._recorded.plus(spent)
+        self._reserve, self._test = 0.0, None
+        if self._precision is not None:
+            weights = prices if price_budget is not None and prices else Prices(shot=1)
+            self._reserve = _PRECISION_RESERVE
+            self._test = ConvergenceTest(self._precision, arguments.x.size, weights)
 
     @property
     def spent(self) -> Bill:
-        return self._controls.total.minus(self.earlier)
+        return self._controls.total.minus(self.budget.start)
 
     @property
     def price(self) -> float | None:
         return price_of(self.spent, self._prices)
 
-    def result(self, reason: str) -> MinimizeResult:
-        params = self._arguments.output(self._x)
-        answer = self._measured or (self._controls.answer if self.history else None) or ()
-        return MinimizeResult(params, self.spent.shots, reason, self.history, self.price, *answer)
+    def step(self) -> tuple[StepRecord, bool]:
+        """Take a step, and return its record and whether the run has converged.
 
-    def step(self, terms: Terms, test: Convergence | None) -> tuple[StepRecord, bool]:
-        """The record of one more step, and whether the run has converged.
-
-        What the test for that spends is billed to the step.
+        What a test for convergence spends is billed to the step before it.
         """
-        self._controls.step(self._cost, tuple(self._arguments.at(self._x)), self._kwargs, terms)
+        budgets = (self.budget.scaled(1 - self._reserve),)
+        conditions = Conditions(budgets, spends_all=self._precision is None)
+        args = tuple(self._arguments.at(self._x))
+        self._controls.step(self._cost, args, self._kwargs, conditions, self._observe)
         has_converged = False
-        if test and test.is_due(self.spent):
-            with self._measuring(terms._replace(may_shrink=False)) as step:
-                has_converged = test.has_converged(step)
-        self.catch_up()
+        if self._test and self._test.is_due(spent := self.spent):
+            with self._measuring(conditions._replace(may_shrink=False)) as step:
+                has_converged = self._test.has_converged(step, spent)
+        self.save()
         return self.history[-1], has_converged
 
-    def measure_value(self, precision: float, budget: Budget) -> bool:
-        """Measure the cost at the end, and say whether the budget sufficed for the precision."""
-        controls = self._controls
-        try:
-            with self._measuring(Terms((budget,))) as step:
-                found = measure_value(step, precision, controls.is_lean, controls.max_shots)
-        except ShotBudgetExhausted:
-            return False
-        self._measured = found.value, found.standard_error
-        return found.standard_error <= precision
+    def _observe(self, step: Step) -> None:
+        """Note what a step has measured of the cost, and whether the end will need measuring."""
+        samples = step.measured[0]
+        is_at_one_point = len(samples.request.point) and samples.has_value
+        self._latest_samples = samples if is_at_one_point else None
+        if is_at_one_point and not self.history and np.array_equal(samples.request.point, self._x):
+            self._start_value = samples.value_with_error()
+            self._first_trace = step.trace(self._x, 2)
+        outer = samples.layout.outer
+        if not self._reserve and self._controls.value and (outer.degree > 2 or outer.has_branched):
+            circuits = sum(np.count_nonzero(own.shots) for own in samples.unshifted)
+            overhead = self.budget.fraction_used(self.budget.start.plus(Bill(0, circuits, 1)))
+            reserve = max(_BIAS_RESERVE, 1.5 * overhead)
+            self._reserve = reserve if reserve <= _MOST_RESERVE else 0.0
 
-    def _measuring(self, terms: Terms) -> AbstractContextManager[Step]:
+    def finish(self, reason: str) -> None:
+        """Settle the value of the result, and whether the start is the better result."""
+        value = self._controls.value if self.history else None
+        if self._reserve and reason in ("budget", "converged"):
+            value = self._measure_value() or value
+            if self._precision and not (value and value.standard_error <= self._precision):
+                reason = "budget"
+        end = value or (self._latest_samples and self._latest_samples.value_with_error())
+        start = self._start_value
+        returns_start = bool(start and end and self._is_above(end, start) and self._is_unchanged())
+        value = start if returns_start else value
+        numbers = (value.value, value.standard_error) if value else (None, None)
+        reason = "budget" if returns_start and reason == "converged" else reason
+        self.ending = Ending(reason, *numbers, returns_start, *self._limits)
+
+    def result(self, reason: str | None = None) -> MinimizeResult:
+        """Return the result of the run, or with a ``reason``, what it has so far."""
+        x, value = self._x, self._controls.value if self.history else None
+        numbers: Any = (value.value, value.standard_error) if value else ()
+        if reason is None:
+            assert self.ending is not None
+            reason, *numbers, returns_start = self.ending[:4]
+            if returns_start:
+                x = self._start
+                warn(
+                    "The run measured that it ended above its start, so the result is the start. "
+                    "The parameters that it ended on are in result.history[-1].params. Give it a "
+                    "larger budget, or a smaller step size."
+                )
+        params = self._arguments.output(x)
+        return MinimizeResult(params, self.spent.shots, reason, self.history, self.price, *numbers)
+
+    def _measure_value(self) -> Value | None:
+        """Measure the cost at the end. With a precision, measure the start as closely as needed."""
+        with self._measuring(Conditions((self.budget,))) as step, suppress(ShotBudgetExhausted):
+            if not self._precision:
+                (measurement := ValueMeasurement(step, [step.arguments.x])).refine(0.0)
+                return measurement.values[0]
+            measurement = ValueMeasurement(step, [step.arguments.x, self._start])
+            measurement.refine(math.inf)
+            measurement.refine(self._precision, [0])
+            if not self._is_above(measurement.values[1], measurement.values[0]):
+                measurement.refine(self._precision, [1])
+            self._start_value = measurement.values[1]
+            return measurement.values[0]
+        return None
+
+    @staticmethod
+    def _is_above(one: Value, other: Value) -> bool:
+        doubt = _SIGMAS * math.hypot(one.standard_error, other.standard_error)
+        return one.value > other.value + doubt
+
+    def _is_unchanged(self) -> bool:
+        """Tell whether the cost is still the one that the first step measured."""
+        problem = Problem(self._cost, self._arguments, self._kwargs, self._start)
+        first = self._first_trace
+        return not problem.is_random() and (first is None or digests_of(first) == problem.probe(0))
+
+    def _measuring(self, conditions: Conditions) -> AbstractContextManager[Step]:
         latest = self._controls.progress
         args = self._arguments.at(latest.x if latest and latest is not self._latest else self._x)
-        return self._controls.measuring(self._cost, tuple(args), self._kwargs, terms)
+        return self._controls.measuring(self._cost, tuple(args), self._kwargs, conditions)
 
-    def catch_up(self) -> None:
+    def save(self) -> None:
+        """Add the optimizer's latest step to the history if it is new, and write the checkpoint."""
         with _uninterrupted():
             latest = self._controls.progress
             if latest is not None and latest is not self._latest:
@@ -115,8 +200,9 @@ class Run:
                     price=price_of(spent, self._prices),
                 )
                 self.history.append(record)
-            if self._checkpoint:
-                self._checkpoint.save(self.history)
+            if checkpoint := self._checkpoint:
+                checkpoint.start_value, checkpoint.ending = self._start_value, self.ending
+                checkpoint.save(self.history)
 
 
 @contextmanager

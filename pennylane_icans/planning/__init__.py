@@ -1,1 +1,1 @@
-"""Shift rules, measurement groups and shots: which circuits run, and how often."""
+"""Plans decide which circuits run, what is read from each, and with how many shots."""

@@ -1,69 +1,47 @@
-"""What a trace holds: circuits, their dependence on the parameters, and the classical part."""
+"""The records of a traced cost: its circuits, their angles, and its classical part."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pennylane_icans.memo import Memo
 from pennylane_icans.planning.outer import Outer
+from pennylane_icans.planning.packing import Packing
 from pennylane_icans.planning.shift_rules import ShiftRule
-from pennylane_icans.sampling.circuit import Circuit, Shifts
+from pennylane_icans.planning.stencil import Stencil
+from pennylane_icans.sampling.circuit import Circuit
 
 #: Above this many features, a fixed weighted sum of them is measured as a single one.
 _MOST_UNFOLDED = 256
 
 
-class Stencil:
-    """The shifted rows that differentiate some of a circuit's slots, called its *gates*.
-
-    Attributes:
-        gate: the gate of each shifted row
-        starts: the first row of each gate
-    """
-
-    def __init__(self, slots: Sequence[int], rules: Sequence[ShiftRule]) -> None:
-        def joined(parts: Any) -> np.ndarray:
-            return np.concatenate([np.zeros(0), *parts])
-
-        self.slots = np.array(slots, dtype=np.int64)
-        self.rules = rules
-        self.gate = np.repeat(np.arange(len(rules)), [len(rule.shift) for rule in rules])
-        self.starts = np.searchsorted(self.gate, np.arange(len(rules)))
-        self.coefficient = joined(rule.coefficient for rule in rules)
-        self.bandwidth = np.array([rule.bandwidth for rule in rules])
-        self.second = joined(rule.second[:-1] for rule in rules)
-        self.second_unshifted = np.array([rule.second[-1] for rule in rules])
-        self.shifts = Shifts(
-            self.slots[self.gate],
-            joined(rule.scale for rule in rules),
-            joined(rule.shift for rule in rules),
-        )
-
-    def by_gate(self, rows: np.ndarray) -> np.ndarray:
-        """Sum (copies, shifted rows, ...) over the rows of each gate."""
-        return np.add.reduceat(rows, self.starts, axis=1) if len(self.starts) else rows
-
-
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A circuit with the shift rule of each slot, kept from step to step."""
+    """A circuit without its angles, and the shift rule of each angle.
+
+    ``derived`` caches what plans work out for it, since a structure is kept from step to step.
+    """
 
     circuit: Circuit
     rules: tuple[ShiftRule, ...]
     derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
 
-    def stencil(self, slots: np.ndarray) -> Stencil:
-        """The rows that differentiate the given slots."""
-        key = tuple(slots.tolist())
-        return self.derived.get(key, lambda: Stencil(key, [self.rules[slot] for slot in key]))
+    def packing(self, slots: Sequence[int]) -> Packing:
+        """Return the circuits that shift the given angles one at a time and read all terms."""
+        key = tuple(slots)
+        return self.derived.get(
+            key, lambda: Packing(self.circuit, Stencil(key, [self.rules[slot] for slot in key]))
+        )
 
     def folded(self, weights: np.ndarray) -> Structure:
-        """The same circuit with ``weights @ features`` as its only feature."""
+        """Return the same circuit with ``weights @ features`` as its only feature."""
 
         def make() -> Structure:
             readout = self.circuit.readout.folded(weights)
@@ -76,22 +54,23 @@ class Structure:
 class Block:
     """All the copies of one circuit on one device: QNode calls, or the rows of a broadcast.
 
-    The angle Jacobian is held by entries: ``slope`` is the derivative of the angle of gate
-    ``gate`` (counted over all copies, ascending) with respect to parameter ``parameter``.
-    ``features`` is (copies, features), the place of each in the input of the outer function.
+    The Jacobian of the angles is held by its entries: ``slope`` is the derivative of the angle of
+    ``gate`` (counted over all copies, ascending) by ``parameter``.
+
+    Attributes:
+        features: (copies, features): the place of each in the input of the classical part
+        packing: the circuits that differentiate the trained gates. A plan may replace it.
+        unfold: multiplies the one feature of a folded block to stand for the original ones
     """
 
     structure: Structure
     device: Any
     features: np.ndarray
-    stencil: Stencil
+    packing: Packing
     gate: np.ndarray
     parameter: np.ndarray
     slope: np.ndarray
-    #: Multiplies the one feature of a folded block to stand for all the original ones.
     unfold: np.ndarray | None = None
-    #: Under the lean plan, the ``Packing`` of its gates into circuits.
-    packing: Any = None
 
     @classmethod
     def gather(
@@ -101,20 +80,23 @@ class Block:
         none = (np.zeros(0, dtype=np.int64),) * 4
         columns = zip(none, *(np.broadcast_arrays(*entry) for entry in entries))
         copy, slot, parameter, slope = (np.concatenate(column, axis=None) for column in columns)
-        slots, rank = np.unique(slot, return_inverse=True)
-        gate = copy * len(slots) + rank
+        slots = np.flatnonzero(np.bincount(slot))
+        gate = copy * len(slots) + np.searchsorted(slots, slot)
         order = np.argsort(gate, kind="stable")
-        stencil = structure.stencil(slots)
-        slope = slope[order].astype(float)
-        return cls(structure, device, features, stencil, gate[order], parameter[order], slope)
+        packing, slope = structure.packing(slots.tolist()), slope[order].astype(float)
+        return cls(structure, device, features, packing, gate[order], parameter[order], slope)
 
     @property
     def circuit(self) -> Circuit:
         return self.structure.circuit
 
-    @cached_property
+    @property
+    def stencil(self) -> Stencil:
+        return self.packing.stencil
+
+    @property
     def gate_shape(self) -> tuple[int, int]:
-        """(copies, gates)."""
+        """The number of copies, and of trained gates in each."""
         return len(self.features), len(self.stencil.slots)
 
     @cached_property
@@ -128,44 +110,63 @@ class Block:
         return self.copy * len(self.circuit.slots) + self.stencil.slots[gate]
 
     def moved(self, angles: np.ndarray, change: np.ndarray) -> np.ndarray:
-        """The angles after the parameters change, to first order."""
+        """Return the angles after the parameters change, to first order."""
         step = np.bincount(self._slot, self.slope * change[self.parameter], angles.size)
         return angles + step.reshape(angles.shape)
 
-    def untrained(self) -> Block:
-        """The same circuits with no gate to shift."""
-        return replace(
-            self.gather(self.structure, self.device, self.features, []), unfold=self.unfold
-        )
+    def shots_of_gates(self, of_parameters: np.ndarray) -> np.ndarray:
+        """Return, flat over (copies, gates), the most shots of any parameter that feeds each."""
+        shots = np.zeros(math.prod(self.gate_shape), dtype=of_parameters.dtype)
+        np.maximum.at(shots, self.gate, of_parameters[self.parameter])
+        return shots
+
+    def by_gate(self, readings: np.ndarray) -> np.ndarray:
+        """Sum an array of shape (copies, readings) over the readings of each gate."""
+        copies, gates = self.gate_shape
+        gate = self.packing.gate
+        place = gate if copies == 1 else (np.arange(copies)[:, None] * gates + gate).ravel()
+        return np.bincount(place, readings.ravel(), copies * gates).reshape(copies, gates)
 
     def to_parameters(self, per_gate: np.ndarray, factor: Any, size: int) -> np.ndarray:
         """Sum (copies, gates) over each parameter's gates, times ``factor`` for each entry."""
         return np.bincount(self.parameter, factor * per_gate.ravel()[self.gate], size)
 
     def weights(self, of_features: np.ndarray) -> np.ndarray:
-        """This block's part of the outer function's derivative: (copies, features)."""
+        """Pick this block's (copies, features) out of the derivative of the classical part."""
         return (
             of_features[self.features] if self.unfold is None else np.ones((len(self.features), 1))
         )
 
     def store(self, m: np.ndarray, means: np.ndarray) -> None:
-        """Write this block's estimated features into the input of the outer function."""
+        """Write this block's estimated features into the input of the classical part."""
         m[self.features] = means if self.unfold is None else means * self.unfold
 
 
 class Trace(NamedTuple):
-    """A cost at one point: its layout, and (copies, slots) angles for each block."""
+    """A cost at one point: its layout, and the (copies, slots) angles of each block."""
 
     layout: Layout
     angles: list[np.ndarray]
+
+    @classmethod
+    def of_circuits(cls, recorded: Sequence[tuple[Block, np.ndarray]], features: int) -> Trace:
+        """Make the trace of an unknown function of all that some blocks measure."""
+        ones = np.ones(features)
+        outer: Any = SimpleNamespace(degree=math.inf, n_features=features, used=ones)
+        outer.gradient, outer.remember = lambda _: (ones, np.zeros(0)), lambda _: None
+        layout = Layout([block for block, _ in recorded], outer, 0, True, None, True)
+        return cls(layout, [angles for _, angles in recorded])
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Everything about a traced cost but the values of its angles.
 
-    ``linear`` holds the derivatives of the outer function if it is affine in the features.
-    ``size`` is the number of parameters.
+    Attributes:
+        outer: the classical part, a function of the features and the parameters
+        size: the number of parameters
+        linear: the derivatives of the classical part, if it is affine in the features
+        needs_features: whether the gradient needs the features, from unshifted circuits
     """
 
     blocks: list[Block]
@@ -173,47 +174,56 @@ class Layout:
     size: int
     angles_are_affine: bool
     linear: tuple[np.ndarray, np.ndarray] | None
-    #: Whether the gradient needs the features themselves, from unshifted circuits.
     needs_features: bool
 
     @classmethod
     def trace(
         cls, blocks: list[Block], angles: list[np.ndarray], outer: Outer, size: int, affine: bool
     ) -> Trace:
-        """Analyse the outer function, and put the trace together."""
+        """Analyse the classical part, and put the trace together."""
         linear, needs_features = None, True
         if outer.degree <= 1:
             linear = outer.gradient(np.zeros(outer.n_features))
             if not all(np.isfinite(part).all() for part in linear):
                 raise ValueError("The cost weighs a measurement by infinity. Check its divisors.")
-            probe = np.sin(np.arange(1.0, outer.n_features + 1))
-            needs_features = outer.has_terms and (outer.gradient(probe)[1] != linear[1]).any()
+            needs_features = False
+            if outer.has_terms:
+                probe = np.sin(np.arange(1.0, outer.n_features + 1))
+                needs_features = bool((outer.gradient(probe)[1] != linear[1]).any())
             if not needs_features:
                 blocks = [_folded(block, linear[0]) for block in blocks]
-        return Trace(cls(blocks, outer, size, affine, linear, bool(needs_features)), angles)
+        return Trace(cls(blocks, outer, size, affine, linear, needs_features), angles)
+
+    @cached_property
+    def unshifted(self) -> Layout:
+        """The same cost with no gate to shift, which is all that its value needs."""
+        none = self.blocks[0].gate[:0]
+        bare: Any = {"gate": none, "parameter": none, "slope": np.zeros(0)}
+        blocks = [replace(b, packing=b.structure.packing(()), **bare) for b in self.blocks]
+        return replace(self, blocks=blocks)
 
     @cached_property
     def measuring(self) -> list[int]:
-        """The blocks that measure something."""
+        """The indices of the blocks that measure something."""
         return [i for i, block in enumerate(self.blocks) if block.circuit.readout.settings]
 
     @cached_property
     def spreads(self) -> list[np.ndarray]:
-        """For each block, (copies, settings): how much each setting can move the gradient."""
+        """For each block, (copies, groups): half the range that each group adds to the cost."""
         if self.linear is None:
-            return self.read_spreads
+            return self.unshifted_spreads
         return [b.circuit.readout.spread(b.weights(self.linear[0])) for b in self.blocks]
 
     @cached_property
-    def read_spreads(self) -> list[np.ndarray]:
-        """The same for the unshifted circuits, which must serve every feature that is read."""
+    def unshifted_spreads(self) -> list[np.ndarray]:
+        """The same for the unshifted circuits, which must serve every feature that is used."""
         if not self.needs_features:
             return self.spreads
         return [_any_weights(block, block.weights(self.outer.used * 1.0)) for block in self.blocks]
 
     @cached_property
     def scores(self) -> list[np.ndarray | None]:
-        """For each block, (copies, classes): each outcome's score, where that is fixed."""
+        """For each block, (copies, classes): what each outcome adds to the cost, if it is fixed."""
         return [
             None
             if self.linear is None
@@ -224,49 +234,17 @@ class Layout:
         ]
 
     @cached_property
-    def squared_frequencies(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each parameter, if its gates act together and if they act independently.
-
-        By Bernstein's inequality, curvature grows with the square of the highest frequency.
-        Circuits count by their share of the cost's range.
-        """
-        coherent, typical = np.zeros(self.size), np.zeros(self.size)
-        total = sum(spread.sum() for spread in self.spreads) or 1.0
-        for block, spread in zip(self.blocks, self.spreads):
-            share = spread.sum(axis=1) / total
-            frequency = (
-                np.abs(block.slope) * np.tile(block.stencil.bandwidth, len(share))[block.gate]
-            )
-            pairs, pair = np.unique(block.copy * self.size + block.parameter, return_inverse=True)
-            copy, parameter = np.divmod(pairs, self.size)
-            summed = np.bincount(pair, frequency)
-            coherent += np.bincount(parameter, share[copy] * summed**2, self.size)
-            typical += np.bincount(block.parameter, share[block.copy] * frequency**2, self.size)
-        return coherent, typical
-
-    @cached_property
-    def priors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Under the lean plan, ``Packing.prior`` of each block that measures something."""
-        priors = []
+    def prior_variances(self) -> list[np.ndarray]:
+        """``Packing.prior_variances`` of each block that measures something."""
+        priors, used = [], self.outer.used * 1.0
         for block in (self.blocks[index] for index in self.measuring):
-            weights = self.outer.used * 1.0 if self.linear is None else self.linear[0]
-            shifted, read = block.packing.prior(block.weights(weights), self.linear is not None)
+            weights = block.weights(used if self.linear is None else self.linear[0])
+            priors.append(block.packing.prior_variances(weights, self.linear is not None))
             if self.needs_features and self.linear is not None:
-                _, read = block.packing.prior(block.weights(self.outer.used * 1.0), False)
-            priors.append((shifted, read))
+                groups = slice(len(block.packing.gate), None)
+                of_used = block.packing.prior_variances(block.weights(used), False)
+                priors[-1][:, groups] = of_used[:, groups]
         return priors
-
-    @cached_property
-    def read_circuits(self) -> int:
-        """The circuits that one estimate of the cost needs."""
-        return sum(int(np.count_nonzero(spread)) for spread in self.read_spreads)
-
-    @cached_property
-    def is_plain(self) -> bool:
-        """Whether the cost is a fixed score on the outcomes of a single circuit."""
-        single = len(self.blocks) == 1 and len(self.blocks[0].features) == 1
-        fixed = single and not self.needs_features and self.scores[0] is not None
-        return fixed and bool(self.spreads[0].all())
 
     @cached_property
     def prior_features(self) -> np.ndarray:
@@ -298,5 +276,6 @@ def _folded(block: Block, of_features: np.ndarray) -> Block:
     weights = of_features[block.features]
     if (weights != weights[0]).any() or not weights.any():
         return block
-    structure = block.structure.folded(weights[0])
-    return replace(block, structure=structure, unfold=weights[0] / (weights[0] @ weights[0]))
+    structure, unfold = block.structure.folded(weights[0]), weights[0] / (weights[0] @ weights[0])
+    packing = structure.packing(block.stencil.slots.tolist())
+    return replace(block, structure=structure, packing=packing, unfold=unfold)

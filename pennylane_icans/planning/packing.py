@@ -1,4 +1,8 @@
-"""Shift gates with disjoint terms in one circuit, and say where each derivative is read."""
+"""Says which circuits differentiate some gates, and where each gate's derivative is read.
+
+Gates that change different terms of the observable can be shifted in the same circuit. Such a set
+of gates is a *pack*, and one gate's share of one circuit is a *reading*.
+"""
 
 from __future__ import annotations
 
@@ -9,118 +13,132 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pennylane_icans.planning.layout import Stencil
-from pennylane_icans.sampling.circuit import Circuit, Shifts
+from pennylane_icans.planning.stencil import Stencil
+from pennylane_icans.sampling.circuit import UNSHIFTED, Circuit, Shifts
 from pennylane_icans.sampling.readout import Readout
 from pennylane_icans.sampling.terms import TermReadout
 
 
 class Packing:
-    """The circuits that the lean plan runs for one structure.
+    """The circuits to run for one circuit structure, and their readings.
 
-    A *pack* is a set of gates with one shift rule and, in one setting, disjoint terms. It takes
-    one row for each shift of the rule. A *reading* is one gate's share of one such circuit.
+    The circuits form a table with a row for each shift of a pack, a last row that is not shifted,
+    and a column for each measurement group.
 
     Args:
-        reached: (gates, parts of all settings in turn): whether a gate can change a part
+        reached: (gates, parts of the observable): whether each gate can change each part. None
+            means that all can. Each gate is then its own pack, and each group is one term.
 
     Attributes:
-        circuit: the circuit, read term by term
-        mask: (readings, terms): the terms that each is scored on
-        gate: of each reading
-        setting: of each reading
-        origin: its row in the stencil
-        cell: its circuit, as a flat index into (rows, settings)
-        seat: its place among the gates of its pack
-        seats: the most gates in a pack
-        seat_of: (rows, terms): the seat that a term is scored for, or ``seats`` for none
-        unit: (rows * settings): the pack and setting of each shifted circuit, or -1 if it is idle
+        circuit: the circuit, with a readout that keeps its terms apart if that is needed
+        shape: (rows, groups)
+        term_group: the measurement group of each term
+        gate: the gate of each reading
+        shift: the place of each reading's shift in the stencil
+        cell: the circuit of each reading, as a flat index into the table
+        place: the place of each reading's gate within its pack
+        pack_size: the most gates in a pack
+        pack: the pack of each circuit in the table, or -1. A pack counts once for each group.
     """
 
-    def __init__(self, circuit: Circuit, stencil: Stencil, reached: np.ndarray) -> None:
-        readout, reached, self.term_setting = _terms(circuit.readout, reached)
-        self.circuit, self.stencil = replace(circuit, readout=readout), stencil
-        settings = len(readout.settings)
-        first_row: dict[tuple[int, ...], int] = {}
-        rows: list[tuple[int, list[int]]] = []
-        readings, units = [], 0
-        for setting in range(settings):
-            for pack in _packs(reached[:, self.term_setting == setting], stencil):
-                shifts = range(len(stencil.rules[pack[0]].shift))
-                if pack not in first_row:
-                    first_row[pack], slots = len(rows), stencil.slots[list(pack)].tolist()
-                    rows += [(stencil.starts[pack[0]] + k, slots) for k in shifts]
-                readings += [
-                    (gate, setting, stencil.starts[gate] + k, first_row[pack] + k, seat, units)
-                    for seat, gate in enumerate(pack)
-                    for k in shifts
-                ]
-                units += 1
-        table = np.array(readings, dtype=np.int64).reshape(-1, 6).T.copy()
-        self.gate, self.setting, self.origin, row, self.seat, unit = table
-        self.shape, self.cell = (len(rows) + 1, settings), row * settings + self.setting
-        self.units, self.unit = units, np.full(np.prod(self.shape), -1)
-        self.unit[self.cell] = unit
-        self.seats = int(self.seat.max(initial=0)) + 1
-        self.shifts = _shifts(rows, stencil.shifts, self.seats)
-        self.coefficient = stencil.coefficient[self.origin]
-
-        ends = np.searchsorted(self.term_setting, np.arange(settings + 1))
-        terms = [
-            ends[g] + np.flatnonzero(reached[gate, ends[g] : ends[g + 1]])
-            for gate, g in zip(self.gate.tolist(), self.setting.tolist())
-        ]
-        reading = np.repeat(np.arange(len(terms)), [len(own) for own in terms])
-        term = np.concatenate([np.zeros(0, dtype=np.int64), *terms])
-        self.mask: Any = sparse.csr_array(
-            (np.ones(len(term)), (reading, term)), shape=(len(terms), len(self.term_setting))
-        )
-        self.seat_of = np.full((self.shape[0], len(self.term_setting)), self.seats, dtype=np.int16)
-        self.seat_of[row[reading], term] = self.seat[reading]
+    def __init__(
+        self, circuit: Circuit, stencil: Stencil, reached: np.ndarray | None = None
+    ) -> None:
+        self.circuit, self.stencil = circuit, stencil
+        self._reached: Any
+        groups = len(circuit.readout.settings)
+        if reached is None or not reached.any():
+            rows = len(stencil.gate) if reached is None else 0
+            self.term_group, self._reached = np.arange(groups), None
+            self.shifts = stencil.shifts if rows else UNSHIFTED
+            row, self.group = np.indices((rows, groups)).reshape(2, -1)
+            self.gate, self.shift, self.place = stencil.gate[row], row, np.zeros_like(row)
+            pack = self.gate * groups + self.group
+        else:
+            readout, self._reached, self.term_group = _merge_terms(circuit.readout, reached)
+            self.circuit = replace(circuit, readout=readout)
+            self.shifts, readings = _pack_gates(self._reached, self.term_group, stencil)
+            self.gate, self.group, self.shift, row, self.place, pack = readings
+        self.shape, self.cell = (len(self.shifts.slot) + 1, groups), row * groups + self.group
+        self.packs, self.pack = int(pack.max(initial=-1)) + 1, np.full(np.prod(self.shape), -1)
+        self.pack[self.cell] = pack
+        self.pack_size = int(self.place.max(initial=0)) + 1
+        self.coefficient = stencil.coefficient[self.shift]
 
     @cached_property
-    def _parts(self) -> tuple[Any, list[tuple[int, slice]]]:
-        """(features, terms): the mean square of each term; and the features of each marginal."""
-        readout = self.circuit.readout
-        assert isinstance(readout, TermReadout)
-        squares, marginals = [], []
-        for setting, terms in zip(readout.settings, readout.terms):
-            own = iter(terms.tolist())
-            squares += [(c**2, f, term) for (f, c, _), term in zip(setting.parities, own)]
-            squares += [(v.var(), f, term) for (f, v, _), term in zip(setting.diagonals, own)]
-            for (first, at), term in zip(setting.marginals, own):
-                marginals.append((term, slice(first, first + 2 ** len(at))))
-        value, feature, term = np.array(squares).reshape(-1, 3).T
-        shape = len(self.term_setting), len(readout.offsets)
-        return sparse.csr_array((value, (term.astype(int), feature.astype(int))), shape), marginals
+    def mask(self) -> Any:
+        """(readings, terms): a sparse table of the terms that each reading adds up."""
+        reading, term = np.arange(len(self.gate)), self.group
+        if self._reached is not None:
+            ends = np.searchsorted(self.term_group, np.arange(self.shape[1] + 1))
+            terms = [
+                ends[g] + np.flatnonzero(self._reached[gate, ends[g] : ends[g + 1]])
+                for gate, g in zip(self.gate.tolist(), self.group.tolist())
+            ]
+            reading = np.repeat(reading, [len(own) for own in terms])
+            term = np.concatenate([np.zeros(0, dtype=np.int64), *terms])
+        shape = len(self.gate), len(self.term_group)
+        return sparse.csr_array((np.ones(len(term)), (reading, term)), shape)
 
-    def prior(self, weights: np.ndarray, are_known: bool) -> tuple[np.ndarray, np.ndarray]:
-        """One shot's variance at random outcomes: (copies, readings) and (copies, settings)."""
-        squares, marginals = self._parts
-        terms = squares @ (weights**2).T
-        for term, features in marginals:
-            own = weights[:, features]
-            terms[term] = np.ptp(own, axis=1) ** 2 / 4 if are_known else own.any(axis=1) / 4
-        starts = np.searchsorted(self.term_setting, np.arange(self.shape[1]))
-        return (self.mask @ terms).T, np.add.reduceat(terms, starts).T
+    @cached_property
+    def place_of_term(self) -> np.ndarray:
+        """(rows, terms): the place of the gate that each term is read for, or ``pack_size``."""
+        reading, term = self.mask.nonzero()
+        places = np.full((self.shape[0], len(self.term_group)), self.pack_size, dtype=np.int16)
+        places[self.cell[reading] // self.shape[1], term] = self.place[reading]
+        return places
 
     @cached_property
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of different readings that share a circuit, each pair once."""
-        seated = np.full((len(self.unit), self.seats), -1)
-        seated[self.cell, self.seat] = np.arange(len(self.cell))
-        first, second = (seated[:, seats].ravel() for seats in np.triu_indices(self.seats, 1))
+        table = np.full((len(self.pack), self.pack_size), -1)
+        table[self.cell, self.place] = np.arange(len(self.cell))
+        first, second = (table[:, places].ravel() for places in np.triu_indices(self.pack_size, 1))
         return first[second >= 0], second[second >= 0]
 
+    def prior_variances(self, weights: np.ndarray, are_known: bool) -> np.ndarray:
+        """Return one shot's variance at random outcomes, for each reading and then each group.
 
-def _terms(readout: Readout, reached: np.ndarray) -> tuple[TermReadout, np.ndarray, np.ndarray]:
-    """Make one term of the parts of a setting that serve one feature and have the same gates."""
+        Args:
+            weights: (copies, features): the derivative of the cost by each feature
+            are_known: False if ``weights`` only marks the features that are used
+        """
+        squares, marginals = self._mean_squares
+        terms = squares @ (weights**2).T
+        for term, features in marginals:
+            own = weights[:, features]
+            terms[term] += np.ptp(own, axis=1) ** 2 / 4 if are_known else own.any(axis=1) / 4
+        starts = np.searchsorted(self.term_group, np.arange(self.shape[1]))
+        return np.vstack([self.mask @ terms, np.add.reduceat(terms, starts)]).T
+
+    @cached_property
+    def _mean_squares(self) -> tuple[Any, list[tuple[int, slice]]]:
+        """Each term's mean square as (terms, features), and the features of each marginal."""
+        readout, squares, marginals = self.circuit.readout, [], []
+        for index, group in enumerate(readout.settings):
+            parts = len(group.parities) + len(group.diagonals) + len(group.marginals)
+            own = iter(
+                readout.terms[index] if isinstance(readout, TermReadout) else [index] * parts
+            )
+            squares += [(c**2, f, term) for (f, c, _), term in zip(group.parities, own)]
+            squares += [(v.var(), f, term) for (f, v, _), term in zip(group.diagonals, own)]
+            for (first, at), term in zip(group.marginals, own):
+                marginals.append((term, slice(first, first + 2 ** len(at))))
+        value, feature, term = np.array(squares).reshape(-1, 3).T
+        shape = len(self.term_group), len(readout.offsets)
+        return sparse.csr_array((value, (term.astype(int), feature.astype(int))), shape), marginals
+
+
+def _merge_terms(
+    readout: Readout, reached: np.ndarray
+) -> tuple[TermReadout, np.ndarray, np.ndarray]:
+    """Make one term of the parts of a group that serve one feature and have the same gates."""
     numbers: dict[tuple, int] = {}
     columns: list[Any] = []
     terms, cones = [], iter(enumerate(reached.T))
-    for index, setting in enumerate(readout.settings):
+    for index, group in enumerate(readout.settings):
         own = []
-        parts = (*setting.parities, *setting.diagonals, *setting.marginals)
+        parts = (*group.parities, *group.diagonals, *group.marginals)
         for (feature, *_), (column, cone) in zip(parts, cones):
             own.append(numbers.setdefault((index, feature, cone.tobytes()), len(numbers)))
             if len(numbers) > len(columns):
@@ -130,8 +148,37 @@ def _terms(readout: Readout, reached: np.ndarray) -> tuple[TermReadout, np.ndarr
     return by_term, reached[:, columns], np.array([key[0] for key in numbers], dtype=np.int64)
 
 
-def _packs(reached: np.ndarray, stencil: Stencil) -> list[tuple[int, ...]]:
-    """First fit, widest cone first. A gate that reaches no term is left out."""
+def _pack_gates(
+    reached: np.ndarray, term_group: np.ndarray, stencil: Stencil
+) -> tuple[Shifts, np.ndarray]:
+    """Return the shifted rows, and the gate, group, shift, row, place and pack of each reading."""
+    first_row: dict[tuple[int, ...], int] = {}
+    shift_of_row: list[int] = []
+    slots_of_row: list[np.ndarray] = []
+    readings, number = [], 0
+    for group in range(term_group.max() + 1):
+        for pack in _first_fit(reached[:, term_group == group], stencil):
+            shifts = range(len(stencil.rules[pack[0]].shift))
+            if pack not in first_row:
+                first_row[pack] = len(shift_of_row)
+                shift_of_row += [stencil.starts[pack[0]] + k for k in shifts]
+                slots_of_row += [stencil.slots[list(pack)]] * len(shifts)
+            readings += [
+                (gate, group, stencil.starts[gate] + k, first_row[pack] + k, place, number)
+                for place, gate in enumerate(pack)
+                for k in shifts
+            ]
+            number += 1
+    slots = np.full((len(slots_of_row), max(map(len, slots_of_row), default=1)), -1)
+    for row, own in zip(slots, slots_of_row):
+        row[: len(own)] = own
+    single, others = stencil.shifts, slots[:, 1:] if slots.shape[1] > 1 else None
+    rows = Shifts(slots[:, 0], single.scale[shift_of_row], single.shift[shift_of_row], others)
+    return rows, np.array(readings, dtype=np.int64).reshape(-1, 6).T.copy()
+
+
+def _first_fit(reached: np.ndarray, stencil: Stencil) -> list[tuple[int, ...]]:
+    """Put each gate, widest light cone first, into the first pack whose terms it leaves alone."""
     widths, packed = reached.sum(axis=1), np.packbits(reached, axis=1)
     packs: list[list[int]] = []
     taken: list[int] = []
@@ -146,12 +193,3 @@ def _packs(reached: np.ndarray, stencil: Stencil) -> list[tuple[int, ...]]:
             packs.append([gate])
             taken.append(cone)
     return [tuple(sorted(pack)) for pack in packs]
-
-
-def _shifts(rows: list[tuple[int, list[int]]], single: Shifts, seats: int) -> Shifts:
-    origin = np.array([row for row, _ in rows], dtype=np.int64)
-    slots = np.full((len(rows), seats), -1)
-    for row, (_, own) in zip(slots, rows):
-        row[: len(own)] = own
-    others = slots[:, 1:] if seats > 1 else None
-    return Shifts(slots[:, 0], single.scale[origin], single.shift[origin], others)

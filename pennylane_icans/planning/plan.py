@@ -1,158 +1,122 @@
-"""Decide how many shots each circuit of a step gets."""
+"""The interface of a measurement plan, whose simplest case is the plan of the iCANS paper."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.errors import one_of
 from pennylane_icans.planning.layout import Block, Layout, Trace
-from pennylane_icans.sampling.circuit import UNSHIFTED, Batch
+from pennylane_icans.planning.requests import GradientRequest
+
+#: Returns the random generator of a step. It is given the device, which may have to seed it.
+Generator = Callable[[Any], np.random.Generator]
 
 
-class Demand(NamedTuple):
-    """What a rule asks to have measured.
+class Allocation(NamedTuple):
+    """The shots of the circuits of one block, and how chance entered into them.
 
     Attributes:
-        shots: for each parameter, the shots of each of its shifted circuits in each setting
-        unshifted: the same for the unshifted circuit; 0 unless its value is wanted
-        pooled: share a circuit's shots among its settings, at random and by weight (Rosalin)
-        shares: factors on the shots of each setting, for all blocks in turn
-        most: the most shots that such a factor may give a circuit
-        least: the fewest, also when the step shrinks to fit a budget
-        lean: use the lean plan, under which ``shots`` is a mean over a gate's circuits
-        part: under the lean plan, a factor on ``shots``
-        may_draw: whether it may draw among the circuits that deserve less than ``least``
-        circuits: the most shifted circuits that it then runs
+        shots: (copies, rows, groups)
+        weights: if circuits were drawn, (copies, circuits): one over the chance of each that runs
+        chances: if the shots of a row were drawn among its groups, the chance of each
     """
 
     shots: np.ndarray
-    unshifted: int = 0
-    pooled: bool = False
-    shares: np.ndarray | None = None
-    most: int | None = None
-    least: int = 2
-    lean: bool = False
-    part: float = 1.0
-    may_draw: bool = False
-    circuits: float = math.inf
-
-    def scaled(self, factor: float) -> Demand:
-        """The same with fewer shots. A factor of zero gives the smallest step."""
-        if factor == 1:
-            return self
-        unshifted = self.unshifted and max(int(self.unshifted * factor), self.least)
-        if self.lean:
-            return self._replace(unshifted=unshifted, part=self.part * factor, may_draw=True)
-        shots = np.maximum((self.shots * factor).astype(np.int64), self.least)
-        return self._replace(
-            shots=shots, unshifted=unshifted, shares=self.shares if factor else None
-        )
+    weights: np.ndarray | None = None
+    chances: np.ndarray | None = None
 
 
-class Plan(NamedTuple):
-    """For each block, (copies, rows, settings) shots; if pooled, (copies, rows).
+class NoiseMemory(NamedTuple):
+    """What earlier steps found of the noise of each reading and group, for all blocks in turn.
 
-    Under the lean plan, ``gains`` holds for each block the weights of the circuits that were drawn.
+    Attributes:
+        scatter: the squared deviations of its shots from their mean, over the prior variance
+        freedom: their degrees of freedom
     """
 
-    demand: Demand
-    shots: list[np.ndarray]
-    gains: Any = None
+    scatter: np.ndarray = np.zeros(0)
+    freedom: np.ndarray = np.zeros(0)
 
 
-def is_pooled(term_sampling: str | None) -> bool:
-    """Read the ``term_sampling`` option."""
-    return one_of("term_sampling", term_sampling, (None, "weighted_random_sampling")) is not None
+class Plan:
+    """Decides which circuits a request runs, and with how many shots.
 
+    This base class is the paper's plan. It shifts one gate at a time, reads every term, and gives
+    all the circuits of a gate the same shots. Other plans override what they do differently.
 
-def plan(layout: Layout, demand: Demand) -> Plan:
-    """Shift rules times measurement settings times the allocation."""
-    unshifted = demand.unshifted or (int(demand.shots.max()) if layout.needs_features else 0)
-    shots, first = [], 0
-    for block, spread, read in zip(layout.blocks, layout.spreads, layout.read_spreads):
-        rows = _row_shots(block, demand.shots, unshifted)
-        if demand.pooled:
-            rows[:, :-1] *= spread.any(axis=1, keepdims=True)
-            rows[:, -1] *= read.any(axis=1)
-            shots.append(rows)
-            continue
-        each = rows[:, :, None] * (spread > 0)[:, None, :]
-        each[:, -1] = unshifted * (read > 0)
-        if demand.shares is not None:
-            shares = demand.shares[first : first + spread.shape[1]]
-            each = np.maximum(np.rint(each * shares).astype(np.int64), demand.least * (each > 0))
-            each = np.minimum(each, demand.most) if demand.most else each
-            first += spread.shape[1]
-        shots.append(each)
-    return Plan(demand, shots)
+    Args:
+        min_shots: the fewest shots of a circuit, also when a step shrinks to fit a budget
+        max_shots: the most shots of a circuit
+        memory: what the plan has learnt in earlier steps; ``learn`` replaces it
+    """
 
+    #: Whether the plan honours ``GradientRequest.draw``.
+    can_draw: ClassVar[bool] = False
 
-def _row_shots(block: Block, shots: np.ndarray, unshifted: int) -> np.ndarray:
-    """A gate that several parameters feed is shifted once, at the largest of their shots."""
-    copies, gates = block.gate_shape
-    of_gate = np.zeros(copies * gates, dtype=np.int64)
-    np.maximum.at(of_gate, block.gate, shots[block.parameter])
-    rows = np.empty((copies, len(block.stencil.gate) + 1), dtype=np.int64)
-    rows[:, :-1] = of_gate.reshape(copies, gates)[:, block.stencil.gate]
-    rows[:, -1] = unshifted
-    return rows
+    def __init__(
+        self, min_shots: int = 2, max_shots: int | None = None, memory: NoiseMemory | None = None
+    ) -> None:
+        self.min_shots, self.max_shots = min_shots, max_shots
+        self.memory = memory or NoiseMemory()
 
+    def pack(self, traced: Trace) -> Trace:
+        """Return the same cost with the measurement groups and packings that this plan runs."""
+        return traced
 
-def pool_weights(layout: Layout, index: int, rows: int) -> np.ndarray:
-    """(copies, rows, settings): the chance that a pooled shot goes to each setting."""
-    spread = np.repeat(layout.spreads[index][:, None, :], rows, axis=1)
-    spread[:, -1] = layout.read_spreads[index]
-    total = spread.sum(axis=2, keepdims=True)
-    return np.divide(spread, total, out=np.zeros_like(spread), where=total > 0)
-
-
-def batches(
-    trace: Trace, planned: Plan, generator: Callable[[object], np.random.Generator]
-) -> list[Batch]:
-    """What to run for each block that measures something."""
-    result, drawn = [], planned.demand.pooled
-    for index in trace.layout.measuring:
-        block, shots = trace.layout.blocks[index], planned.shots[index]
-        if drawn:
-            chances = pool_weights(trace.layout, index, shots.shape[1])
-            shots = generator(block.device).multinomial(shots, chances)
-        shifts = block.stencil.shifts if len(block.stencil.gate) else UNSHIFTED
-        circuit = block.circuit
-        if planned.demand.lean:
-            circuit, shifts = block.packing.circuit, block.packing.shifts
-        result.append(Batch(circuit, block.device, trace.angles[index], shifts, shots, drawn))
-    return result
-
-
-def value_batches(traces: Sequence[Trace], shots: int) -> list[Batch]:
-    """What to run for the cost at each trace, with ``shots`` for each circuit and setting."""
-    if share_one_circuit(traces):
-        (block,) = traces[0].layout.blocks
-        angles = np.concatenate([trace.angles[0] for trace in traces])
-        each = np.full((len(traces), 1, len(block.circuit.readout.settings)), shots)
-        return [Batch(block.circuit, block.device, angles, UNSHIFTED, each)]
-    result = []
-    for layout, rows in traces:
+    def allocate(
+        self, layout: Layout, request: GradientRequest, generator: Generator
+    ) -> list[Allocation]:
+        """Return the shots of each block of a packed layout that measures something."""
+        allocations = []
         for index in layout.measuring:
-            block, each = layout.blocks[index], shots * (layout.read_spreads[index] > 0)[:, None, :]
-            result.append(Batch(block.circuit, block.device, rows[index], UNSHIFTED, each))
-    return result
+            rows = self._shots_of_rows(layout, layout.blocks[index], request)
+            shots = rows[:, :, None] * (layout.spreads[index] > 0)[:, None, :]
+            shots[:, -1] = rows[:, -1:] * (layout.unshifted_spreads[index] > 0)
+            allocations.append(Allocation(shots))
+        return allocations
 
+    def _shots_of_rows(self, layout: Layout, block: Block, request: GradientRequest) -> np.ndarray:
+        """Return (copies, rows). A gate is shifted once, however many parameters feed it."""
+        rows = np.empty((len(block.features), block.packing.shape[0]), dtype=np.int64)
+        if rows.shape[1] > 1:
+            of_gates = block.shots_of_gates(request.shots).reshape(block.gate_shape)
+            rows[:, :-1] = of_gates[:, block.stencil.gate]
+        rows[:, -1] = self._unshifted_shots(layout, request)
+        return rows
 
-def look_batches(recorded: Sequence[tuple[Block, np.ndarray]], shots: int) -> list[Batch]:
-    """What to run for all the features of some blocks at their angles."""
-    return [
-        Batch(block.circuit, block.device, angles, UNSHIFTED, np.full((len(angles), 1, n), shots))
-        for block, angles in recorded
-        if (n := len(block.circuit.readout.settings))
-    ]
+    def _unshifted_shots(self, layout: Layout, request: GradientRequest) -> int:
+        if request.unshifted_shots or not layout.needs_features:
+            return request.unshifted_shots
+        return max(self.min_shots, int(request.shots.max() * request.fraction))
 
+    def shrink(self, request: GradientRequest, factor: float) -> GradientRequest:
+        """Return a request with fewer shots. A factor of zero gives the smallest step."""
+        unshifted = request.unshifted_shots
+        return request._replace(
+            shots=np.maximum((request.shots * factor).astype(np.int64), self.min_shots),
+            unshifted_shots=unshifted and max(int(unshifted * factor), self.min_shots),
+        )
 
-def share_one_circuit(traces: Sequence[Trace]) -> bool:
-    """Whether all are points of one affine circuit that was traced once, and so make one batch."""
-    layout = traces[0].layout
-    return layout.is_plain and all(trace.layout is layout for trace in traces)
+    def shots_as_run(
+        self,
+        layout: Layout,
+        request: GradientRequest,
+        planned: Sequence[np.ndarray],
+        ran: Sequence[np.ndarray],
+    ) -> np.ndarray:
+        """Return each parameter's shots, changed as a provider changed those of its circuits."""
+        if all(a is b for a, b in zip(planned, ran)):
+            return request.shots
+        totals = np.zeros((2, layout.size))
+        for index, *both in zip(layout.measuring, planned, ran):
+            block = layout.blocks[index]
+            for total, shots in zip(totals, both):
+                of_readings = shots.reshape(len(shots), -1)[:, block.packing.cell]
+                total += block.to_parameters(block.by_gate(of_readings), 1, layout.size)
+        factor = np.divide(totals[1], totals[0], out=np.ones(layout.size), where=totals[0] > 0)
+        return np.maximum(np.rint(request.shots * factor), 1).astype(np.int64)
+
+    def learn(self, measured: Sequence[Any]) -> None:
+        """Take note of the ``Samples`` of a step. The paper's plan has no use for them."""

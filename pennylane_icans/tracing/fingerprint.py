@@ -1,4 +1,7 @@
-"""Digests of a traced cost, to tell whether two traces are of the same problem."""
+"""Short digests of a traced cost. Released checkpoints and benchmark rows hold them.
+
+They miss matrices and much of the classical part, so new checkpoints use ``identity.py``.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.operators import parameters
 from pennylane_icans.planning.layout import Block, Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import NeedsValue
@@ -17,7 +21,7 @@ from pennylane_icans.tracing.trace import trace
 def identify(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
 ) -> tuple[dict[str, str], list[Any]]:
-    """The fingerprint and the devices of a cost, up to where it first needs a measured number."""
+    """Return the digests and devices of a cost, up to where it first needs a measured number."""
     try:
         traced = trace(cost, arguments, kwargs, x)
     except NeedsValue as stopped:
@@ -27,7 +31,7 @@ def identify(
 
 
 def fingerprint(traced: Trace, x: np.ndarray) -> dict[str, str]:
-    """A digest of each aspect of the cost. They do not depend on the process or the device."""
+    """Return a digest of each aspect of the cost. They do not depend on process or device."""
     outer = traced.layout.outer
     probe = outer.value(0.5 + 0.4 * np.sin(np.arange(outer.n_features)))
     return _digests(zip(traced.layout.blocks, traced.angles), [probe], x)
@@ -41,7 +45,7 @@ def _digests(
     for block, angles in recorded:
         circuit = block.circuit
         gates += [(op.name, op.wires.tolist()) for op in circuit.operations]
-        data += [item for op in circuit.operations for item in op.data]
+        data += [item for op in circuit.operations for item in parameters(op)]
         data += [block.moved(angles, -x), block.parameter, block.slope]
         observables.append(circuit.readout.offsets)
         for setting in circuit.readout.settings:

@@ -13,7 +13,7 @@ from pennylane_icans.benchmarks.reports.summary import ratio_to_icans, summarise
 from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, Grid, jobs
 from pennylane_icans.benchmarks.runs.sweep import sweep
-from pennylane_icans.rules.auto import chain, shots
+from pennylane_icans.rules.auto import chain
 from pennylane_icans.rules.auto.observation import Observation
 
 
@@ -98,10 +98,9 @@ def test_too_few_max_shots_are_refused_with_the_cause():
 
 
 def observation(state, gradient, variance, curvature, frequency, **options):
-    s, gates = max(2, state.shots.s), np.ones(3) * (frequency > 0)
-    noise, groups = variance / s, variance[:2]
+    s, gates = max(2, state.shots.wanted), np.ones(3) * (frequency > 0)
     return Observation(
-        s, gradient, noise, variance, curvature, groups, 0.0, 1.0, frequency, gates, **options
+        s, gradient, variance / s, variance, curvature, 0.0, 1.0, frequency, gates, **options
     )
 
 
@@ -114,14 +113,17 @@ frequencies = st.lists(st.sampled_from([0, 1e-4, 1.0, 400]), min_size=3, max_siz
     st.booleans(),
     st.sampled_from([None, 0.01, 1.0]),
 )
-def test_any_history_gives_finite_steps_and_allocations(history, is_dear, spent):
+def test_any_history_gives_finite_steps_and_allocations(history, has_spare_shots, used_part):
     state = chain.initial_state(3)
     for gradient, variance, curvature, frequency in history:
         used = frequency > 0
         measured = gradient * used, variance * used, -curvature * used, frequency
-        state = chain.update(state, observation(state, *measured, is_dear=is_dear, spent=spent))
-        assert np.isfinite([*state.answer.returned, state.answer.standard_error]).all()
-        assert 0 <= state.shots.s * shots.of_parameters(state.metric).max() <= 100
+        state = chain.update(
+            state,
+            observation(state, *measured, has_spare_shots=has_spare_shots, budget_used=used_part),
+        )
+        assert np.isfinite([*state.answer.returned, *chain.value(state)]).all()
+        assert 0 <= state.shots.wanted <= 100
 
 
 def test_many_updates_at_zero():
@@ -130,7 +132,7 @@ def test_many_updates_at_zero():
         for _ in range(20_000):
             state = chain.update(state, observation(state, zero, zero, zero, zero + 1))
     assert not state.answer.returned.any()
-    assert np.isfinite(state.shots.s)
+    assert np.isfinite(state.shots.wanted)
 
 
 @qml.qnode(qml.device("icans.qubit"))

@@ -130,27 +130,32 @@ def holds(state, earlier):
     return all(holds(state[name], value) for name, value in earlier.items())
 
 
-@every_optimizer
-def test_the_stored_state_of_version_1_opens(name):
-    stored = json.loads((DATA / "optimizers-v1.json").read_text())[name]
-    optimizer = type(OPTIMIZERS[name]())()
-    optimizer.load_state_dict(stored)
-    loaded = optimizer.state_dict()
-    if name == "AutoCANS":  # Its fields have moved into the states of the parts.
-        state = loaded["progress"]["state"]
-        for part in ("metric", "guard", "schedule", "average", "shots"):
-            state.update(state[part], k=state["metric"]["steps"])
-    assert holds(loaded, {**stored, "version": 2})
-    optimizer.step(vqe(), np.array(stored["progress"]["x"]))
-    assert optimizer.total_shots_used > stored["total"]["shots"] > 0
+def numbers(state):
+    if isinstance(state, dict):
+        return [
+            (name, value)
+            for key, item in state.items()
+            for name, value in numbers(item) or [(key, item)]
+        ]
+    return []
 
 
 @every_optimizer
-def test_the_stored_state_of_version_2_opens(name):
-    stored = json.loads((DATA / "optimizers-v2.json").read_text())[name]
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_stored_state_opens(name, version):
+    stored = json.loads((DATA / f"optimizers-v{version}.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()
     optimizer.load_state_dict(stored)
-    assert holds(optimizer.state_dict(), stored)
+    loaded, kept = optimizer.state_dict(), {**stored, "version": 3}
+    if name == "AutoCANS" and version < 3:
+        old, new = numbers(stored["progress"]["state"]), numbers(loaded["progress"]["state"])
+        renamed = {"k": "steps", "spent": "total_shots", "start": "point", "s": "wanted"}
+        renamed |= {"holds_back": "shrinks", "share": "unshifted_share"}
+        lost = {key for key, value in old if (renamed.get(key, key), value) not in new}
+        assert lost <= {"velocity", "drift", "drift_noise", "group_variance"}
+        assert optimizer.method == loaded["progress"]["method"] == "gradient"
+        kept["progress"] = {**stored["progress"], "state": {}}
+    assert holds(loaded, kept)
     optimizer.step(vqe(), np.array(stored["progress"]["x"]))
     assert optimizer.total_shots_used > stored["total"]["shots"] > 0
 
@@ -158,7 +163,7 @@ def test_the_stored_state_of_version_2_opens(name):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(version=3), "version 3, which is newer"),
+        (lambda state: state.update(version=4), "version 4, which is newer"),
         (lambda state: state.update(optimizer="CANSOptimizer"), "belongs to CANSOptimizer"),
         (lambda state: state.update(paid={"key": {"012": 1}}), "damaged"),
         (lambda state: state.pop("generator"), "damaged"),

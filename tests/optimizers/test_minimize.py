@@ -183,7 +183,7 @@ def edit(old, new, suffix=""):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (edit('"version":2', '"version":7'), {}, "version 7, which is newer"),
+        (edit('"version":3', '"version":7'), {}, "version 7, which is newer"),
         (edit('"k":5', '"k":6'), {}, "damaged"),
         (edit('"step":2', '"step":9', ".history"), {}, "history .* is damaged"),
         (lambda path: path.write_text(path.read_text()[:200]), {}, "damaged"),

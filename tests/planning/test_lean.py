@@ -15,9 +15,10 @@ from hypothesis import strategies as st
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks import chains, circuits
 from pennylane_icans.benchmarks.tasks.models import Task
-from pennylane_icans.gradients.curvature import landscape
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.plan import Demand
+from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 
@@ -33,10 +34,8 @@ gates = st.lists(
 words = st.dictionaries(wires, st.sampled_from("XYZ"), min_size=1, max_size=2)
 
 
-def measure(cost, args, demand, seed=0):
-    arguments = Arguments(args)
-    step = Step(cost, arguments, {}, Sampler("auto", seed))
-    return step.gradient(step.trace(arguments.x, 2), demand)
+def step_of(cost, args, seed=0, plan=LeanPlan):
+    return Step(cost, Arguments(args), {}, Sampler("auto", seed), plan())
 
 
 @settings(max_examples=120)
@@ -109,21 +108,19 @@ def test_packed_and_drawn_circuits_have_no_bias_and_the_stated_variance(name, pa
     else:
         cost, x = (shared, W[:2]) if name == "shared" else (Task("h2").problem(0).cost, W[:3])
         args, exact = (x,), generated.central_differences(cost, x)
-    demand = Demand(np.full(len(exact), 3), lean=True, part=part, may_draw=True)
-    found = [measure(cost, args, demand, seed)[0] for seed in range(500)]
+    request = GradientRequest(Arguments(args).x, np.full(len(exact), 3), draw=Draw(part))
+    found = [step_of(cost, args, seed).gradient(request) for seed in range(500)]
     check_moments(found, exact, is_linear=name not in cases.NONLINEAR)
-    whole = measure(cost, args, demand._replace(may_draw=False))[0]
+    whole = step_of(cost, args).gradient(request._replace(draw=None))
     assert part == 1 or name == "shared" or found[0].circuits < whole.circuits
 
 
 def test_curvature_comes_from_the_same_circuits():
     cost, x = chain(6)
     with generated.expected_counts():
-        found = (
-            measure(cost, (x,), Demand(np.full(x.size, 100), 100, lean=lean))[1]
-            for lean in (False, True)
-        )
-        np.testing.assert_allclose(*(landscape(each).curvature for each in found), atol=1e-9)
+        request = GradientRequest(x, np.full(x.size, 100), 100)
+        found = (step_of(cost, (x,), plan=p).measure([request])[0][0] for p in (Plan, LeanPlan))
+        np.testing.assert_allclose(*(samples.curvature() for samples in found), atol=1e-9)
 
 
 def test_a_molecule_takes_a_step_on_a_small_budget():

@@ -9,8 +9,9 @@ import numpy as np
 
 from pennylane_icans.gradients.estimate import GradientEstimate
 from pennylane_icans.gradients.step import Step
+from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.planning.plan import Demand
+from pennylane_icans.planning.requests import GradientRequest, ValuesRequest
 
 
 class Rival(ShotOptimizer):
@@ -28,31 +29,31 @@ class Rival(ShotOptimizer):
         self.__dict__.update(settings)
 
     def move(self, step: Step, state: Any) -> np.ndarray:
-        """The next iterate after ``state.x``. ``state.k`` counts the steps before."""
+        """Return the iterate after ``state.x``. ``state.k`` counts the steps before."""
         raise NotImplementedError
 
     def gradient(self, step: Step, x: np.ndarray, shots: int) -> GradientEstimate:
-        """The parameter-shift gradient under the paper's plan."""
-        return step.gradient(step.trace(x, shots), Demand(np.full(x.size, shots)))[0]
+        """Measure the parameter-shift gradient under the paper's plan."""
+        return step.gradient(GradientRequest(x, np.full(x.size, shots)))
 
     def values(self, step: Step, points: Any, shots: int) -> np.ndarray:
-        """The cost at some points, from one job."""
-        return np.array(step.values([step.trace(x, shots) for x in points], shots)[0])
+        """Measure the cost at some points in one job."""
+        return np.array(step.values(ValuesRequest(points, shots))[0])
 
     def _initial_state(self, size: int) -> Any:
         return SimpleNamespace(k=0, weight=0, mean=0.0)
 
-    def _allocation(self, state: Any) -> np.ndarray:
+    def _next_shots(self, state: Any) -> np.ndarray:
         return np.full(state.x.size, self.shots)
 
-    def _advance(self, step: Step, state: Any) -> tuple[np.ndarray, Any, GradientEstimate]:
+    def _advance(self, step: Step, state: Any) -> Outcome:
         if not state.k:
             state.x = step.arguments.x
         state.x = self.move(step, state)
         state.k += 1
-        record = step.record(np.full(state.x.size, np.nan), self._allocation(state), None)
-        if step.part_spent <= 1 - self.tail or not record.shots_used:
-            return state.mean if state.weight else state.x, state, record
+        record = step.record(np.full(state.x.size, np.nan), np.nan, self._next_shots(state), None)
+        if step.account.fraction_used <= 1 - self.tail or not record.shots_used:
+            return Outcome(state.mean if state.weight else state.x, state, record)
         state.weight += record.shots_used
         state.mean = state.mean + record.shots_used / state.weight * (state.x - state.mean)
-        return state.mean, state, record
+        return Outcome(state.mean, state, record)

@@ -8,11 +8,37 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.gradients.curvature import geometry, landscape
+from pennylane_icans.gradients.counts import variance_of_mean
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.plan import Demand
+from pennylane_icans.planning.frequencies import parameter_scales
+from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.plan import Allocation, Generator, Plan
+from pennylane_icans.planning.requests import GradientRequest
 
 _TINY = 1e-280
+
+
+class _SharedPlan(Plan):
+    """The paper's plan with a factor on the shots of each measurement group."""
+
+    shares: np.ndarray | None = None
+    is_smallest = False
+
+    def allocate(self, layout: Layout, request: GradientRequest, generator: Generator) -> Any:
+        allocations = super().allocate(layout, request, generator)
+        if self.shares is None or self.is_smallest:
+            return allocations
+        ends = np.cumsum([own.shots.shape[2] for own in allocations])
+        return [
+            Allocation(
+                np.maximum(np.rint(own.shots * shares).astype(np.int64), 2 * (own.shots > 0))
+            )
+            for own, shares in zip(allocations, np.split(self.shares, ends))
+        ]
+
+    def shrink(self, request: GradientRequest, factor: float) -> GradientRequest:
+        self.is_smallest = not factor
+        return super().shrink(request, factor)
 
 
 class FirstAutoCANS(Rival):
@@ -26,13 +52,18 @@ class FirstAutoCANS(Rival):
             self.spent = self.clock = self.scale = self.drift_noise = 0.0
             self.s, self.gain, self.groups = 2.0, 1.0, np.zeros(0)
             self.target, self.target_noise = math.inf, 0.0
-        demand = self._demand()
-        traced = step.trace(self.iterate, demand.unshifted)
-        found, measured = step.gradient(traced, demand)
+        step.plan = plan = _SharedPlan()
+        request, plan.shares = self._request()
+        found, (samples,) = step.gradient(request), step.measured
         assert found.value is not None
-        curvature, value_noise, groups = landscape(measured)
-        frequency, gates = geometry(traced.layout)
-        s = self.s * float(found.shots.sum() / demand.shots.sum())
+        curvature, value_noise, by_group = samples.curvature(), 0.0, []
+        for counts, (scatter, shots) in zip(samples.unshifted, samples.scatter()):
+            packing, variance = counts.block.packing, variance_of_mean(scatter, shots)
+            value_noise += variance[:, len(packing.gate) :].sum()
+            single = (variance * shots)[:, : len(packing.gate)].sum(axis=0) * packing.coefficient**2
+            by_group.append(np.bincount(packing.group, single, packing.shape[1]))
+        groups, (frequency, gates) = np.concatenate(by_group), parameter_scales(samples.layout)
+        s = self.s * float(found.shots.sum() / request.shots.sum())
         g, noise = found.gradient, found.variance / found.shots
         self.spent += s
         slow = min(1.0, s / (0.35 * self.spent))
@@ -76,7 +107,7 @@ class FirstAutoCANS(Rival):
     def _stiffness(self) -> np.ndarray:
         return np.maximum(self.scale + 0.35 * np.maximum(self.curvature, -self.scale), _TINY**0.5)
 
-    def _demand(self) -> Demand:
+    def _request(self) -> tuple[GradientRequest, np.ndarray | None]:
         used = self.frequency > 0
         size = int(used.sum()) or len(used)
         shots, shares = np.full(len(used), self.s), None
@@ -87,4 +118,5 @@ class FirstAutoCANS(Rival):
         if self.groups.any():
             shares = 0.05 + 0.95 * np.sqrt(self.groups) / np.sqrt(self.groups).mean()
         unshifted = max(2, round(0.6 * self.s * math.sqrt(size)))
-        return Demand(np.maximum(np.rint(shots), 2).astype(np.int64), unshifted, shares=shares)
+        whole = np.maximum(np.rint(shots), 2).astype(np.int64)
+        return GradientRequest(self.iterate, whole, unshifted), shares

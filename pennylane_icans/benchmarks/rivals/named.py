@@ -69,7 +69,7 @@ class FiniteDifferences(Rival):
     stepsize, perturbation, tail = 0.1, 0.1, 0.15
 
     def move(self, step: Step, state: Any) -> np.ndarray:
-        rate, offsets = self.stepsize * (1 - step.part_spent), np.eye(state.x.size)
+        rate, offsets = self.stepsize * (1 - step.account.fraction_used), np.eye(state.x.size)
         points = state.x + self.perturbation * np.vstack([offsets, -offsets])
         up, down = self.values(step, points, self.shots).reshape(2, -1)
         return state.x - rate * (up - down) / 2 / self.perturbation

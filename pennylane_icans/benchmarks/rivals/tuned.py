@@ -17,7 +17,7 @@ class Adam(Rival):
     stepsize, beta1, beta2, tail = 0.1, 0.9, 0.99, 0.15
 
     def move(self, step: Step, state: Any) -> np.ndarray:
-        rate, t = self.stepsize * (1 - step.part_spent), state.k + 1
+        rate, t = self.stepsize * (1 - step.account.fraction_used), state.k + 1
         g = self.gradient(step, state.x, self.shots).gradient
         state.m = self.beta1 * getattr(state, "m", 0.0) + (1 - self.beta1) * g
         state.v = self.beta2 * getattr(state, "v", 0.0) + (1 - self.beta2) * g**2
@@ -38,7 +38,7 @@ class NFT(Rival):
     growth, damping, tail = 4.0, 0.5, 0.3
 
     def move(self, step: Step, state: Any) -> np.ndarray:
-        part, x, i = step.part_spent, state.x, state.k % state.x.size
+        part, x, i = step.account.fraction_used, state.x, state.k % state.x.size
         shots = round(self.shots * (1 + (self.growth - 1) * part))
         axis = np.eye(1, x.size, i)[0]
         points = [x + np.pi / 2 * axis, x - np.pi / 2 * axis, x][: 2 if i else 3]
@@ -61,8 +61,8 @@ class SPSA(Rival):
     stepsize, perturbation, tail = 0.2, 0.2, 0.2
 
     def move(self, step: Step, state: Any) -> np.ndarray:
-        x, part = state.x, step.part_spent
-        signs = step.sampler.generator(None).choice([-1.0, 1.0], x.size)
+        x, part = state.x, step.account.fraction_used
+        signs = step.generator().choice([-1.0, 1.0], x.size)
         width = self.perturbation / (state.k + 1) ** 0.101
         up, down = self.values(step, [x + width * signs, x - width * signs], self.shots)
         slope = (up - down) / 2 / width

@@ -6,6 +6,7 @@ import re
 from typing import Any, NamedTuple
 
 from pennylane_icans import baselines
+from pennylane_icans.benchmarks.rivals.ablations import PARTS, Ablated
 from pennylane_icans.benchmarks.rivals.first import FirstAutoCANS
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
@@ -43,20 +44,8 @@ NAMES = (
     f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} with N shots; "
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
-#: AutoCANS with one part switched off, as ``AutoCANS-no-PART``.
-ABLATIONS = (
-    *("own-curvature", "guard", "roughness", "drift", "heat", "momentum", "secant", "average"),
-    *("warm-start", "parameter-shots", "group-shots", "unshifted-shots", "drawing", "prices"),
-)
 #: Stored with the settings of AutoCANS, so that rows of different rules never meet.
-RULE = {"rule": 2}
-
-
-class _Ablated(AutoCANSOptimizer):
-    def __init__(self, part: str, seed: Any, prices: Prices | None = None) -> None:
-        plan = "paper" if part == "group-shots" else "lean"  # The lean plan shares shots itself.
-        super().__init__(seed=seed, prices=None if part == "prices" else prices, plan=plan)
-        self._without = part
+RULE = {"rule": 3}
 
 
 class Contender(NamedTuple):
@@ -80,13 +69,13 @@ class Contender(NamedTuple):
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
         if name in ("AutoCANS", "AutoCANS-paper"):
-            return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "lean"))
+            return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "auto"))
         if name == FIRST_RULE:
             return cls(name, FirstAutoCANS, {})
         if name in TUNABLE:
             return cls(name, TUNABLE[name].cls, {})
-        if (part := name.removeprefix("AutoCANS-no-")) in ABLATIONS and part != name:
-            return cls(name, _Ablated, {"part": part, **RULE})
+        if (part := name.removeprefix("AutoCANS-no-")) in PARTS and part != name:
+            return cls(name, Ablated, {"part": part, **RULE})
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
             return cls.like(name, kind(stepsize, **settings))

@@ -52,7 +52,7 @@ _PRICED = tuple(
     _cells(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
 )
 _SMALL = ("heisenberg", "ising-6", "esu2", "h2")
-_COMMON_PARTS = ("own-curvature", "drift", "heat", "average", "warm-start", "parameter-shots")
+_COMMON_PARTS = ("own-curvature", "heat", "average", "warm-start")
 
 
 def _without(tasks: tuple[str, ...], parts: tuple[str, ...], *budget: Any) -> Grid:
@@ -80,14 +80,11 @@ PRESETS = {
     ),
     "ablation": (
         *(_without(_SMALL, _COMMON_PARTS, 10**power) for power in (4, 5)),
-        _without(_SMALL[:3], ("drift", "heat", "momentum"), 10**6),
-        _without(("qaoa",), ("own-curvature", "drift", "guard"), 10**5),
+        _without(_SMALL[:3], ("heat",), 10**6),
+        _without(("qaoa",), ("own-curvature", "guard"), 10**5),
         _without(("born",), ("roughness", "unshifted-shots"), 10**5),
         _without(("h4",), ("drawing", "warm-start"), 10**5),
-        *(
-            _without(_SMALL, ("drift", "momentum", "secant", "prices"), 0, *terms)
-            for terms in PRICE_MODELS.values()
-        ),
+        *(_without(_SMALL, ("secant", "prices"), 0, *terms) for terms in PRICE_MODELS.values()),
     ),
 }
 HELP = (

@@ -14,8 +14,7 @@ from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.budget import Budget
-from pennylane_icans.gradients.step import Terms
+from pennylane_icans.gradients.budget import Budget, Conditions
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.sampling.ledger import Bill, Prices
 
@@ -79,10 +78,10 @@ def run(job: Job) -> Row:
     controls = Controls(job.contender.build([job.seed, 1], job.prices))
     grid: Sequence[float]
     if job.prices:  # There may be only a few steps, so the last one shrinks to use what is left.
-        terms = Terms((Budget(price=job.budget, prices=job.prices),))
+        conditions = Conditions((Budget(price=job.budget, prices=job.prices),))
         grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
     else:
-        terms = Terms((Budget(int(job.budget)),), may_shrink=job.final)
+        conditions = Conditions((Budget(int(job.budget)),), may_shrink=job.final)
         grid = budgets(int(job.budget))
     grid = [grid[0], grid[-1]] if job.final else grid
     prices = job.prices or Prices(shot=1)
@@ -90,7 +89,7 @@ def run(job: Job) -> Row:
     steps, spent = 0, Bill()
     while len(points) < len(grid):
         try:
-            output = controls.step(cost, args, {}, terms)
+            output = controls.step(cost, args, {}, conditions)
             reached = prices.of(*controls.total) if controls.total != spent else math.inf
         except ShotBudgetExhausted:
             reached = math.inf

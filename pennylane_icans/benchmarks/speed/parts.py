@@ -18,10 +18,12 @@ from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.errors import require
+from pennylane_icans.gradients.job import Job, Task
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.optimizers.quote import quote
-from pennylane_icans.planning.plan import Demand, batches, plan
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.sampling.device import Shipment
 from pennylane_icans.sampling.providers.plain import Simulator
 from pennylane_icans.sampling.receipts import Receipts
@@ -64,8 +66,8 @@ def _bare_execute(device: Any) -> Call:
     cost, x = _problem("heisenberg", device)
     arguments = Arguments([x])
     traced = trace(cost, arguments, {}, arguments.x)
-    planned = plan(traced.layout, Demand(np.full(x.size, 100)))
-    shipment = Shipment(batches(traced, planned, Sampler("auto", 0).generator), Receipts(), "")
+    task = Task(traced, GradientRequest(arguments.x, np.full(x.size, 100)))
+    shipment = Shipment(Job([task], Plan(), Sampler("auto", 0)).order.batches, Receipts(), "")
     tapes = Simulator(cost.device, None).tapes(shipment.requests(slice(None)))
     return lambda: qml.execute(tapes, cost.device)
 

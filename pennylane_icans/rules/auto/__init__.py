@@ -1,4 +1,4 @@
-"""AutoCANS as a chain of small pure parts. docs/autocans.md explains each under the same name.
+"""The gradient method of AutoCANS, as a chain of small pure parts that docs/autocans.md explains.
 
 Every constant is a pure number, so scaling or shifting the cost changes nothing.
 """

@@ -1,4 +1,4 @@
-"""The cost at the returned parameters, from the values that steps measured at the iterates.
+"""Estimates the cost at the returned parameters from the values measured at the iterates.
 
 In a quadratic bowl, an iterate lies above the bottom by half its gradient times its distance.
 """
@@ -12,22 +12,21 @@ import numpy as np
 
 from pennylane_icans.rules.auto.observation import Observation
 
-#: The parts of each correction that count as its systematic error.
-OF_HEIGHT, OF_LAG, OF_BIAS = 0.35, 0.5, 1.5
-#: The part of the first-order fall since the measurements that is taken as real.
-FALL = 0.6
+#: A correction that rests on the bowl being quadratic may be wrong by this part of itself.
+DOUBT = 0.5
 
 
 class Answer(NamedTuple):
-    """Means over the steps, with the weights that the average gives them.
+    """Means over the steps, with the weights that the average of the iterates gives them.
 
     Attributes:
         returned: the parameters that the last step returned
-        level: the mean of the measured values, each less its height and its bias
+        level: the mean of the measured values, each less its height
         noise: its variance, from the shots
         scatter: its variance, from how far the values lay apart
         height: how far the iterates lay above ``returned``
-        lag: the first-order change of the cost as ``returned`` has drifted on since
+        bias: the correction that the values had for the noise in a cost that is not linear
+        lag: the first-order change of the cost as ``returned`` has moved on since
     """
 
     returned: np.ndarray
@@ -43,37 +42,31 @@ class Answer(NamedTuple):
     @property
     def value(self) -> float:
         """The estimate of the cost."""
-        return self.level + FALL * self.lag
+        return self.level + DOUBT * self.lag
 
     @property
     def standard_error(self) -> float:
         """That of ``value``, with the systematic errors of its corrections."""
-        unsure = OF_HEIGHT * self.height, OF_LAG * self.lag, OF_BIAS * self.bias
-        return math.hypot(math.sqrt(max(self.noise, self.scatter)), *unsure)
+        systematic = DOUBT * self.height, DOUBT * self.lag, self.bias
+        return math.hypot(math.sqrt(max(self.noise, self.scatter)), *systematic)
 
     def after(
-        self,
-        seen: Observation,
-        iterate: np.ndarray,
-        returned: np.ndarray,
-        kept: float,
-        drifts: bool,
+        self, seen: Observation, iterate: np.ndarray, returned: np.ndarray, retention: float
     ) -> Answer:
-        """With a step at ``iterate``. Its noise is independent of what was returned before it."""
-        weight = kept * self.weight + seen.s
-        new, away = seen.s / weight, iterate - self.returned
+        """Add a step at ``iterate``. Its noise is independent of what was returned before it."""
+        weight = retention * self.weight + seen.shots
+        new, away = seen.shots / weight, iterate - self.returned
         old, height = 1 - new, float(seen.gradient @ away) / 2
-        level = seen.value - height - seen.value_bias
-        noise = seen.value_noise + float(seen.noise @ away**2) / 4
-        gradient = old * self.gradient + new * seen.gradient
+        level, noise = seen.value - height, seen.value_noise + float(seen.noise @ away**2) / 4
         return Answer(
             returned,
-            gradient,
+            old * self.gradient + new * seen.gradient,
             weight,
             level if new == 1 else self.level + new * (level - self.level),
             old**2 * self.noise + new**2 * noise,
             old**2 * self.scatter + old * new**2 * (level - self.level) ** 2,
             old * self.height + new * height,
             old * self.bias + new * seen.value_bias,
-            old * self.lag + drifts * float(gradient @ (returned - self.returned)),
+            old * self.lag
+            + float((old * self.gradient + new * seen.gradient) @ (returned - self.returned)),
         )

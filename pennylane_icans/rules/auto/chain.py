@@ -1,12 +1,12 @@
-"""The parts of AutoCANS in their order."""
+"""The parts of AutoCANS in their order. A part is left out by starting with an idle one."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.rules.auto import momentum
 from pennylane_icans.rules.auto.answer import Answer
 from pennylane_icans.rules.auto.average import Average
 from pennylane_icans.rules.auto.guard import Guard
@@ -16,6 +16,7 @@ from pennylane_icans.rules.auto.roughness import Roughness
 from pennylane_icans.rules.auto.schedule import Schedule
 from pennylane_icans.rules.auto.secant import Secants
 from pennylane_icans.rules.auto.shots import GROWTH, Shots
+from pennylane_icans.rules.auto.start import Start
 
 
 class State(NamedTuple):
@@ -26,92 +27,98 @@ class State(NamedTuple):
     guard: Guard
     roughness: Roughness
     schedule: Schedule
-    velocity: np.ndarray
     secants: Secants
     average: Average
+    start: Start
     answer: Answer
     shots: Shots
 
 
 def initial_state(size: int) -> State:
-    """Before the first step."""
+    """Return the state before the first step."""
     zero = np.zeros(size)
     return State(
         zero,
-        Metric(0, 0.0, zero, 0.0, zero, zero, np.zeros(0)),
+        Metric(0, 0.0, zero, 0.0, zero, zero),
         Guard(),
         Roughness(zero),
-        Schedule(0.0, zero, 0.0),
-        zero,
+        Schedule(),
         Secants(),
-        Average(zero, zero, 0.0),
+        Average(zero),
+        Start(zero),
         Answer(zero, zero),
         Shots(),
     )
 
 
-def update(state: State, seen: Observation, without: str = "") -> State:
-    """The state after a step. ``without`` names a part to leave out, for an ablation."""
-    metric = state.metric.after(seen, without != "own-curvature")
-    h = np.where(metric.frequency > 0, metric.frequency, 1.0) * metric.stiffness
-    if metric.steps == 1:
-        state = state._replace(average=state.average.begun(seen, metric))
-    guard = Guard() if without == "guard" else state.guard
-    if guard.has_failed(seen):  # What led here is no guide.
-        state = state._replace(velocity=np.zeros(len(h)), average=state.average.after_failure())
-    guard = guard.after(seen, metric.size)
-    largest = guard.largest(seen.gates)
-    roughness = state.roughness if without == "roughness" else state.roughness.after(seen, h)
-    worth, noise = roughness.worth(seen, metric), roughness.noise(seen, h)
+def update(state: State, seen: Observation) -> State:
+    """Move the iterate down the measured gradient, and return the state after that step."""
+    metric = state.metric.after(seen)
+    stiffness, has_failed = metric.stiffness, state.guard.has_failed(seen)
+    guard = state.guard.after(seen, metric.size)
+    roughness = state.roughness.after(seen, stiffness)
+    effective_shots = roughness.effective_shots(seen, metric)
+    schedule = state.schedule._replace(clock=state.schedule.clock + effective_shots)
+    per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, seen.budget_used)
+    stepsize = per_shot * effective_shots * roughness.damping
+    largest = guard.largest_stepsize(seen.gates)
 
-    schedule = state.schedule.after(seen, h, worth, noise, without != "drift")
-    per_shot = schedule.per_shot(
-        metric.noise, metric.spent, None if without == "heat" else seen.spent
-    )
-    wanted = per_shot * worth * roughness.damping
+    secants = state.secants.after(state.iterate, seen)
+    change, of_parameters = secants.move(seen, stiffness, stepsize, largest, guard.gain), None
+    if change is None:
+        stepsize = min(stepsize, largest)
+        of_parameters = stepsize / stiffness
+        change = -of_parameters * seen.gradient
+    iterate, guard = state.iterate + change, guard.expecting(seen, change, of_parameters)
 
-    is_secant = seen.is_dear and without != "secant"
-    secants = state.secants.after(state.iterate, seen) if is_secant else Secants()
-    move, velocity = secants.move(seen, h, wanted, largest, guard.gain), np.zeros(len(h))
-    if move is None:
-        # Momentum may not make up for what the guard took.
-        wanted = min(
-            wanted, largest if without == "momentum" else momentum.longest(largest, guard.gain)
-        )
-        move, velocity = momentum.move(state.velocity, seen, h, noise, wanted, largest)
-    iterate = state.iterate + move.change
-    guard = guard.expecting(seen, move.change, move.target)
-
-    kept = (without != "average") * state.average.kept(seen, metric, move.length, schedule.excess)
-    average = state.average.after(iterate - move.lead, seen.s, kept)
-    returned = average.mean if without == "warm-start" else average.held_back(metric, h)
-    answer = state.answer.after(seen, state.iterate, returned, kept, schedule.excess > 1)
-    shots = state.shots.after(metric.spent, per_shot, largest)
+    # After a step that failed, the iterates that led to it count for half.
+    retention = state.average.retention(seen, metric, stepsize) / (1 + has_failed)
+    average = state.average.after(iterate, seen.shots, retention)
+    start = state.start.after(seen, metric, state.answer, has_failed)
+    returned = start.shrunk(average.mean, metric, stiffness)
+    answer = state.answer.after(seen, state.iterate, returned, retention)
+    shots = state.shots.after(metric.total_shots, per_shot, largest)
     return State(
-        iterate, metric, guard, roughness, schedule, velocity, secants, average, answer, shots
+        iterate, metric, guard, roughness, schedule, secants, average, start, answer, shots
     )
 
 
-def restart(state: State, given: np.ndarray) -> State:
-    """Go on from parameters that the user changed, as early in the schedule as the change needs."""
+def value(state: State) -> tuple[float, float]:
+    """Return the cost at the returned parameters, and its standard error.
+
+    As far as they were taken back to the start, the value that was measured there counts.
+    """
+    answer, start, mean = state.answer, state.start, state.average.mean
+    if start.value is None:
+        return answer.value, answer.standard_error
+    taken_back, move = (
+        state.metric.frequency @ (x - mean) ** 2 for x in (answer.returned, start.point)
+    )
+    weight, gap = min(1.0, taken_back / (move + TINY)), start.value - answer.value
+    errors = answer.standard_error * (1 - weight), math.sqrt(start.noise) * weight
+    return answer.value + weight * gap, math.hypot(*errors, weight * (1 - weight) * gap)
+
+
+def continue_from(state: State, given: np.ndarray) -> State:
+    """Take up parameters that the user changed, as early in the schedule as the change needs."""
     metric, average, returned = state.metric, state.average, state.answer.returned
     changed = (given != returned) | (metric.steps == 0)
     if not np.count_nonzero(changed):
         return state
     iterate, start, mean = (
-        np.where(changed, given, old) for old in (state.iterate, average.start, average.mean)
+        np.where(changed, given, old) for old in (state.iterate, state.start.point, average.mean)
     )
-    # A chord and not an arc, so that wrapping an angle is no change.
+    # This is a chord and not an arc, so that wrapping an angle is no change.
     distance = np.sum((2 * np.sin(np.sqrt(metric.frequency) * (given - returned) / 2)) ** 2)
     shots = given.size / max(float(distance), TINY)
     return state._replace(
         iterate=iterate,
-        metric=metric._replace(spent=min(metric.spent, shots)),
-        guard=Guard(state.guard.gain, state.guard.scatter),
+        metric=metric._replace(total_shots=min(metric.total_shots, shots)),
+        guard=state.guard._replace(target=None, lowest=None),
         schedule=state.schedule._replace(clock=min(state.schedule.clock, shots)),
-        velocity=np.where(changed, 0.0, state.velocity),
-        secants=Secants(),
-        average=average._replace(start=start, mean=mean, weight=min(average.weight, shots)),
+        secants=type(state.secants)(),
+        average=average._replace(mean=mean, weight=min(average.weight, shots)),
+        start=state.start._replace(point=start),
         answer=state.answer._replace(returned=given, weight=min(state.answer.weight, shots)),
-        shots=state.shots._replace(s=min(state.shots.s, GROWTH * shots)),
+        shots=state.shots._replace(wanted=min(state.shots.wanted, GROWTH * shots)),
     )

@@ -1,4 +1,4 @@
-"""Curvature and noise: the units in which every other part measures."""
+"""Running averages of curvature and noise: the units in which every other part measures."""
 
 from __future__ import annotations
 
@@ -7,75 +7,64 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.rules.auto.observation import TINY, Observation
+from pennylane_icans.rules.auto.observation import RATE, SMALLEST, TINY, WINDOW, Observation
 
-#: The weight of a step in the common scale, and at most in a parameter's own curvature.
-RATE = 0.2
-#: The other averages run over about this last part of the shots.
-WINDOW = 0.35
 #: The scale is at least this part of the standard error of a derivative.
 NOISE_FLOOR = 0.5
 #: How far a parameter's stiffness goes from the common scale to its own curvature.
 OWN_CURVATURE = 0.35
-#: The least variance of a shot over the squared scale. A few equal shots show none at all.
-LEAST_NOISE = 1e-3
 
 
 class Metric(NamedTuple):
     """Running averages, each parameter's in units of its squared frequency.
 
     Attributes:
-        spent: the sum of s
+        total_shots: the shots a circuit, summed over the steps
         scale: the amplitude of the typical sinusoid
         curvature: each parameter's, less the mean of all
+        variance: that of each derivative with one shot a circuit
     """
 
     steps: int
-    spent: float
+    total_shots: float
     frequency: np.ndarray
     scale: float
     curvature: np.ndarray
     variance: np.ndarray
-    group_variance: np.ndarray
 
     @property
     def size(self) -> int:
-        """The parameters that the cost uses, and at least one."""
+        """The number of parameters that the cost uses, and at least one."""
         return max(1, int(np.count_nonzero(self.frequency)))
 
     @property
     def stiffness(self) -> np.ndarray:
-        """The common scale, moved part of the way to each parameter's own curvature."""
-        own = np.maximum(self.curvature, -self.scale)
-        return np.maximum(self.scale + OWN_CURVATURE * own, TINY**0.5)
+        """The curvature that each parameter is taken to have, between its own and that of all."""
+        own = self.scale + OWN_CURVATURE * np.maximum(self.curvature, -self.scale)
+        return np.maximum(own, TINY**0.5) * (self.frequency + (self.frequency == 0))
 
     @property
     def noise(self) -> float:
         """The variance of one shot, as that of the angle which it measures."""
         variance = float(self.variance.sum()) / self.size
-        return max(variance / max(self.scale**2, TINY), LEAST_NOISE)
+        return max(variance / max(self.scale**2, TINY), SMALLEST)
 
-    def after(self, seen: Observation, has_own_curvature: bool) -> Metric:
-        """With one more step."""
-        steps, spent = self.steps + 1, self.spent + seen.s
-        slow = min(1.0, seen.s / (WINDOW * spent))
+    def after(self, seen: Observation) -> Metric:
+        """Return the averages with one more step."""
+        steps, total_shots = self.steps + 1, self.total_shots + seen.shots
+        slow = min(1.0, seen.shots / (WINDOW * total_shots))
         frequency = np.maximum(seen.frequency, (1 - slow) * self.frequency + slow * seen.frequency)
         used = frequency > 0
-        per_unit, size = used / np.where(used, frequency, 1.0), max(1, int(np.count_nonzero(used)))
+        per_unit, size = used / (frequency + ~used), max(1, int(np.count_nonzero(used)))
         curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
         common = float(curvature.sum()) / size
         slope = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
         scale = math.sqrt(common**2 + slope + NOISE_FLOOR**2 * noise)
-        groups = seen.group_variance
-        if groups.shape == self.group_variance.shape:
-            groups = self.group_variance + slow * (groups - self.group_variance)
-        own_rate = min(slow, RATE) * has_own_curvature
-        return Metric(
+        return type(self)(
             steps,
-            spent,
+            total_shots,
             frequency,
             self.scale + max(RATE, 1 / steps) * (scale - self.scale),
-            self.curvature + own_rate * (curvature - common - self.curvature),
-            self.variance + slow * (seen.variance * per_unit - self.variance),
-            groups,
+            self.curvature + min(slow, RATE) * (curvature - common - self.curvature),
+            self.variance + slow * (seen.single_shot_variance * per_unit - self.variance),
         )

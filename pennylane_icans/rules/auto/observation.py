@@ -1,4 +1,4 @@
-"""What the parts of AutoCANS are told."""
+"""What a step tells the parts of AutoCANS, and the constants that several of them share."""
 
 from __future__ import annotations
 
@@ -8,32 +8,44 @@ import numpy as np
 
 #: Keeps a divisor from zero without giving the cost a scale.
 TINY = 1e-280
+#: No step size, fraction of a step's shots or relative noise is taken to be below this.
+SMALLEST = 1e-3
+#: A difference counts as real beyond this many standard errors.
+SIGMAS = 2.0
+#: The weight of a step in the averages that follow the last few steps.
+RATE = 0.2
+#: The slow averages run over about this last part of the shots.
+WINDOW = 0.35
+#: A step size that was cut grows back by this factor a step.
+RECOVERY = 1.05
 
 
 class Observation(NamedTuple):
     """What a step measured at the iterate.
 
     Attributes:
-        s: the typical shots of a circuit, which may be a fraction if circuits are drawn
+        shots: the typical shots of a circuit, which may be a fraction if circuits are drawn
         noise: the variance of the gradient
-        variance: what that would be with one shot a circuit
-        frequency: each parameter's squared frequency, zero if it is unused
+        single_shot_variance: what that would be with one shot a circuit
+        value_noise: the variance of the value
+        frequency: each parameter's squared frequency; zero if it is unused
         gates: the effective number of gates that each parameter feeds
-        value_bias: what the noise of the measurements is thought to have added to the value
-        spent: the part of the budget that is gone after this step; None if none is known
-        is_dear: whether prices or ``min_shots`` gave the step more shots than it asked for
+        value_error: its standard error, which also allows for outcomes that never came up
+        value_bias: the correction that was made to the value
+        budget_used: the part of the budget that is gone after this step, if the run plans for one
+        has_spare_shots: whether prices or ``min_shots`` gave it more shots than the rule asked for
     """
 
-    s: float
+    shots: float
     gradient: np.ndarray
     noise: np.ndarray
-    variance: np.ndarray
+    single_shot_variance: np.ndarray
     curvature: np.ndarray
-    group_variance: np.ndarray
     value: float
     value_noise: float
     frequency: np.ndarray
     gates: np.ndarray
+    value_error: float = 0.0
     value_bias: float = 0.0
-    spent: float | None = None
-    is_dear: bool = False
+    budget_used: float | None = None
+    has_spare_shots: bool = False

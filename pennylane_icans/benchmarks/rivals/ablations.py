@@ -1,0 +1,70 @@
+"""AutoCANS without one of its parts. Its chain is built with an idle part in that place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.methods.base import Method
+from pennylane_icans.methods.gradient import GradientMethod
+from pennylane_icans.optimizers.auto import AutoCANSOptimizer
+from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.rules.auto import chain
+from pennylane_icans.rules.auto.metric import Metric
+from pennylane_icans.rules.auto.schedule import Schedule
+from pennylane_icans.rules.auto.shots import Shots
+from pennylane_icans.sampling.ledger import Prices
+
+#: For each part: the field of the chain that holds it, and the methods that make that idle.
+_IDLE: dict[str, tuple[str, dict[str, Any]]] = {
+    "own-curvature": (
+        "metric",
+        {"after": lambda m, seen: Metric.after(m, seen)._replace(curvature=np.zeros(len(m[2])))},
+    ),
+    "guard": ("guard", {"has_failed": lambda *_: False}),
+    "roughness": ("roughness", {"after": lambda self, *_: self}),
+    "heat": (
+        "schedule",
+        {"stepsize_per_shot": lambda s, *args: Schedule.stepsize_per_shot(s, *args[:2], None)},
+    ),
+    "secant": ("secants", {"after": lambda self, *_: self}),
+    "average": ("average", {"retention": lambda *_: 0.0}),
+    "warm-start": ("start", {"shrunk": lambda _, mean, *__: mean}),
+    "unshifted-shots": ("shots", {"for_cost": lambda s, gates, _: Shots.for_cost(s, gates, 1)}),
+}
+#: The last four are parts of earlier rules, so leaving them out gives AutoCANS itself.
+PARTS = (*_IDLE, "drawing", "prices", "drift", "momentum", "parameter-shots", "group-shots")
+
+
+class _WithoutDrawing(LeanPlan):
+    can_draw = False
+
+
+class Ablated(AutoCANSOptimizer):
+    """The gradient method of AutoCANS, without the named part."""
+
+    def __init__(self, part: str, seed: Any, prices: Prices | None = None) -> None:
+        super().__init__(seed=seed, prices=None if part == "prices" else prices, method="gradient")
+        self._part = part
+
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        return (_WithoutDrawing if self._part == "drawing" else LeanPlan)(memory=memory)
+
+    def _method(self, name: str) -> Method:
+        return _Method(prices=self.prices, part=self._part)
+
+
+@dataclass(frozen=True)
+class _Method(GradientMethod):
+    part: str = ""
+
+    def initial_state(self, size: int) -> chain.State:
+        state = chain.initial_state(size)
+        if self.part not in _IDLE:
+            return state
+        field, methods = _IDLE[self.part]
+        working = getattr(state, field)
+        return state._replace(**{field: type("Idle", (type(working),), methods)(*working)})

@@ -1,0 +1,79 @@
+"""How fast a cost can vary with each parameter, judging by the gates that the parameter feeds."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pennylane_icans.planning.layout import Layout
+
+
+class Frequencies(NamedTuple):
+    """Each parameter's squared frequency, to which curvature is proportional (Bernstein).
+
+    Circuits count by their share of the cost's range. A parameter that feeds no gate has zero.
+
+    Attributes:
+        coherent: the squared frequency if all the gates of the parameter act together
+        typical: the squared frequency if they act independently
+    """
+
+    coherent: np.ndarray
+    typical: np.ndarray
+
+
+@lru_cache(maxsize=2)
+def squared_frequencies(layout: Layout) -> Frequencies:
+    """Add up the frequencies of the gates of each parameter."""
+    size, total = layout.size, sum(spread.sum() for spread in layout.spreads) or 1.0
+    coherent, typical = np.zeros((2, size))
+    for block, spread in zip(layout.blocks, layout.spreads):
+        share, gates = spread.sum(axis=1) / total, block.gate_shape[1]
+        frequency = np.abs(block.slope) * block.stencil.bandwidth[block.gate - block.copy * gates]
+        typical += np.bincount(block.parameter, share[block.copy] * frequency**2, size)
+        if len(share) == 1:
+            coherent += share * np.bincount(block.parameter, frequency, size) ** 2
+            continue
+        pairs, pair = np.unique(block.copy * size + block.parameter, return_inverse=True)
+        copy, parameter = np.divmod(pairs, size)
+        coherent += np.bincount(parameter, share[copy] * np.bincount(pair, frequency) ** 2, size)
+    return Frequencies(coherent, typical)
+
+
+@lru_cache(maxsize=2)
+def parameter_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return each parameter's squared frequency, and the effective number of gates that it feeds.
+
+    Both are at least one where the parameter enters an angle nonlinearly or enters a classical
+    term, since the gates then say little about its scale.
+    """
+    coherent, typical = squared_frequencies(layout)
+    gates = coherent / np.where(typical > 0, typical, 1.0)
+    has_own_unit = (typical > 0) & (not layout.angles_are_affine)
+    if layout.outer.has_terms:
+        has_own_unit[layout.outer.term_parameters] = True
+    return np.maximum(typical, has_own_unit), np.maximum(gates, has_own_unit)
+
+
+@lru_cache(maxsize=2)
+def sinusoid_frequencies(layout: Layout) -> np.ndarray:
+    """Return the frequency of the cost in each parameter along which it is a single sinusoid.
+
+    It is NaN for any other parameter, and zero for one that the cost does not use.
+    """
+    size = layout.size
+    if layout.linear is None or layout.outer.has_terms or not layout.angles_are_affine:
+        return np.full(size, np.nan)
+    lowest, highest = np.full(size, np.inf), np.zeros(size)
+    for block in layout.blocks:
+        spectra = [rule.frequencies for rule in block.stencil.rules]
+        single = np.array([own[0] if len(own) == 1 else np.inf for own in spectra])
+        frequency = np.abs(block.slope) * single[block.gate - block.copy * len(single)]
+        pairs = block.copy * size + block.parameter
+        _, pair, uses = np.unique(pairs, return_inverse=True, return_counts=True)
+        frequency[uses[pair] > 1] = np.inf
+        np.minimum.at(lowest, block.parameter, frequency)
+        np.maximum.at(highest, block.parameter, frequency)
+    return np.where((highest < np.inf) & (highest <= lowest * (1 + 1e-9)), highest, np.nan)

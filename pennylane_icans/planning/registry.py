@@ -1,0 +1,24 @@
+"""The plans that the ``plan`` argument can name."""
+
+from __future__ import annotations
+
+from pennylane_icans.errors import one_of
+from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.rosalin import RosalinPlan
+
+PLANS: dict[str, type[Plan]] = {
+    "paper": Plan,
+    "lean": LeanPlan,
+}
+
+
+def plan_class(plan: str, term_sampling: str | None = None) -> type[Plan]:
+    """Check the ``plan`` and ``term_sampling`` arguments, and return the plan that they name."""
+    one_of("term_sampling", term_sampling, (None, "weighted_random_sampling"))
+    if one_of("plan", plan, tuple(PLANS)) != "paper" and term_sampling is not None:
+        raise ValueError(
+            f"term_sampling={term_sampling!r} cannot go with plan={plan!r}, which shares the shots "
+            "among the groups itself. Leave term_sampling out, or use plan='paper'."
+        )
+    return PLANS[plan] if term_sampling is None else RosalinPlan

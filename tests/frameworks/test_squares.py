@@ -60,8 +60,12 @@ def derivatives(found):
     return np.concatenate([found.degree, found.value(m + 0.3), *found.gradient(m), *second], None)
 
 
-@pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("name", ROOTS)
+@pytest.mark.parametrize(
+    ("framework", "name"),
+    # JAX compiles each case, and turns every norm and std into the same sqrt primitive.
+    [(framework, name) for framework in ("autograd", "torch") for name in ROOTS]
+    + [("jax", name) for name in ("entry", "multiple", "complex", "power")],
+)
 def test_a_squared_root_has_the_derivatives_of_its_polynomial(framework, name):
     xp, (root, polynomial) = namespace(framework), ROOTS[name]
     square = SQUARES[list(ROOTS).index(name) % len(SQUARES)]

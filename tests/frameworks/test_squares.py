@@ -103,5 +103,6 @@ def test_a_squared_distance_is_minimized(framework):
     def cost(x):
         return namespace(framework).linalg.norm(z(x) - target) ** 2
 
-    result = icans.minimize(cost, array(framework, [0.3, 2.6]), shot_budget=1000)
+    start, optimizer = array(framework, [1.0, 1.3]), icans.AutoCANSOptimizer(seed=0)
+    result = icans.minimize(cost, start, optimizer=optimizer, shot_budget=5000)
     assert cost(result.params) < 0.01

@@ -15,7 +15,7 @@ def warn_if_flat(layout: Layout) -> None:
     for m in (0.5 + 0.4 * wave, 0.9 * wave, -0.9 * wave, 0.1 + 0.08 * wave):
         with np.errstate(all="ignore"):
             of_features, of_parameters = layout.linear or layout.outer.gradient(m)
-        has_slope = has_slope or of_features.any()
+        has_slope = has_slope or bool(of_features.any())
         if (is_shifted and has_slope) or of_parameters.any():
             return
     cause = (

@@ -178,9 +178,8 @@ def _trace_of(circuits: Sequence[tuple[Block, Sequence[bytes] | dict[bytes, int]
     recorded, size = [], 0
     for block, rows in circuits:
         angles = np.array([np.frombuffer(row) for row in rows])
-        features = size + np.arange(len(rows) * len(block.circuit.readout.offsets))
-        size += len(features)
-        features = features.reshape(len(rows), -1)
+        count = len(rows) * len(block.circuit.readout.offsets)
+        features, size = np.arange(size, size + count).reshape(len(rows), -1), size + count
         recorded.append((Block.gather(block.structure, block.device, features, []), angles))
     return Trace.of_circuits(recorded, size)
 

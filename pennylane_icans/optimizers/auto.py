@@ -14,8 +14,8 @@ from pennylane_icans.methods.base import Method, Outcome
 from pennylane_icans.methods.registry import METHODS, choose_method
 from pennylane_icans.optimizers.base import Progress, ShotOptimizer
 from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.planning.registry import PLANS
-from pennylane_icans.planning.requests import GradientRequest, ValuesRequest
+from pennylane_icans.planning.registry import AUTO_PLAN, PLANS
+from pennylane_icans.planning.requests import Request, ValuesRequest
 from pennylane_icans.planning.weighted import WeightedPlan
 from pennylane_icans.sampling.ledger import Prices, checked_prices
 
@@ -115,7 +115,7 @@ class AutoCANSOptimizer(ShotOptimizer):
 
     def _make_plan(self, memory: NoiseMemory | None) -> Plan:
         """AutoCANS shares a gate's shots among its circuits by their noise under every plan."""
-        chosen = PLANS["lean" if self.plan == "auto" else self.plan]
+        chosen = PLANS.get(self.plan, AUTO_PLAN)
         return (WeightedPlan if chosen is Plan else chosen)(self.min_shots, self.max_shots, memory)
 
     def _advance(self, step: Step, state: Any) -> Outcome:
@@ -123,12 +123,9 @@ class AutoCANSOptimizer(ShotOptimizer):
         name = choose_method(step, self.prices) if name == "auto" else name
         method = self._method(name)
         state, request = method.ask(step, state or method.initial_state(given.size))
-        requests, is_gradient = [request], isinstance(request, GradientRequest)
-        # The user wants the cost at the given parameters, and a method may measure elsewhere.
-        if step.wants_value and not (is_gradient and np.array_equal(request[0], given)):
-            requests.append(
-                ValuesRequest([given], request.unshifted_shots if is_gradient else request.shots)
-            )
+        requests = [request]
+        if step.wants_value and (shots := _shots_for_value(request, given)):
+            requests.append(ValuesRequest([given], shots))
         measured, *at_given = step.measure(requests)
         outcome = method.tell(step, state, request, measured)
         step.plan.learn(measured)
@@ -136,3 +133,10 @@ class AutoCANSOptimizer(ShotOptimizer):
             replace(outcome.record, value=at_given[0][0].value()) if at_given else outcome.record
         )
         return outcome._replace(record=record, method=name)
+
+
+def _shots_for_value(request: Request, given: np.ndarray) -> int:
+    """Return the shots for the cost at the given parameters; none if a request measures it."""
+    if isinstance(request, ValuesRequest):
+        return request.shots
+    return 0 if np.array_equal(request.point, given) else request.unshifted_shots

@@ -271,7 +271,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         try:
             budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
             options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
-            stored = upgraded(stored, self._LATER_SETTINGS)
+            stored = upgraded(stored, self._LATER_SETTINGS, getattr(self, "plan", ""))
             loaded = type(self)(**self._constructor_arguments(stored["settings"]), **options)
             loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
             loaded._total = codec.decode(stored["total"], Bill(), "total")

@@ -59,19 +59,19 @@ class Controls:
                 "one place, or the same in both."
             )
         if prices and "prices" in self.optimizer._SETTINGS:
-            vars(self.optimizer)["prices"] = prices
+            self.optimizer.__dict__["prices"] = prices
         try:
             yield
         finally:
             if "prices" in self.optimizer._SETTINGS:
-                vars(self.optimizer)["prices"] = own
+                self.optimizer.__dict__["prices"] = own
 
     def load(self, state: dict[str, Any]) -> None:
         """Load a stored state, but keep the prices that the optimizer has now."""
         prices = self.prices
         self.optimizer.load_state_dict(state)
         if prices:
-            vars(self.optimizer)["prices"] = prices
+            self.optimizer.__dict__["prices"] = prices
 
     @property
     def sampling(self) -> str:

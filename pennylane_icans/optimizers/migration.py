@@ -21,20 +21,23 @@ _FORMER_NAMES = {
 }
 
 
-def upgraded(stored: dict[str, Any], later_settings: dict[str, Any]) -> dict[str, Any]:
+def upgraded(stored: dict[str, Any], later_settings: dict[str, Any], plan: str) -> dict[str, Any]:
     """Return a state of any version as one of version 3.
 
     Args:
         later_settings: the settings that version 1 lacks, with the values to give them
+        plan: that of the optimizer which loads it. AutoCANS's first rule goes on under it.
     """
     if stored["version"] == 3:
         return stored
     is_auto, progress = stored["optimizer"] == "AutoCANSOptimizer", stored["progress"]
     settings = {**later_settings, **stored["settings"]}
     if progress:
-        progress = {"variances": codec.encode(NoiseMemory()), **progress, "method": ""}
+        memory = {**codec.encode(NoiseMemory()), **progress.get("variances", {})}
+        progress = {**progress, "variances": memory, "method": ""}
     if is_auto:
-        settings["method"] = "gradient"
+        plan = stored["settings"].get("plan", "lean" if plan == "auto" else plan)
+        settings.update(method="gradient", plan=plan)
     if is_auto and progress:
         old = progress["state"] if stored["version"] == 2 else _in_parts(progress)
         progress.update(method="gradient", state=_of_autocans(old, len(progress["x"])))

@@ -60,8 +60,8 @@ class Run:
         earlier = checkpoint.earlier if checkpoint else controls.total
         self.budget = Budget(shot_budget, price_budget, prices or Prices(), earlier)
         self._start = checkpoint.start if checkpoint else arguments.x
-        self._start_value = checkpoint and checkpoint.start_value
-        self.ending = checkpoint and checkpoint.ending
+        self._start_value = checkpoint.start_value if checkpoint else None
+        self.ending = checkpoint.ending if checkpoint else None
         if self.ending and not self.ending.stands_for(*limits):
             self.ending = None
         self._latest = controls.progress
@@ -112,7 +112,7 @@ class Run:
             self._first_trace = step.trace(self._x, 2)
         outer = samples.layout.outer
         if not self._reserve and self._controls.value and (outer.degree > 2 or outer.has_branched):
-            circuits = sum(np.count_nonzero(own.shots) for own in samples.unshifted)
+            circuits = sum(int(np.count_nonzero(own.shots)) for own in samples.unshifted)
             overhead = self.budget.fraction_used(self.budget.start.plus(Bill(0, circuits, 1)))
             reserve = max(_BIAS_RESERVE, 1.5 * overhead)
             self._reserve = reserve if reserve <= _MOST_RESERVE else 0.0
@@ -128,9 +128,9 @@ class Run:
         start = self._start_value
         returns_start = bool(start and end and self._is_above(end, start) and self._is_unchanged())
         value = start if returns_start else value
-        numbers = (value.value, value.standard_error) if value else (None, None)
+        mean, error = (value.value, value.standard_error) if value else (None, None)
         reason = "budget" if returns_start and reason == "converged" else reason
-        self.ending = Ending(reason, *numbers, returns_start, *self._limits)
+        self.ending = Ending(reason, mean, error, returns_start, *self._limits)
 
     def result(self, reason: str | None = None) -> MinimizeResult:
         """Return the result of the run, or with a ``reason``, what it has so far."""

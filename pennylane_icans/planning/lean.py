@@ -42,7 +42,7 @@ class _Assumptions(NamedTuple):
 class LeanPlan(WeightedPlan):
     """Measures only what each gate can change, and shifts gates with disjoint terms together."""
 
-    can_draw = True
+    name, can_draw = "lean", True
 
     def pack(self, traced: Trace) -> Trace:
         if (layout := _layouts.get(traced.layout)) is None:

@@ -52,6 +52,8 @@ class Plan:
         memory: what the plan has learnt in earlier steps; ``learn`` replaces it
     """
 
+    #: What the progress bar and the result call the plan. ``pack`` may make it more exact.
+    name = "paper"
     #: Whether the plan honours ``GradientRequest.draw``.
     can_draw: ClassVar[bool] = False
 

@@ -11,6 +11,8 @@ PLANS: dict[str, type[Plan]] = {
     "paper": Plan,
     "lean": LeanPlan,
 }
+#: The plan that AutoCANS takes for ``plan="auto"``.
+AUTO_PLAN: type[Plan] = LeanPlan
 
 
 def plan_class(plan: str, term_sampling: str | None = None) -> type[Plan]:

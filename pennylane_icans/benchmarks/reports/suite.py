@@ -13,12 +13,12 @@ from pennylane_icans.benchmarks.reports.summary import Panel
 from pennylane_icans.benchmarks.reports.tables import markdown, short
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE
-from pennylane_icans.benchmarks.runs.presets import HELD_OUT_TASKS, PRICE_MODELS
+from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, UNTOUCHED_TASKS
 from pennylane_icans.errors import require
 
 #: A cell is lost if its ratio is above this by two standard errors.
 LOST = 1.15
-_HALVES = ("tasks that it was tuned on", "held-out tasks")
+_HALVES = ("tasks that it was tuned on", "untouched tasks")
 
 
 class Cell(NamedTuple):
@@ -53,7 +53,7 @@ def geometric_mean(found: Sequence[Cell]) -> float:
 
 
 def _halves(found: Sequence[Cell]) -> dict[str, list[Cell]]:
-    halves = [[c for c in found if (c.task in HELD_OUT_TASKS) == held] for held in (False, True)]
+    halves = [[c for c in found if (c.task in UNTOUCHED_TASKS) == held] for held in (False, True)]
     return {name: own for name, own in zip(_HALVES, halves) if own}
 
 

@@ -28,7 +28,7 @@ _IDLE: dict[str, tuple[str, dict[str, Any]]] = {
     "roughness": ("roughness", {"after": lambda self, *_: self}),
     "heat": (
         "schedule",
-        {"stepsize_per_shot": lambda s, *args: Schedule.stepsize_per_shot(s, *args[:2], None)},
+        {"stepsize_per_shot": lambda s, a, b, _: Schedule.stepsize_per_shot(s, a, b, None)},
     ),
     "secant": ("secants", {"after": lambda self, *_: self}),
     "average": ("average", {"retention": lambda *_: 0.0}),

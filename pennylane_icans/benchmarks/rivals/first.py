@@ -56,7 +56,8 @@ class FirstAutoCANS(Rival):
         request, plan.shares = self._request()
         found, (samples,) = step.gradient(request), step.measured
         assert found.value is not None
-        curvature, value_noise, by_group = samples.curvature(), 0.0, []
+        curvature, value_noise = samples.curvature(), 0.0
+        by_group: list[Any] = []
         for counts, (scatter, shots) in zip(samples.unshifted, samples.scatter()):
             packing, variance = counts.block.packing, variance_of_mean(scatter, shots)
             value_noise += variance[:, len(packing.gate) :].sum()

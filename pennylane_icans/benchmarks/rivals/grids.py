@@ -5,25 +5,15 @@ from __future__ import annotations
 import json
 from functools import cache
 from importlib import resources
-from typing import Any, NamedTuple
 
+from pennylane_icans.benchmarks import suites
 from pennylane_icans.benchmarks.rivals import named, searches, tuned
+from pennylane_icans.benchmarks.suite import Tunable
+from pennylane_icans.benchmarks.suites import SUITES
 from pennylane_icans.sampling.ledger import Prices
 
 SETTINGS_FILE = "settings.json"
 SHOTS = tuple(sorted({2, *(round(10 ** (k / 2)) for k in range(1, 15))}))
-
-
-class Tunable(NamedTuple):
-    """A rival and its grid, beside ``SHOTS``. The search begins at the class's defaults.
-
-    Attributes:
-        steps: the most steps of a run for each parameter, which bounds the time of the suite
-    """
-
-    cls: Any
-    steps: int
-    grid: dict[str, tuple[float, ...]]
 
 
 _STEPSIZES = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
@@ -45,6 +35,7 @@ TUNABLE = {
     "Differences-tuned": Tunable(
         named.FiniteDifferences, 10, {"stepsize": _STEPSIZES, "perturbation": _WIDTHS}
     ),
+    **{name: rival for suite in SUITES.values() for name, rival in suite.rivals.items()},
 }
 
 
@@ -56,5 +47,11 @@ def cell_name(task: str, noise: str, budget: float, prices: Prices | None) -> st
 
 @cache
 def chosen() -> dict[str, dict[str, dict[str, float]]]:
-    """The stored settings, by rival and cell."""
-    return json.loads(resources.files(__package__).joinpath(SETTINGS_FILE).read_text("utf-8"))
+    """Return the stored settings, by rival and cell."""
+    files = [resources.files(__package__).joinpath(SETTINGS_FILE)]
+    files += [f for f in resources.files(suites).iterdir() if f.name.endswith(".json")]
+    found: dict[str, dict] = {}
+    for file in files:
+        for rival, cells in json.loads(file.read_text("utf-8")).items():
+            found.setdefault(rival, {}).update(cells)
+    return found

@@ -13,6 +13,7 @@ from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 from pennylane_icans.optimizers.controls import Controls
+from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.sampling.ledger import Prices
 
 PAPER = (
@@ -40,7 +41,7 @@ _FIXED: dict[str, Any] = {
 }
 FIRST_RULE = "AutoCANS-v1"
 NAMES = (
-    f"AutoCANS, AutoCANS-paper (on the paper's plan), {FIRST_RULE} (its first rule), "
+    f"AutoCANS, AutoCANS-PLAN (its gradient method on that plan), {FIRST_RULE} (its first rule), "
     f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} with N shots; "
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
@@ -68,7 +69,7 @@ class Contender(NamedTuple):
     @classmethod
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
-        if name in ("AutoCANS", "AutoCANS-paper"):
+        if name == "AutoCANS" or name in (f"AutoCANS-{plan}" for plan in PLANS):
             return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "auto"))
         if name == FIRST_RULE:
             return cls(name, FirstAutoCANS, {})

@@ -4,47 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
 from pennylane_icans.benchmarks.rivals.named import CABS
 from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE, PAPER, Contender
 from pennylane_icans.benchmarks.runs.run import Job
+from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid
+from pennylane_icans.benchmarks.suites import SUITES, TASKS
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.gradients.budget import check_price_budget
-from pennylane_icans.sampling.ledger import Prices
 
-
-class Grid(NamedTuple):
-    """Tasks, each ``name`` or ``name:noise``, times optimizers times seeds.
-
-    With ``prices``, runs end at ``price_budget`` and not at ``shots``. For ``final`` see ``Job``.
-    """
-
-    tasks: tuple[str, ...]
-    optimizers: tuple[str, ...]
-    seeds: int
-    shots: int
-    prices: Prices | None = None
-    price_budget: float | None = None
-    final: bool = False
-
-
-#: Price models in seconds, each with the budget that goes with it.
-PRICE_MODELS = {
-    "ibm": (Prices(shot=3.5e-4, job=2.0), 60.0),
-    "latency": (Prices(shot=1e-5, circuit=0.1, job=4.0), 600.0),
-}
 _THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
 _TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)
 _SCALING = Grid(tuple(f"ising-{n}" for n in (4, 6, 8, 10, 12)), PAPER, 10, 10**7)
-#: AutoCANS's constants were chosen on these tasks.
+#: The rule was chosen or changed after a look at these tasks.
 TUNING_TASKS = (
-    *("compile", "heisenberg", "heisenberg:melbourne", "ising-6", "esu2"),
-    *("h2", "h4", "hadamard"),
+    *("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne", "ising-6", "esu2"),
+    *("h2", "h4", "lih", "qaoa", "hadamard"),
 )
-HELD_OUT_TASKS = ("compile:melbourne", "lih", "qaoa", "classifier", "born")
-_SUITE = (*TUNING_TASKS, *HELD_OUT_TASKS)
+_UNTOUCHED = ("classifier", "born")
+#: No one looked at these, or at the untouched tasks of a family, before the rule was fixed.
+UNTOUCHED_TASKS = (*_UNTOUCHED, *(task for suite in SUITES.values() for task in suite.untouched))
+_SUITE = (*TUNING_TASKS, *_UNTOUCHED)
 _cells = partial(Grid, final=True)
 _RIVALS = ("AutoCANS", "AutoCANS-paper", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
 _NAMED = ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
@@ -86,12 +68,13 @@ PRESETS = {
         _without(("h4",), ("drawing", "warm-start"), 10**5),
         *(_without(_SMALL, ("secant", "prices"), 0, *terms) for terms in PRICE_MODELS.values()),
     ),
+    **{name: grids for suite in SUITES.values() for name, grids in suite.presets.items()},
 }
 HELP = (
     "quick (the default) takes about a minute; paper is its four tables and its scaling study; "
     "suite compares AutoCANS with tuned rivals on all tasks; prices is the part of that in which "
     "jobs are billed; named runs the other methods that the paper names; ablation takes AutoCANS "
-    "apart"
+    "apart; each of the others is a family of tasks against its own tuned rivals"
 )
 #: These fit a sinusoid along each parameter.
 _SINUSOIDAL = ("SOFF", "NFT", "Anderson")
@@ -112,8 +95,9 @@ def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[J
             name, _, noise = spec.partition(":")
             task = Task(name, "melbourne-aer" if aer and noise == "melbourne" else noise or "none")
             for optimizer in grid.optimizers:
-                contender = Contender.named(optimizer, model(name).stepsize)
-                if optimizer.startswith(_SINUSOIDAL) and not model(name).sinusoidal:
+                known = None if name in TASKS else model(name)
+                contender = Contender.named(optimizer, known.stepsize if known else None)
+                if optimizer.startswith(_SINUSOIDAL) and not (known and known.sinusoidal):
                     continue
                 if contender.cls is CABS:
                     contender.settings["lowest"] = model(name).ground

@@ -6,12 +6,14 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_icans import noise
+from pennylane_icans.benchmarks.suite import Problem
+from pennylane_icans.benchmarks.suites import TASKS
 from pennylane_icans.benchmarks.tasks import chains, circuits, losses
 from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.errors import one_of
@@ -19,19 +21,11 @@ from pennylane_icans.tracing.trace import TracedOnce
 
 NAMES = (
     "compile, heisenberg, esu2, ising-4 to ising-12, ising-24, ising-50, h2, h4, lih, lih-12, "
-    "qaoa, classifier, hadamard and born"
+    f"{', '.join(['qaoa', 'classifier', 'hadamard', *TASKS])} and born"
 )
 #: Longer chains run as matrix product states.
 _MOST_DENSE_QUBITS = 12
 NOISES = ("none", "melbourne", "melbourne-aer")
-
-
-class Problem(NamedTuple):
-    """One seed of a task. ``error`` takes the arguments of the cost."""
-
-    cost: Callable[..., Any]
-    args: tuple[Any, ...]
-    error: Callable[..., float]
 
 
 @dataclass(frozen=True)
@@ -181,10 +175,12 @@ class Task:
     @property
     def floor(self) -> float | None:
         """The lowest error that the ansatz is known to reach."""
-        return model(self.name).floor
+        return 0.0 if self.name in TASKS else model(self.name).floor
 
     def problem(self, seed: int) -> Problem:
         """The same start and target for every optimizer and every kind of noise."""
+        if self.name in TASKS:
+            return TASKS[self.name](seed)
         definition, rng = model(self.name), np.random.default_rng(seed)
         start = definition.start(rng)
         if (qubits := definition.qubits) > _MOST_DENSE_QUBITS:

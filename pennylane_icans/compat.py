@@ -1,4 +1,4 @@
-"""Every call into a private or version-dependent part of PennyLane."""
+"""Call the private or version-dependent parts of PennyLane's QNodes and devices."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _untransformed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], Callable[..., Any]]:
-    """The tapes of one QNode call after the user's transforms, and what turns results to output.
+    """Return the tapes of a QNode call after its transforms, and a function from results to output.
 
     The QNode itself is left untouched, which ``QNode.construct`` does not promise.
     """
@@ -58,7 +58,7 @@ def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], C
 
 
 def mcm_method(qnode: Any) -> str | None:
-    """How the QNode asks for mid-circuit measurements to be run."""
+    """Return how the QNode asks for mid-circuit measurements to be run."""
     return qnode.execute_kwargs.get("mcm_method")
 
 
@@ -74,7 +74,7 @@ def preprocess(device: Any, tape: Any, method: str | None = None) -> Sequence[An
 
 
 def wire_order(device: Any, tape: Any, number: Callable[[Any], Any]) -> list[Any]:
-    """The wires of a bare ``qml.probs()`` on a device without wires, in the device's order."""
+    """Return the wires of a bare ``qml.probs()``, in the order of a device that has no wires."""
     wires = tape.wires.tolist()
     acted = {wire for op in tape.operations for wire in op.wires}
     if acted == set(range(len(acted))) and set(wires) == set(range(len(wires))):
@@ -116,7 +116,7 @@ def untransformed(device: Any) -> Any:
 
 
 def device_generator(device: Any) -> np.random.Generator | None:
-    """The random generator of a stock simulator."""
+    """Return the random generator of a stock simulator, or None for any other device."""
     return device._rng if isinstance(device, DefaultQubit | DefaultMixed) else None
 
 
@@ -126,5 +126,5 @@ def traverses_trees(device: Any) -> bool:
 
 
 def is_legacy(device: Any) -> bool:
-    """Whether the device has the old interface, where a job has one shot count."""
+    """Return whether the device has the old interface, where a job has one shot count."""
     return isinstance(device, qml.devices.LegacyDeviceFacade)

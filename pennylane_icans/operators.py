@@ -10,7 +10,8 @@ import copy
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from enum import Enum
-from functools import partial
+from functools import cache, partial, reduce
+from itertools import product
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
@@ -32,6 +33,9 @@ STANDARD_GATES = frozenset(
         *("SingleExcitation", "DoubleExcitation"),
     )
 )
+#: Gates that no measurement can notice.
+IDLE_GATES = (qml.GlobalPhase, qml.Identity, qml.Barrier, qml.WireCut)
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _CONTROLLED_GATES = frozenset(cls for cls in STANDARD_GATES if issubclass(cls, Controlled))
 _SCALARS = (int, float, str, complex, np.generic, type, type(None))
 _SEQUENCES = (tuple, list, range, Wires, np.ndarray)
@@ -154,6 +158,12 @@ def tape_with_parameters(tape: Any, values: Sequence[Any]) -> Any:
             measurement.obs = bound(measurement.obs)
         measurements.append(measurement)
     return tape.copy(operations=operations, measurements=measurements)
+
+
+@cache
+def pauli_basis(qubits: int) -> np.ndarray:
+    """Return the matrices of all Pauli words on some qubits, in the order I, X, Y, Z."""
+    return np.array([reduce(np.kron, factors) for factors in product(_PAULIS, repeat=qubits)])
 
 
 def is_differentiated(value: Any) -> bool:

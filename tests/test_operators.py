@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 from pennylane_icans.operators import cache_key, describe, parameters, with_parameters
 from pennylane_icans.planning.grouping import ReadoutBuilder
 from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Circuit
-from pennylane_icans.sampling.receipts import keys_of
+from pennylane_icans.sampling.receipts import circuit_keys
 
 FLIP = np.array([[0.0, 1], [1, 0]])
 
@@ -110,4 +110,4 @@ def test_the_key_of_a_paid_circuit_is_the_released_one():
     gates = qml.RY(0.0, 0), qml.CNOT([0, "a"]), qml.QubitUnitary(np.eye(2), 0)
     circuit = Circuit(gates, ((0, 0),), builder.build(), None)
     batch = Batch(circuit, None, np.array([[0.5]]), UNSHIFTED, np.ones((1, 1, 1), int))
-    assert keys_of([batch], "machine") == ["4a146cb68ff9874ad9428473-0"]
+    assert circuit_keys([batch], "machine") == ["4a146cb68ff9874ad9428473-0"]

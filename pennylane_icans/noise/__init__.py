@@ -13,7 +13,7 @@ __all__ = ["from_backend", "melbourne"]
 
 
 def melbourne(qubits: Sequence[int] = (0, 1, 2), seed: Any = None, fast: bool = False) -> Any:
-    """IBM's Melbourne processor, from its calibration of 15 March 2021.
+    """Return a simulator of IBM's Melbourne processor, as calibrated on 15 March 2021.
 
     The default qubits are its best line of three. See :func:`from_backend` for the arguments.
     """
@@ -22,7 +22,7 @@ def melbourne(qubits: Sequence[int] = (0, 1, 2), seed: Any = None, fast: bool = 
 
 
 def from_backend(backend: Any, qubits: Sequence[int], seed: Any = None, fast: bool = False) -> Any:
-    """A simulator with the gate errors, relaxation, readout errors and coupling of a backend.
+    """Return a simulator with a backend's gate errors, relaxation, readout errors and coupling.
 
     Gates are translated one by one, with no optimisation. A gate on an uncoupled pair is routed
     with noisy swaps through the chosen qubits, or refused if they do not connect the pair.

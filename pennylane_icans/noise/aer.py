@@ -1,4 +1,4 @@
-"""A ``qiskit.aer`` device that runs on a calibration."""
+"""Define a ``qiskit.aer`` device that has the noise of a backend's calibration."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class CalibratedAerDevice(AerDevice):
         return self._calibration.translate(self._circuit)
 
     def next_seed(self) -> int:
-        """Aer repeats its samples for a repeated seed, so each job draws its own."""
+        """Draw a seed for one job, since Aer repeats its samples for a repeated seed."""
         return int(self._seeds.integers(2**62))
 
     def batch_execute(self, circuits: Any, timeout: int | None = None) -> Any:

@@ -1,4 +1,4 @@
-"""A backend's calibration, cut down to a few qubits, and how gates are mapped onto them."""
+"""Cut a backend's calibration down to a few qubits, and route gates onto them."""
 
 from __future__ import annotations
 
@@ -50,11 +50,11 @@ class Calibration:
         )
 
     def translate(self, circuit: Any) -> Any:
-        """A Qiskit circuit of routed gates, in the backend's own gates."""
+        """Translate a Qiskit circuit of routed gates into the backend's own gates."""
         return self._passes.run(circuit)
 
     def route(self, op: Any) -> Iterator[Any]:
-        """``op`` as gates that Qiskit knows, each on one qubit or on a coupled pair."""
+        """Yield ``op`` as gates that Qiskit knows, each on one qubit or on a coupled pair."""
         if isinstance(op, _IGNORED):
             return
         if op.name not in QISKIT_OPERATION_MAP or len(op.wires) > 2 or op.name == "StatePrep":
@@ -104,7 +104,7 @@ def _checked(backend: Any, qubits: Any) -> tuple[int, ...]:
 
 
 def _restricted(target: Any, qubits: tuple[int, ...]) -> Target:
-    """A target of these qubits alone. Aer sends its whole noise model along with every job."""
+    """Return a target of these qubits alone, since Aer sends its whole noise model with a job."""
     properties = [target.qubit_properties[qubit] for qubit in qubits]
     restricted = Target(num_qubits=len(qubits), dt=target.dt, qubit_properties=properties)
     for name in target.operation_names:
@@ -121,7 +121,7 @@ def _restricted(target: Any, qubits: tuple[int, ...]) -> Target:
 
 
 def _confusion(backend: Any, qubit: int) -> np.ndarray:
-    """Qiskit's own noise models average the two readout errors, which differ up to tenfold."""
+    """Return a qubit's confusion matrix. Qiskit averages its two errors, which differ tenfold."""
     properties = backend.properties() if hasattr(backend, "properties") else None
     known = properties.qubit_property(qubit) if properties else {}
     mean = getattr(backend.target["measure"][qubit,], "error", None) or 0.0

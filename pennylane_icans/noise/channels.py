@@ -1,4 +1,4 @@
-"""A calibration as PennyLane channels, for ``icans.qubit``."""
+"""Express a backend's calibration as PennyLane channels, for ``icans.qubit``."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class BackendNoise:
             }
 
     def gate(self, op: Any) -> list[Any]:
-        """The backend's gates for ``op``, each followed by its error."""
+        """Return the backend's gates for ``op``, each followed by its error."""
         circuit = QuantumCircuit(self._calibration.size)
         for part in self._calibration.route(op):
             wires = part.wires.tolist()
@@ -45,7 +45,7 @@ class BackendNoise:
         return result
 
     def readout(self, wires: Sequence[Any]) -> list[Any]:
-        """Each misreading as a jump between basis states, just before the measurement."""
+        """Return the readout errors as jumps between basis states, just before the measurement."""
         jumps = np.eye(4).reshape(4, 2, 2)
         return [
             qml.QubitChannel(list(jumps * np.sqrt(self._calibration.confusion[wire].T)), wires=wire)

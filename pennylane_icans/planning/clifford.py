@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane.measurements import ProbabilityMP
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.planning.grouping import Part, setting_of
+from pennylane_icans.planning.grouping import Part, make_setting
 from pennylane_icans.sampling.readout import Setting
 
 
@@ -61,7 +61,7 @@ class _Tableau:
                 self.hadamard(a)
 
     def make_diagonal(self, k: int) -> None:
-        """Gather the flips of a word on one wire and turn that. Diagonal words stay diagonal."""
+        """Turn word ``k`` into Zs, by CNOTs and one Hadamard. Diagonal words stay diagonal."""
         pivot, *others = np.flatnonzero(self.x[:, k]).tolist()
         for other in others:
             self.cnot(pivot, other)
@@ -71,7 +71,7 @@ class _Tableau:
 
 
 def clifford_setting(parts: dict[PauliWord, list[Part]]) -> Setting:
-    """One setting for words that all commute. Its parities are in the order of ``parts``."""
+    """Return one setting for words that all commute, with parities in the order of ``parts``."""
     words = list(parts)
     wires = list(dict.fromkeys(wire for word in words for wire in word))
     tableau = _Tableau(words, wires)
@@ -87,4 +87,4 @@ def clifford_setting(parts: dict[PauliWord, list[Part]]) -> Setting:
         for feature, value in (part.head for part in parts[word]):
             turned.append(Part("parities", (feature, -value if negative else value), read))
     measurement = ProbabilityMP(obs=CliffordBasis(tableau.gates, wires))
-    return setting_of(measurement, wires, turned, entangles=True)
+    return make_setting(measurement, wires, turned, entangles=True)

@@ -1,4 +1,4 @@
-"""Light cones: which terms the angle of each gate can change, whatever the other angles are.
+"""Find light cones: the terms that each gate's angle can change, whatever the other angles are.
 
 Each term is carried backward through the circuit as a set of possible Paulis on each wire. A gate
 whose transfer matrix is not known makes every Pauli possible on all its wires.
@@ -7,25 +7,27 @@ whose transfer matrix is not known makes every Pauli possible on all its wires.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
 from pennylane.operation import Channel, StatePrepBase
 from pennylane.ops import Conditional, MidMeasure
 
 from pennylane_icans.memo import Memo
-from pennylane_icans.operators import STANDARD_GATES, parameters, with_parameters
+from pennylane_icans.operators import (
+    IDLE_GATES,
+    STANDARD_GATES,
+    parameters,
+    pauli_basis,
+    with_parameters,
+)
 from pennylane_icans.planning.layout import Structure
 from pennylane_icans.planning.regrouping import Support
 from pennylane_icans.planning.shift_rules import ShiftRule
 
-IDLE = (qml.GlobalPhase, qml.Identity, qml.Barrier, qml.WireCut)
 _MOST_WIRES = 4
 _ROUNDING = 1e-14
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 class _Action(NamedTuple):
@@ -44,7 +46,10 @@ _actions: Memo[_Action | None] = Memo(1024)
 
 
 def reach(structure: Structure, supports: Sequence[Support], commute: bool) -> np.ndarray:
-    """(slots, terms). Unless ``commute``, only the wires of the gates count."""
+    """Return a (slots, terms) array that says which terms each angle can change.
+
+    If ``commute`` is false, a gate is taken to commute with nothing that shares a wire with it.
+    """
     circuit, size = structure.circuit, len(supports)
     identity = np.tile([True, False, False, False], (size, 1))
     held: dict[Any, np.ndarray] = {}
@@ -53,15 +58,12 @@ def reach(structure: Structure, supports: Sequence[Support], commute: bool) -> n
             if wire not in held:
                 held[wire] = identity.copy()
             held[wire][term] = [letter in letters for letter in "IXYZ"]
-    slots: dict[int, list[int]] = {}
-    for slot, (index, _) in enumerate(circuit.slots):
-        slots.setdefault(index, []).append(slot)
 
     reached = np.zeros((len(circuit.slots), size), dtype=bool)
     for index, op in reversed(list(enumerate(circuit.operations))):
-        if isinstance(op, IDLE):
+        if isinstance(op, IDLE_GATES):
             continue
-        own, wires = slots.get(index, []), _wires(op) or circuit.wires
+        own, wires = circuit.slots_by_gate.get(index, []), _wires(op) or circuit.wires
         sets = np.array([held.get(wire, identity) for wire in wires])
         touched = np.flatnonzero(sets[:, :, 1:].any(axis=(0, 2)))
         if not len(touched):
@@ -81,25 +83,26 @@ def reach(structure: Structure, supports: Sequence[Support], commute: bool) -> n
 
 
 def _wires(op: Any) -> list[Any]:
-    """The result of a mid-circuit measurement counts as one more wire."""
+    """Return the wires of a gate. The result of a mid-circuit measurement counts as one more."""
     if isinstance(op, Conditional):
         return [*op.wires, *op.meas_val.measurements]
     return [*op.wires, op] if isinstance(op, MidMeasure) else op.wires.tolist()
 
 
 def _action(op: Any, rules: list[ShiftRule]) -> _Action | None:
+    """Return what a gate does to Pauli words, or None if that is not known."""
     if isinstance(op, Conditional | MidMeasure | StatePrepBase):
         return None
     if not 0 < len(op.wires) <= _MOST_WIRES or not all(rule.frequencies for rule in rules):
         return None
     if type(op) in STANDARD_GATES and len(rules) == len(parameters(op)):
         key: Any = type(op), len(op.wires)
-        return _actions.get(key, lambda: _analysed(op, rules))
-    return _analysed(op, rules)
+        return _actions.get(key, lambda: _action_from_matrices(op, rules))
+    return _action_from_matrices(op, rules)
 
 
-def _analysed(op: Any, rules: list[ShiftRule]) -> _Action | None:
-    """Compare transfer matrices at arbitrary angles, on the scale of each frequency."""
+def _action_from_matrices(op: Any, rules: list[ShiftRule]) -> _Action | None:
+    """Compare a gate's Pauli transfer matrices at arbitrary angles, scaled to its frequencies."""
     width, count = len(op.wires), len(rules)
     scales = [[1 / pick(rule.frequencies) for rule in rules] for pick in (max, min)]
     points = np.random.default_rng(0).uniform(0.4, 2.7, (2, 2, count)) * np.array(scales)[:, None]
@@ -117,15 +120,10 @@ def _analysed(op: Any, rules: list[ShiftRule]) -> _Action | None:
 
 
 def _transfer(op: Any, angles: np.ndarray) -> np.ndarray:
-    """Row ``i`` holds the components of word ``i`` once it is carried back through the gate."""
+    """Return the matrix whose row ``i`` is Pauli word ``i``, carried back through the gate."""
     op = with_parameters(op, angles.tolist()) if len(angles) else op
-    words = _words(len(op.wires))
+    words = pauli_basis(len(op.wires))
     kraus = op.kraus_matrices() if isinstance(op, Channel) else [op.matrix(wire_order=op.wires)]
     carried = sum(k.conj().T @ words @ k for k in map(np.asarray, kraus))
     flat = words.reshape(len(words), -1)
     return np.reshape(carried, flat.shape) @ flat.conj().T / len(words[0])
-
-
-@cache
-def _words(width: int) -> np.ndarray:
-    return np.array([reduce(np.kron, factors) for factors in product(_PAULIS, repeat=width)])

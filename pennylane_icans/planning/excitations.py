@@ -1,4 +1,4 @@
-"""Two circuits in place of four for the derivative of an excitation, where that is exact."""
+"""Differentiate an excitation gate with two shifted circuits in place of four, where exact."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans.operators import parameters, with_parameters
-from pennylane_icans.planning.cones import IDLE
+from pennylane_icans.operators import IDLE_GATES, parameters, with_parameters
 from pennylane_icans.planning.layout import Structure
 from pennylane_icans.planning.regrouping import Support
-from pennylane_icans.planning.shift_rules import rule_for
+from pennylane_icans.planning.shift_rules import rule_for_frequencies
 
 _WITH_PHASE = {
     qml.SingleExcitation: qml.SingleExcitationPlus,
@@ -22,19 +21,19 @@ _MOST_WIRES = 6
 
 
 def on_basis_states(structure: Structure) -> Structure:
-    """An excitation that acts on a basis state is a plain rotation, or does nothing."""
+    """Give the two-term shift rule to each excitation that acts on a computational basis state."""
     circuit, rules = structure.circuit, list(structure.rules)
     slot_of = {index: slot for slot, (index, _) in enumerate(circuit.slots)}
     bits: dict[Any, int | None] = {}
     for index, op in enumerate(circuit.operations):
         before = [bits.get(wire, 0) for wire in op.wires]
         if type(op) in _WITH_PHASE and index in slot_of and None not in before:
-            rules[slot_of[index]] = rule_for((1.0,))
+            rules[slot_of[index]] = rule_for_frequencies((1.0,))
         if type(op) is qml.BasisState and not index:
             bits.update(zip(op.wires, np.ravel(parameters(op)[0]).tolist()))
         elif type(op) is qml.X and before[0] is not None:
             bits[op.wires[0]] = 1 - before[0]
-        elif not isinstance(op, IDLE):
+        elif not isinstance(op, IDLE_GATES):
             bits.update(dict.fromkeys(op.wires or circuit.wires))
     return Structure(circuit, tuple(rules))
 
@@ -42,7 +41,7 @@ def on_basis_states(structure: Structure) -> Structure:
 def on_real_states(
     structure: Structure, slots: list[int], supports: list[Support]
 ) -> tuple[Structure, list[int]]:
-    """The rule of Kottmann et al., arXiv:2011.05938, and the slots to shift in place of ``slots``.
+    """Apply the two-term rule of Kottmann et al., arXiv:2011.05938, and return the slots to shift.
 
     Where states and terms are real, an excitation has the derivative of its variant with a phase,
     which has one frequency. That gate is added after it, at an angle of zero.
@@ -73,7 +72,7 @@ def on_real_states(
             operations.append(_WITH_PHASE[type(op)](0.0, op.wires))
     kept = [(places[index], position) for index, position in circuit.slots]
     circuit = replace(circuit, operations=tuple(operations), slots=(*kept, *added))
-    rules = (*structure.rules, *[rule_for((1.0,))] * len(added))
+    rules = (*structure.rules, *[rule_for_frequencies((1.0,))] * len(added))
     return Structure(circuit, rules), [stand_in.get(slot, slot) for slot in slots]
 
 
@@ -83,7 +82,8 @@ def _is_real_term(support: Support) -> bool:
 
 
 def _is_real(op: Any, has_angles: bool) -> bool:
-    if isinstance(op, IDLE) or type(op) is qml.BasisState or type(op) in _WITH_PHASE:
+    """Return whether a gate keeps a real state real, at any of its angles."""
+    if isinstance(op, IDLE_GATES) or type(op) is qml.BasisState or type(op) in _WITH_PHASE:
         return True
     if type(op) is qml.StatePrep:
         return not np.iscomplexobj(parameters(op)[0])

@@ -1,4 +1,4 @@
-"""Gather the quantities that a tape measures into as few settings as can serve them."""
+"""Sort the terms that a tape measures into as few measurement groups as can serve them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Squared(NamedTuple):
 
 
 def eigenvalues(op: Any) -> np.ndarray:
-    """The value of each outcome of ``op``, in the order in which ``qml.probs(op=op)`` has them."""
+    """Return the eigenvalues of ``op`` in the order of the outcomes of ``qml.probs(op=op)``."""
     if isinstance(op, Prod):
         values = np.ones(1)
         for factor in op.operands:
@@ -43,7 +43,10 @@ def eigenvalues(op: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Part:
-    """One entry of a ``Setting``, on wires and not yet on positions."""
+    """One contribution to a feature. ``kind`` names its list in a ``Setting``.
+
+    ``head`` is its entry in that list without the last item, which ``wires`` will become.
+    """
 
     kind: str
     head: tuple[Any, ...]
@@ -52,7 +55,7 @@ class Part:
 
 @dataclass
 class Group:
-    """Pauli words that agree on every wire."""
+    """A measurement group: Pauli words that commute qubit by qubit."""
 
     basis: dict[Any, str] = field(default_factory=dict)
     parts: list[Part] = field(default_factory=list)
@@ -75,7 +78,7 @@ class ReadoutBuilder:
         self._own_basis: dict[Hashable, tuple[Any, list[Part]]] = {}
         self._mid_circuit: list[Part] = []
 
-    def prefer(self, groups: Iterable[Iterable[PauliWord]]) -> None:
+    def keep_together(self, groups: Iterable[Iterable[PauliWord]]) -> None:
         """Keep these words together, as far as they commute qubit-wise."""
         self._preferred.extend(list(group) for group in groups)
 
@@ -114,6 +117,7 @@ class ReadoutBuilder:
             self._place(source, "marginals", head)
 
     def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
+        """Put an operator into the computational basis if it is diagonal, or else into its own."""
         part = Part(kind, head, tuple(op.wires))
         if op.diagonalizing_gates():
             kept = with_copied_arrays(op)
@@ -125,17 +129,18 @@ class ReadoutBuilder:
         self._by_word.setdefault(PauliWord(dict.fromkeys(part.wires, "Z")), []).append(part)
 
     def build(self) -> Readout:
-        """The readout of everything that was added."""
+        """Return the readout of everything that was added."""
         settings = [pauli_setting(group) for group in self._groups()]
         for op, parts in self._own_basis.values():
-            settings.append(setting_of(ProbabilityMP(obs=op), list(op.wires), parts))
+            settings.append(make_setting(ProbabilityMP(obs=op), list(op.wires), parts))
         if self._mid_circuit:
             measured = list(dict.fromkeys(m for part in self._mid_circuit for m in part.wires))
             values = [MeasurementValue([m]) for m in measured]
-            settings.append(setting_of(qml.probs(op=values), measured, self._mid_circuit))
+            settings.append(make_setting(qml.probs(op=values), measured, self._mid_circuit))
         return Readout(tuple(settings), np.array(self._offsets), tuple(map(tuple, self._preferred)))
 
     def _groups(self) -> list[Group]:
+        """Group the Pauli words: as the user asked, or by graph colouring, or else greedily."""
         left = dict(self._by_word)
         groups: list[Group] = []
         for preferred in self._preferred:
@@ -150,6 +155,7 @@ class ReadoutBuilder:
 def _first_fit(
     groups: list[Group], words: Sequence[PauliWord], left: dict[PauliWord, list[Part]]
 ) -> list[Group]:
+    """Move each word from ``left`` into the first group that accepts it, or into a new one."""
     for word in words:
         group = next((group for group in groups if group.accepts(word)), None)
         if group is None:
@@ -165,7 +171,7 @@ def _colours(words: tuple[PauliWord, ...]) -> list[list[PauliWord]]:
 
 
 def pauli_setting(group: Group) -> Setting:
-    """The setting that measures a group."""
+    """Return the setting that measures a group."""
     if any(part.kind != "parities" for part in group.parts):
         _check_width(len(group.basis))
     if set(group.basis.values()) == {"Z"}:
@@ -173,13 +179,13 @@ def pauli_setting(group: Group) -> Setting:
     else:
         factors = [_PAULIS[letter](wires=[wire]) for wire, letter in group.basis.items()]
         measurement = qml.probs(op=qml.prod(*factors))
-    return setting_of(
+    return make_setting(
         measurement, list(group.basis), group.parts, letters="".join(group.basis.values())
     )
 
 
-def setting_of(measurement: Any, wires: list[Any], parts: list[Part], **basis: Any) -> Setting:
-    """The setting in which ``measurement`` gives one bit for each of ``wires``."""
+def make_setting(measurement: Any, wires: list[Any], parts: list[Part], **basis: Any) -> Setting:
+    """Return the setting in which ``measurement`` gives one bit for each of ``wires``."""
     setting = Setting(measurement, len(wires), **basis)
     position = {wire: index for index, wire in enumerate(wires)}
     for part in parts:

@@ -1,4 +1,4 @@
-"""The measurement groups of the lean plan: by weight, and with terms shared among them.
+"""Form the measurement groups of the lean plan: heaviest terms first, and shared among groups.
 
 Sorted insertion is from Crawford et al., arXiv:1908.06942, and shared terms are from Yen et al.,
 arXiv:2201.01471.
@@ -32,7 +32,7 @@ class Regrouped(NamedTuple):
 
 
 def regroup(readout: Readout) -> Regrouped:
-    """The same features from better settings."""
+    """Return a readout of the same features whose measurement groups need fewer shots."""
     words = _words(readout)
     made: list[tuple[Setting, list[Support]]] = []
     groups: list[Group] = []
@@ -47,7 +47,7 @@ def regroup(readout: Readout) -> Regrouped:
             _insert(own, groups, home, first=len(groups))
     weights = {word: _weight(parts) for word, parts in words.items()}
     _insert(sorted(words, key=weights.__getitem__, reverse=True), groups, home)
-    _share(words, weights, groups, home)
+    _share_terms(words, weights, groups, home)
     plain = [*map(pauli_setting, groups), *(s for s in readout.settings if not s.letters)]
     made += [(setting, _supports(setting)) for setting in plain]
     settings = tuple(setting for setting, _ in made)
@@ -55,6 +55,7 @@ def regroup(readout: Readout) -> Regrouped:
 
 
 def _words(readout: Readout) -> Words:
+    """Return the Pauli words of a readout, each with what it adds to the features."""
     words: Words = {}
     for setting in (s for s in readout.settings if s.letters):
         wires = setting.measurement.wires.tolist()
@@ -76,6 +77,7 @@ def _are_parities(parts: list[Part]) -> bool:
 
 
 def _needs_entangling(own: list[PauliWord], words: Words) -> bool:
+    """Return whether a group commutes, but not qubit by qubit, and so needs a Clifford circuit."""
     clashes = [sum(b[w] not in ("I", p) for w, p in a.items()) for a, b in combinations(own, 2)]
     commute = not any(count % 2 for count in clashes)
     return any(clashes) and commute and all(_are_parities(words[word]) for word in own)
@@ -84,7 +86,7 @@ def _needs_entangling(own: list[PauliWord], words: Words) -> bool:
 def _insert(
     words: list[PauliWord], groups: list[Group], home: dict[PauliWord, int], first: int = 0
 ) -> None:
-    """Put each word that has no home into the first group, from ``first`` on, that accepts it."""
+    """Put each new word into the first group, from ``first`` on, that it commutes with by qubit."""
     for word in words:
         if word not in home:
             fits = (k for k in range(first, len(groups)) if groups[k].accepts(word))
@@ -94,7 +96,7 @@ def _insert(
             groups[home[word]].add(word, [])
 
 
-def _share(
+def _share_terms(
     words: Words, weights: dict[PauliWord, float], groups: list[Group], home: dict[PauliWord, int]
 ) -> None:
     """Split each coefficient among the groups that can measure its word, by their shots.
@@ -128,6 +130,7 @@ def _share(
 
 
 def _supports(setting: Setting) -> list[Support]:
+    """Return the Paulis that each part of a setting may hold on each of its wires."""
     measurement = setting.measurement
     if measurement.mv is None:
         wires = measurement.wires.tolist()

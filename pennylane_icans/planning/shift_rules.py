@@ -1,4 +1,4 @@
-"""Parameter-shift rules, from a gate's frequencies or its own recipe."""
+"""Derive parameter-shift rules from a gate's frequencies or from its own ``grad_recipe``."""
 
 from __future__ import annotations
 
@@ -34,11 +34,11 @@ class ShiftRule:
 
 
 def shift_rules(op: Any) -> list[ShiftRule] | None:
-    """One rule for each parameter of a gate, or None unless all of them have an exact one."""
+    """Return one rule for each parameter of a gate, or None unless each has an exact one."""
     if isinstance(op, qml.ops.Conditional):
         return shift_rules(op.base)
     if isinstance(op, qml.GlobalPhase):
-        return [rule_for(())]
+        return [rule_for_frequencies(())]
     if getattr(op, "grad_method", None) != "A":
         return None
     recipes = getattr(op, "grad_recipe", None) or [None]
@@ -50,7 +50,7 @@ def shift_rules(op: Any) -> list[ShiftRule] | None:
         count = len(parameters(op))
         if spectra and len(spectra) == count and max(map(len, spectra)) <= _MOST_FREQUENCIES:
             rounded = [sorted({round(float(f), 12) for f in s} - {0.0}) for s in spectra]
-            return [rule_for(tuple(frequencies)) for frequencies in rounded]
+            return [rule_for_frequencies(tuple(frequencies)) for frequencies in rounded]
     return [_from_recipe(recipe) for recipe in recipes] if has_recipes else None
 
 
@@ -61,8 +61,8 @@ def _from_recipe(recipe: Any) -> ShiftRule:
 
 
 @lru_cache(maxsize=256)
-def rule_for(frequencies: tuple[float, ...]) -> ShiftRule:
-    """The rule for a function with these frequencies. Equal frequencies give the same object."""
+def rule_for_frequencies(frequencies: tuple[float, ...]) -> ShiftRule:
+    """Return the rule for a function with these frequencies. Equal ones give the same object."""
     if not frequencies:
         return ShiftRule(np.zeros(0), np.zeros(0), np.zeros(0), (), 0.0, np.zeros(1))
     omega = np.array(frequencies)
@@ -80,7 +80,7 @@ def rule_for(frequencies: tuple[float, ...]) -> ShiftRule:
 
 
 def _least_noisy(omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts for uneven frequencies, where evenly spaced ones can need huge coefficients."""
+    """Choose shifts for uneven frequencies so that the coefficients, and the noise, are small."""
     from scipy.optimize import linprog
 
     grid = np.arange(1, 16 * len(omega) + 16) * np.pi / (2 * omega[-1])

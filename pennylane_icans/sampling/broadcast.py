@@ -1,4 +1,4 @@
-"""The probabilities sampler: a stock simulator computes many shifted circuits in one broadcast."""
+"""Have a stock simulator compute the probabilities of many shifted circuits in one broadcast."""
 
 from __future__ import annotations
 
@@ -34,8 +34,8 @@ class Broadcast:
     def compile(
         cls, circuit: Circuit, device: Any, shifts: Shifts, angles: Any
     ) -> Broadcast | None:
-        """An engine for the circuit, or None if the device cannot compute it in this way."""
-        batchable = np.array([_broadcasts(circuit, k) for k in range(len(circuit.slots))], bool)
+        """Return an engine for the circuit, or None if the device cannot broadcast it."""
+        batchable = np.array([_can_broadcast(circuit, k) for k in range(len(circuit.slots))], bool)
         trial: dict[int, Any] = dict(enumerate(angles))
         trial.update({k: np.full(2, angles[k]) for k in np.flatnonzero(batchable).tolist()})
         try:
@@ -57,7 +57,7 @@ class Broadcast:
         return cls(chunk, batchable, len(tapes) > len(whole))
 
     def probabilities(self, batch: Batch) -> np.ndarray:
-        """(copies, rows, classes)."""
+        """Return the (copies, rows, classes) probabilities of the circuits that have shots."""
         readout = batch.circuit.readout
         classes = readout.classes
         result = np.empty((*batch.shots.shape[:2], len(classes.prior)))
@@ -72,13 +72,13 @@ class Broadcast:
                 settings = [readout.settings[index] for index in wanted]
                 found = _simulate(batch, angles[part], settings, self.expands)
                 for setting, outcomes in zip(wanted, found):
-                    merged = np.array([readout.merge(setting, p) for p in outcomes]).clip(0)
+                    merged = np.array([readout.sum_by_class(setting, p) for p in outcomes]).clip(0)
                     merged /= merged.sum(axis=1, keepdims=True)
                     result[copy_[part], row[part], classes.spans[setting]] = merged
         return result
 
     def _parts(self, angles: np.ndarray) -> list[Any]:
-        """Sets of rows that agree in every angle that cannot be broadcast."""
+        """Split the rows into sets that agree in every angle that cannot be broadcast."""
         if self.batchable.all():
             return [slice(None)]
         _, part = np.unique(angles[:, ~self.batchable], axis=0, return_inverse=True)
@@ -86,11 +86,13 @@ class Broadcast:
 
 
 def _tapes(body: list[Any], settings: Sequence[Setting]) -> list[Any]:
-    """One tape for all the settings that do not entangle, and then one for each that does."""
+    """Return one tape for all settings with a local basis, then one for each entangled basis."""
     # A tracker simplifies observables in place, which can reorder their wires.
     plain = [copy.copy(setting.measurement) for setting in settings if not setting.entangles]
     tapes = [qml.tape.QuantumScript(body, plain)] if plain else []
-    for gates, measurement in (setting.spelled_out() for setting in settings if setting.entangles):
+    for gates, measurement in (
+        setting.gates_and_measurement() for setting in settings if setting.entangles
+    ):
         tapes.append(qml.tape.QuantumScript(body + gates, [measurement]))
     return tapes
 
@@ -98,7 +100,7 @@ def _tapes(body: list[Any], settings: Sequence[Setting]) -> list[Any]:
 def _simulate(
     batch: Batch, angles: np.ndarray, settings: list[Setting], expands: bool
 ) -> list[np.ndarray]:
-    """For each setting, the probabilities of its outcomes at each row of ``angles``."""
+    """Return, for each setting, the probabilities of its outcomes at each row of ``angles``."""
     circuit = batch.circuit
     with patches.private_queue():
         if expands:  # The rows share most of their gates, which the device would each make anew.
@@ -111,7 +113,7 @@ def _simulate(
             columns = enumerate(angles.T.copy())
             bodies = [circuit.bind({k: each if varies[k] else each[0] for k, each in columns})]
         device = batch.device
-        if expands and _gives_states(circuit, device):  # One broadcast then changes all bases.
+        if expands and _can_reuse_states(circuit, device):  # One broadcast then changes all bases.
             tapes = [qml.tape.QuantumScript(body, [qml.state()]) for body in bodies]
             states = np.array(qml.execute(tapes, device, diff_method=None, cache=False), complex)
             bodies = [[qml.StatePrep(states, device.wires, normalize=True)]]
@@ -129,15 +131,14 @@ def _simulate(
     ]
 
 
-def _gives_states(circuit: Circuit, device: Any) -> bool:
-    """Whether a state of the device, on known wires, is small and all that its circuit leaves."""
-    is_plain = device.name == "lightning.qubit"
-    measures = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
-    return is_plain and 0 < len(device.wires or ()) <= _MOST_STATE_QUBITS and not measures
+def _can_reuse_states(circuit: Circuit, device: Any) -> bool:
+    """Return whether it pays to fetch Lightning's final states and change their bases in NumPy."""
+    is_small = 0 < len(device.wires or ()) <= _MOST_STATE_QUBITS
+    return device.name == "lightning.qubit" and is_small and not circuit.has_mid_measurements
 
 
-def _broadcasts(circuit: Circuit, slot: int) -> bool:
-    """Whether the gate of a slot takes a batch of angles, tried on its own matrix."""
+def _can_broadcast(circuit: Circuit, slot: int) -> bool:
+    """Return whether the gate of a slot takes a batch of angles, by trying it on its matrix."""
     index, _ = circuit.slots[slot]
     op = circuit.operations[index]
     if op.name in qml.ops.qubit.attributes.supports_broadcasting:

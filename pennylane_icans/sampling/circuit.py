@@ -1,4 +1,4 @@
-"""The records that pass between planning and sampling."""
+"""Define the records that pass between planning and sampling: circuits, shifts and counts."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pennylane.ops import MidMeasure
 
 from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.readout import Classes, Readout
@@ -36,8 +37,21 @@ class Circuit:
         users = (*self.operations, *(setting.measurement for setting in self.readout.settings))
         return list(dict.fromkeys(wire for user in users for wire in user.wires))
 
+    @cached_property
+    def slots_by_gate(self) -> dict[int, list[int]]:
+        """The slots of each operation that has any, by its index."""
+        found: dict[int, list[int]] = {}
+        for slot, (index, _) in enumerate(self.slots):
+            found.setdefault(index, []).append(slot)
+        return found
+
+    @cached_property
+    def has_mid_measurements(self) -> bool:
+        """Whether the circuit makes mid-circuit measurements."""
+        return any(isinstance(op, MidMeasure) for op in self.operations)
+
     def bind(self, angles: dict[int, Any], operations: Sequence[Any] | None = None) -> list[Any]:
-        """The operations, with the given slots set to the given angles."""
+        """Return the operations with the given slots set to the given angles."""
         bound = list(self.operations if operations is None else operations)
         data: dict[int, list[Any]] = {}
         for slot, angle in angles.items():
@@ -50,7 +64,7 @@ class Circuit:
 
 @dataclass(frozen=True, eq=False)
 class Shifts:
-    """Variants of a circuit, one a row, followed by a last row that is not shifted.
+    """The parameter shifts of a circuit, one a row, followed by a last row that is not shifted.
 
     Row ``r`` sets angle ``slot[r]`` to ``scale[r] * angle + shift[r]``. It does the same to the
     slots in ``others[r]``, which is padded with -1.
@@ -67,7 +81,7 @@ class Shifts:
         return np.ones(len(self.slot), bool) if self.others is None else self.others[:, 0] < 0
 
     def expand(self, angles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """All the angles of the given rows; ``angles`` holds the unshifted angles of each."""
+        """Return all the angles of the given rows, from the unshifted ``angles`` of each."""
         angles = np.array(np.broadcast_to(angles, (len(rows), angles.shape[-1])))
         moved = np.flatnonzero(rows < len(self.slot))
         slots = self.slot[rows[moved]]
@@ -83,7 +97,7 @@ UNSHIFTED = Shifts(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
 class Batch(NamedTuple):
-    """Copies of a circuit: ``angles`` is (copies, slots), ``shots`` (copies, rows, settings).
+    """Circuits to run: ``angles`` is (copies, slots), and ``shots`` is (copies, rows, settings).
 
     ``drawn`` says that the shots were drawn at random, so that the tally must hold just so many.
     """
@@ -97,7 +111,7 @@ class Batch(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The outcome of a batch: ``counts`` is (copies, rows, classes), from so many ``shots``.
+    """The results of a batch: ``counts`` is (copies, rows, classes), out of ``shots``.
 
     If the circuit is read term by term, ``counts`` holds the unshifted row alone, and ``hits``
     all rows.

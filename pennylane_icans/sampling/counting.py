@@ -1,4 +1,4 @@
-"""Gather the outcomes that a device returned for one batch into counts by class."""
+"""Count the bit strings that a device returned for one batch, by class of outcome."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Place = tuple[int, int, int]
 
 
 def tally(batch: Batch, found: list[tuple[Place, Outcomes]]) -> Tally:
-    """The counts of a batch, with the shots that came back for each circuit."""
+    """Return the counts of a batch, with the shots that came back for each circuit."""
     readout = batch.circuit.readout
     if not isinstance(readout, TermReadout):
         return _by_class(readout, batch.shots.shape, found)
@@ -53,7 +53,7 @@ def _by_class(readout: Readout, shape: tuple, found: list[tuple[Place, Outcomes]
 def _classify(
     readout: Readout, shape: tuple, index: int, found: list[tuple[Place, Outcomes]]
 ) -> tuple[np.ndarray, Any, np.ndarray]:
-    """Make classes of the outcomes that were seen, where there are too many to list."""
+    """Form classes from the outcomes that were seen, where there are too many to list them all."""
     setting = readout.settings[index]
     samples = [(place[:2], outcomes) for place, outcomes in found if place[2] == index]
     narrow = setting.width <= MAX_PROBS_WIRES
@@ -70,8 +70,8 @@ def _classify(
     return counts, table, prior * narrow
 
 
-def thinned(outcomes: list[Outcomes], shots: int, rng: np.random.Generator) -> Outcomes:
-    """A random choice of just ``shots`` of the shots."""
+def subsample(outcomes: list[Outcomes], shots: int, rng: np.random.Generator) -> Outcomes:
+    """Return a random choice of exactly ``shots`` shots, if the device ran more."""
     bits, counts = (np.concatenate(part) for part in zip(*outcomes))
     counts = counts.astype(np.int64)
     if counts.sum() > shots:

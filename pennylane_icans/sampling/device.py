@@ -1,4 +1,4 @@
-"""The device sampler: the user's device draws every shot, in jobs that its adapter sends."""
+"""Have the user's device draw every shot, in jobs that its provider sends."""
 
 from __future__ import annotations
 
@@ -9,15 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 
 from pennylane_icans import compat, patches
 from pennylane_icans.sampling.circuit import Batch, Tally
-from pennylane_icans.sampling.counting import Place, tally, thinned
+from pennylane_icans.sampling.counting import Place, subsample, tally
 from pennylane_icans.sampling.ledger import Ledger
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
-from pennylane_icans.sampling.receipts import Receipts, keys_of
+from pennylane_icans.sampling.receipts import Receipts, circuit_keys
 from pennylane_icans.sampling.schedule import arrange
 
 #: The settings of a circuit that are tried before any is sent.
@@ -29,9 +28,8 @@ def mcm_method(batch: Batch) -> str | None:
 
     PennyLane's default of one shot at a time is slow, and a tracker miscounts it.
     """
-    measures = any(isinstance(op, qml.ops.MidMeasure) for op in batch.circuit.operations)
-    default = "tree-traversal" if measures and compat.traverses_trees(batch.device) else None
-    return batch.circuit.mcm_method or default
+    traverses = batch.circuit.has_mid_measurements and compat.traverses_trees(batch.device)
+    return batch.circuit.mcm_method or ("tree-traversal" if traverses else None)
 
 
 def check_runnable(batch: Batch) -> None:
@@ -42,7 +40,7 @@ def check_runnable(batch: Batch) -> None:
 
 
 class Shipment:
-    """The batches of one device, cut into jobs. Circuits are numbered flat over the batches.
+    """All the circuits of one step on one device, cut into jobs and numbered across the batches.
 
     What ``receipts`` holds of a circuit is not sent again.
     """
@@ -78,16 +76,17 @@ class Shipment:
 
     @cached_property
     def _keys(self) -> list[str]:
-        return keys_of(self.batches, f"{self._tag} {self.provider.label}")
+        return circuit_keys(self.batches, f"{self._tag} {self.provider.label}")
 
     def _locate(self, place: int) -> tuple[int, Place]:
+        """Return the batch of a circuit's number, and its (copy, row, setting) in that batch."""
         index = int(np.searchsorted(self._starts, place, side="right")) - 1
         _, rows, settings = self.batches[index].shots.shape
         rest, setting = divmod(place - int(self._starts[index]), settings)
         return index, (*divmod(rest, rows), setting)
 
     def requests(self, job: slice) -> list[Request]:
-        """The circuits of one job. Those of one row share their array of angles."""
+        """Return the circuits of one job. Those of one row share their array of angles."""
         requests, latest = [], None
         for place, shots in zip(
             self.schedule.place[job].tolist(), self.schedule.shots[job].tolist()
@@ -116,9 +115,7 @@ class Shipment:
                     while pending:
                         self._collect(pending, ledger)
                 except Exception:
-                    while (
-                        pending
-                    ):  # The other jobs are paid for, so their results are worth having.
+                    while pending:  # The other jobs are paid for, so fetch their results.
                         with suppress(Exception):
                             self._collect(pending, ledger)
                     raise
@@ -127,6 +124,7 @@ class Shipment:
                     self._abandon(job, places, ledger, interrupted=True)
 
     def _collect(self, pending: deque[tuple[Job, list[int]]], ledger: Ledger) -> None:
+        """Wait for the oldest pending job, and record its bill and its outcomes."""
         job, places = pending[0]
         try:
             job.wait()
@@ -149,6 +147,7 @@ class Shipment:
                 )
 
     def _abandon(self, job: Job, places: list[int], ledger: Ledger, interrupted: bool) -> None:
+        """Give a job up. If it is billed all the same, remember it so that it can be fetched."""
         bill = job.abandon(interrupted)
         ledger.add(bill)
         if bill.calls and job.can_be_fetched:
@@ -161,12 +160,12 @@ class Shipment:
         receipts.waiting += [(job, [self._keys[k] for k in at]) for job, at in self._waiting]
 
     def tallies(self, generator: Callable[[Any], np.random.Generator]) -> list[Tally]:
-        """After ``send``: the counts of each batch."""
+        """Return the counts of each batch, once ``send`` has run."""
         found: list[list[tuple[Place, Outcomes]]] = [[] for _ in self.batches]
         for flat, outcomes in sorted(self._found.items()):
             index, place = self._locate(flat)
             if self.batches[index].drawn:
                 rng = generator(self.provider.device)
-                outcomes = [thinned(outcomes, int(self._wanted[flat]), rng)]
+                outcomes = [subsample(outcomes, int(self._wanted[flat]), rng)]
             found[index] += [(place, part) for part in outcomes]
         return list(map(tally, self.batches, found))

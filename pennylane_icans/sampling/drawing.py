@@ -23,11 +23,11 @@ class Engine(Protocol):
     """Has a simulator compute outcome probabilities, from which shots are then drawn."""
 
     def probabilities(self, batch: Batch) -> np.ndarray:
-        """(copies, rows, classes). Circuits without shots may hold any valid distribution."""
+        """Return (copies, rows, classes). A circuit without shots may get any distribution."""
 
 
 def draw(batch: Batch, engine: Engine, rng: np.random.Generator) -> Tally:
-    """The shots of a batch."""
+    """Draw the shots of a batch from the engine's probabilities, and return their counts."""
     readout, shots = batch.circuit.readout, batch.shots
     classes, (copies, rows, settings) = readout.classes, shots.shape
     size = len(classes.prior)
@@ -57,7 +57,7 @@ def draw(batch: Batch, engine: Engine, rng: np.random.Generator) -> Tally:
 
 
 def _in_chunks(batch: Batch, engine: Engine, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """The row (over all copies), class and count of each outcome, from a few rows at a time."""
+    """Draw a few rows at a time to bound memory. Return each outcome's row, class and count."""
     classes = batch.circuit.readout.classes
     shots = batch.shots.reshape(-1, batch.shots.shape[2])
     wanted, chunk = np.flatnonzero(shots.any(axis=1)), max(1, _MOST_ENTRIES // len(classes.prior))
@@ -81,7 +81,7 @@ def _in_chunks(batch: Batch, engine: Engine, rng: np.random.Generator) -> tuple[
 def _counts(
     classes: Classes, shots: np.ndarray, probabilities: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(copies, rows, classes)."""
+    """Draw multinomial counts for each setting, and return them as (copies, rows, classes)."""
     probabilities = np.rint(probabilities * _RESOLUTION)
     probabilities /= classes.by_setting(probabilities).take(classes.setting, axis=-1)
     if len(classes.spans) == 1:

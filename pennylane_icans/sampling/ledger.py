@@ -1,4 +1,4 @@
-"""What has been spent, and what that costs."""
+"""Count the shots, circuits and jobs that have been spent, and price them."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ class Bill(NamedTuple):
     calls: int = 0
 
     def plus(self, other: Bill) -> Bill:
-        """Both amounts together."""
+        """Return the sum of both amounts."""
         return Bill(self[0] + other[0], self[1] + other[1], self[2] + other[2])
 
     def minus(self, other: Bill) -> Bill:
-        """What this amount holds beyond an earlier one."""
+        """Return what this amount holds beyond an earlier one."""
         return Bill(self[0] - other[0], self[1] - other[1], self[2] - other[2])
 
 
 @dataclass
 class Ledger:
-    """What has really run."""
+    """The running total of the work that has really been billed."""
 
     spent: Bill = Bill()  # noqa: RUF009 - a tuple
 
@@ -58,12 +58,12 @@ class Prices:
             object.__setattr__(self, name, number_between(name, value, 0, low_allowed=True))
 
     def of(self, shots: float, circuits: float, device_calls: float) -> float:
-        """The price of so much work."""
+        """Return the price of this much work."""
         return self.shot * shots + self.circuit * circuits + self.job * device_calls
 
 
 def checked_prices(prices: Any) -> Prices | None:
-    """Read a ``prices`` argument."""
+    """Return a ``prices`` argument, after checking its type."""
     if prices is not None and not isinstance(prices, Prices):
         raise TypeError(
             f"prices={prices!r} is no Prices. Pass icans.Prices(shot=..., circuit=..., job=...)."
@@ -72,5 +72,5 @@ def checked_prices(prices: Any) -> Prices | None:
 
 
 def price_of(bill: Bill, prices: Prices | None) -> float | None:
-    """The price of a bill; None without prices."""
+    """Return the price of a bill, or None if there are no prices."""
     return None if prices is None else prices.of(*bill)

@@ -1,4 +1,4 @@
-"""What is read from a circuit: measurement settings, and the features that their outcomes give.
+"""Define what is read from a circuit: its measurement bases, and the features that they give.
 
 A *feature* is a number that is linear in the outcome probabilities: an expectation value, or
 one entry of ``qml.probs``. Outcomes that give every feature the same value form one *class*,
@@ -23,7 +23,7 @@ _DENSE_ENTRIES = 1 << 16
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """One measurement basis. Positions count its measured bits, the most significant first."""
+    """A measurement group with its basis. Positions count its bits, the most significant first."""
 
     measurement: Any
     width: int
@@ -38,18 +38,18 @@ class Setting:
     #: Whether the change of basis entangles, so that a device must be given it as gates.
     entangles: bool = False
 
-    def spelled_out(self) -> tuple[list[Any], Any]:
-        """The gates to append to a circuit, and what to ask a simulator for after them."""
+    def gates_and_measurement(self) -> tuple[list[Any], Any]:
+        """Return the gates to append to a circuit, and the measurement to make after them."""
         if not self.entangles:
             return [], self.measurement
         return self.measurement.diagonalizing_gates(), qml.probs(wires=self.measurement.wires)
 
     def all_outcomes(self) -> np.ndarray:
-        """The bits of every outcome, one column each, in the order of ``qml.probs``."""
+        """Return the bits of every outcome, one column each, in the order of ``qml.probs``."""
         return np.indices((2,) * self.width, dtype=np.uint8).reshape(self.width, -1)
 
     def classify(self, bits: np.ndarray, n_features: int) -> tuple[np.ndarray, Any]:
-        """The class of each column of ``bits``, and the (features, classes) table of values."""
+        """Return the class of each column of ``bits``, and the (features, classes) values."""
         totals: dict[int, np.ndarray] = {}
         for feature, coefficient, positions in self.parities:
             parity = np.bitwise_xor.reduce(bits[list(positions)], axis=0)
@@ -74,7 +74,7 @@ class Setting:
 
 
 def outcome_number(bits: np.ndarray, positions: Sequence[int]) -> np.ndarray:
-    """Some rows of ``bits`` as one integer for each column."""
+    """Read the given rows of ``bits`` as one binary number for each column."""
     number = np.zeros(bits.shape[1], dtype=np.int64)
     for position in positions:
         number = 2 * number + bits[position]
@@ -109,7 +109,7 @@ class Classes:
         return np.add.reduceat(array, self.starts, axis=-1)
 
     def scores(self, weights: np.ndarray) -> np.ndarray:
-        """What one shot in each class adds to a weighted sum of features, less its prior mean."""
+        """Return what a shot in each class adds to ``weights @ features``, less its prior mean."""
         scores = weights @ self.values
         return scores - self.by_setting(scores * self.prior)[..., self.setting]
 
@@ -157,7 +157,7 @@ class Readout:
         return features
 
     def random_features(self, copies: int, rng: np.random.Generator) -> np.ndarray:
-        """(copies, features): the extreme values that one random outcome of each setting gives."""
+        """Return the (copies, features) values that one random outcome of each setting gives."""
         features = np.tile(self.offsets, (copies, 1))
         for setting in self.settings:
             bits = rng.integers(2, size=(setting.width, copies), dtype=np.uint8)
@@ -165,7 +165,7 @@ class Readout:
             features += table.toarray().T[labels]
         return features
 
-    def merge(self, setting: int, per_outcome: np.ndarray) -> np.ndarray:
+    def sum_by_class(self, setting: int, per_outcome: np.ndarray) -> np.ndarray:
         """Sum one setting's outcome probabilities or counts by class."""
         return np.bincount(self.labels[setting], weights=per_outcome)
 
@@ -186,7 +186,7 @@ class Readout:
         return spread
 
     def folded(self, weights: np.ndarray) -> Readout:
-        """A readout whose one feature is ``weights @ features``; it has far fewer classes."""
+        """Return a readout whose one feature is ``weights @ features``. It has fewer classes."""
         settings = tuple(
             replace(
                 s,

@@ -1,4 +1,4 @@
-"""Shots that were paid for in a step that then failed, kept so that they are not paid for twice."""
+"""Keep the shots of a step that failed partway, so that they are not paid for twice."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Receipts:
         return bool(self.outcomes or self.waiting)
 
     def add(self, keys: Iterable[str], outcomes: Iterable[Outcomes]) -> None:
-        """Keep what some circuits gave."""
+        """Keep the outcomes of some circuits under their keys."""
         for key, found in zip(keys, outcomes):
             if found.counts.sum():
                 self.outcomes.setdefault(key, []).append(found)
@@ -47,7 +47,7 @@ class Receipts:
             del self.waiting[0]
 
     def encode(self) -> dict[str, dict[str, int]]:
-        """For each key, the count of each string of bits."""
+        """Return, for each key, the count of each bit string, as JSON can hold it."""
         stored: dict[str, dict[str, int]] = {}
         for key, parts in self.outcomes.items():
             counts: Counter[str] = Counter()
@@ -59,7 +59,7 @@ class Receipts:
 
     @classmethod
     def decode(cls, stored: dict[str, dict[str, int]]) -> Receipts:
-        """The receipts that ``encode`` described."""
+        """Rebuild the receipts from what ``encode`` returned."""
         receipts = cls()
         for key, counts in stored.items():
             whole = all(type(count) is int and count > 0 for count in counts.values())
@@ -70,8 +70,8 @@ class Receipts:
         return receipts
 
 
-def keys_of(batches: Iterable[Batch], label: str) -> list[str]:
-    """A key for every (copy, row, setting) of the batches, in turn. Equal circuits are numbered."""
+def circuit_keys(batches: Iterable[Batch], label: str) -> list[str]:
+    """Return a key for each (copy, row, setting) of the batches. Equal circuits are numbered."""
     keys, seen = [], Counter[bytes]()
     for batch in batches:
         settings = _digests(batch.circuit)
@@ -86,6 +86,7 @@ def keys_of(batches: Iterable[Batch], label: str) -> list[str]:
 
 @lru_cache(maxsize=16)
 def _digests(circuit: Circuit) -> list[bytes]:
+    """Return a digest of the circuit in each of its settings, the same in every process."""
     measured: dict[Any, int] = {}
 
     def text(value: Any) -> str:

@@ -57,7 +57,7 @@ class Sampler:
             ) from error
 
     def generator(self, device: Any) -> np.random.Generator:
-        """The generator, seeded from ``device`` if it has no seed yet."""
+        """Return the random generator, seeded from ``device`` if it has no seed yet."""
         if self.rng is None:
             source = compat.device_generator(device)
             self.rng = np.random.default_rng(source and source.integers(2**63))
@@ -65,7 +65,7 @@ class Sampler:
         return self.rng
 
     def mark(self) -> Any:
-        """The state of the generator, for ``rewind``."""
+        """Return the state of the generator, for ``rewind``."""
         return self.rng and self.rng.bit_generator.state
 
     def rewind(self, mark: Any) -> None:
@@ -118,7 +118,7 @@ class Sampler:
         return tallies
 
     def settle(self, keep: bool) -> None:
-        """End a step. If ``keep``, a repetition of it gets what this one paid for."""
+        """End a step. If ``keep`` is true, its paid results are kept for when it is repeated."""
         if keep:
             for shipment in self._sent:
                 shipment.keep(self.receipts)
@@ -128,14 +128,14 @@ class Sampler:
 
 
 def _own_generator(seed: Any) -> np.random.Generator:
-    """A PCG64 generator that nobody else draws from, so that its state can be saved."""
+    """Return a PCG64 generator that nobody else draws from, so that its state can be saved."""
     if isinstance(seed, np.random.Generator | np.random.BitGenerator):
         seed = np.random.default_rng(seed).integers(2**63)
     return np.random.Generator(np.random.PCG64(seed))
 
 
 def engine_for(batch: Batch, sampling: str = "auto") -> Engine | None:
-    """The fastest engine that can express the batch, or None if the device must sample it."""
+    """Return the fastest simulation of the batch, or None if the device must draw its shots."""
     known = batch.circuit.engines.get(batch.device)
     if not known:
         _check_size(batch.circuit, batch.device)
@@ -166,6 +166,7 @@ def _fast_engine(circuit: Circuit, device: Any, shifts: Shifts, angles: Any) -> 
 
 
 def _check_size(circuit: Circuit, device: Any) -> None:
+    """Refuse a circuit whose state would not fit in a simulator's memory."""
     if isinstance(device, DefaultQubit | DefaultMixed):
         noisy = any(isinstance(op, Channel) for op in circuit.operations)
         noisy = noisy or getattr(device, "noise", None) is not None

@@ -1,4 +1,4 @@
-"""Cut the shots that are wanted into jobs that a provider accepts, as few as it allows."""
+"""Cut the shots of a step into as few jobs as the limits of a provider allow."""
 
 from __future__ import annotations
 
@@ -46,12 +46,12 @@ class Schedule(NamedTuple):
         return Bill(int(self.shots.sum()), len(self.shots), -(-len(self.shots) // self.size))
 
     def jobs(self) -> list[slice]:
-        """The circuits of each job."""
+        """Return the slice of the circuits that each job holds."""
         return [slice(start, start + self.size) for start in range(0, len(self.shots), self.size)]
 
 
 def arrange(wanted: np.ndarray, limits: Limits, round_up: bool = False) -> Schedule:
-    """A schedule for the flat array ``wanted``. With ``round_up`` no circuit gets fewer."""
+    """Schedule the ``wanted`` shots of each circuit. With ``round_up``, none gets fewer."""
     place = np.flatnonzero(wanted)
     if not len(place):
         return Schedule(place, place, 1)
@@ -73,7 +73,7 @@ def arrange(wanted: np.ndarray, limits: Limits, round_up: bool = False) -> Sched
 
 
 def _common_unit(shots: np.ndarray, limits: Limits, round_up: bool) -> tuple[int, np.ndarray]:
-    """One count for all circuits, and how often to repeat each so that it gets about its shots.
+    """Choose one shot count for all circuits, and how often to repeat each to get its shots.
 
     Repeats only fill jobs that are needed anyway. Unless shots are rounded up, their total is
     kept, and no circuit leaves the range from the fewest to the most that were wanted.

@@ -49,7 +49,7 @@ class TermReadout(Readout):
     terms: tuple[np.ndarray, ...]
 
     def read(self, index: int, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ``term``, ``feature`` and ``value`` of hits, for the columns of ``bits``."""
+        """Return the ``term``, ``feature`` and ``value`` of a hit for each column of ``bits``."""
         setting, terms = self.settings[index], self.terms[index]
         first, size = terms.min(), np.ptp(terms) + 1
         features = np.zeros((size, bits.shape[1] if setting.marginals else 1), dtype=np.int64)
@@ -78,6 +78,7 @@ class TermReadout(Readout):
         return tables
 
     def _merged(self, index: int, setting: Setting) -> np.ndarray:
+        """Return the class of each outcome, where those of a class agree in every term."""
         _, features, values = self.read(index, setting.all_outcomes())
         values = np.round(values / np.abs(values).max(axis=0).clip(1e-300), 13) + 0.0
         keys = np.ascontiguousarray(np.hstack([values, features]))
@@ -90,7 +91,7 @@ class TermReadout(Readout):
         return np.concatenate([np.unique(own, return_index=True)[1] for own in self.labels])
 
     def bits(self, index: int, classes: np.ndarray) -> np.ndarray:
-        """An outcome of each of some classes of one setting, as columns of bits."""
+        """Return one outcome for each of some classes of a setting, as columns of bits."""
         places = np.arange(self.settings[index].width)[::-1, None]
         return (self._outcome[classes] >> places & 1).astype(np.uint8)
 

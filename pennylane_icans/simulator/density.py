@@ -8,19 +8,19 @@ each shifted circuit costs only its own gate between the two.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from pennylane_icans.operators import pauli_basis
 from pennylane_icans.sampling.circuit import Circuit, Shifts
 from pennylane_icans.simulator import density_kernels as kernels
 from pennylane_icans.simulator.indexing import class_labels, offsets
 from pennylane_icans.simulator.lowering import Primitive, Unsupported
 
 _MOST_BYTES = 1 << 30
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 #: The Pauli components of the projectors on 0 and 1.
 _PROJECTORS = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
 
@@ -71,7 +71,7 @@ class DensityProgram:
         self._shifts = shifts.shift[self._rows[:, 1]]
 
     def evaluate(self, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """(rows, classes) for whole circuits at each row of ``angles``, in all settings."""
+        """Return the (rows, classes) probabilities of a whole circuit at each row of ``angles``."""
         out = np.empty((len(angles), len(self._final_effects)))
         kernels.evaluate(*self._code, self._start, self._final_effects, self._spans, angles, out)
         return out
@@ -82,13 +82,9 @@ class DensityProgram:
         kernels.sweep(*self._code, *reading, angles, self._rows, self._shifts, out)
 
 
-@cache
-def _pauli_basis(qubits: int) -> np.ndarray:
-    return np.array([reduce(np.kron, factors) for factors in product(_PAULIS, repeat=qubits)])
-
-
 def _transfer(primitive: Primitive) -> _Transfer:
-    basis = _pauli_basis(len(primitive.wires))
+    """Return the Pauli transfer matrix of a primitive, as a Fourier series in its angle."""
+    basis = pauli_basis(len(primitive.wires))
     flat = basis.reshape(len(basis), -1)
 
     def sandwich(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -128,6 +124,7 @@ def _fuse(gates: list[_Transfer]) -> list[_Transfer]:
 
 
 def _embed(gate: _Transfer, wires: tuple[Any, ...]) -> np.ndarray:
+    """Return the transfer matrix of a fixed map on a larger set of wires."""
     rest = [wire for wire in wires if wire not in gate.wires]
     order = offsets([*gate.wires, *rest], list(wires), 4)
     matrix = np.empty((len(order), len(order)))
@@ -136,7 +133,7 @@ def _embed(gate: _Transfer, wires: tuple[Any, ...]) -> np.ndarray:
 
 
 def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
-    """(classes, Paulis): the projector on each class, from the basis states that it holds."""
+    """Return the (classes, Paulis) components of the projector on each class of basis states."""
     effects = members.astype(float).reshape(-1, *[2] * qubits)
     for _ in range(qubits):
         effects = np.tensordot(effects, _PROJECTORS, axes=(1, 0))

@@ -1,4 +1,4 @@
-"""``icans.qubit``: PennyLane's stock simulator, with noise and a compiled sweep added."""
+"""Define ``icans.qubit``: PennyLane's stock simulator, with noise and a compiled sweep added."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class IcansQubit(DefaultQubit):
         return "icans.qubit"
 
     def compile_sweep(self, circuit: Circuit, shifts: Shifts) -> Engine | None:
-        """An engine for all the shifted circuits at once, or None if the sweep cannot run them."""
+        """Return an engine for all the shifted circuits at once, or None if there can be none."""
         from pennylane_icans.simulator.sweep import compile_sweep
 
         if self.wires is not None and not set(circuit.wires) <= set(self.wires):
@@ -65,7 +65,7 @@ class IcansQubit(DefaultQubit):
         return simulator
 
     def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
-        """As ``default.qubit`` for pure states, and as ``default.mixed`` for noisy ones."""
+        """Answer as ``default.qubit`` does for pure states, and as ``default.mixed`` for noisy."""
         if self.noise is None and (circuit is None or not self._is_mixed(circuit)):
             return super().supports_derivatives(execution_config, circuit)
         return self.noise is None and self._mixed_simulator().supports_derivatives(
@@ -113,7 +113,7 @@ class IcansQubit(DefaultQubit):
 
 
 def _with_noise(tape: Any, noise: Noise) -> tuple[Sequence[Any], Callable[..., Any]]:
-    """Spell out the noisy gates, the noisy change of basis and the readout error."""
+    """Add the backend's noise to a tape's gates, its change of basis and its readout."""
     gates = [*tape.operations, *tape.diagonalizing_gates]
     read = [m for m in tape.measurements if isinstance(m, qml.measurements.SampleMeasurement)]
     wires = dict.fromkeys(wire for m in read for wire in (m.wires or tape.wires))
@@ -124,6 +124,7 @@ def _with_noise(tape: Any, noise: Noise) -> tuple[Sequence[Any], Callable[..., A
 
 
 def _diagonal(measurement: Any, sampled: bool) -> Any:
+    """Return the measurement to make once the change of basis has been applied as gates."""
     if measurement.obs is None:
         return measurement
     if isinstance(measurement, ProbabilityMP):

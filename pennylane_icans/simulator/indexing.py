@@ -1,4 +1,4 @@
-"""Where wires lie in a flat state. The first wire is the most significant digit."""
+"""Locate wires in a flat state vector. The first wire is the most significant digit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pennylane_icans.sampling.readout import Readout
 
 
 def offsets(own: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:
-    """The flat index of each basis state of the wires ``own``, with all other digits zero."""
+    """Return the flat index of each basis state of the wires ``own``, with other digits zero."""
     result = np.zeros(1, dtype=np.int64)
     for wire in own:
         stride = base ** (len(wires) - 1 - wires.index(wire))
@@ -20,7 +20,7 @@ def offsets(own: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:
 
 
 def class_labels(readout: Readout, wires: list[Any]) -> np.ndarray:
-    """(settings, basis states): the class that each computational basis state falls in."""
+    """Return the class of each computational basis state, as (settings, basis states)."""
     states = np.arange(2 ** len(wires), dtype=np.int32)
     result = np.empty((len(readout.settings), len(states)), dtype=np.int32)
     for row, setting, labels, start in zip(

@@ -1,4 +1,4 @@
-"""How the kernels are compiled, and the one step that both kinds share."""
+"""Compile the kernels with Numba, and hold the one kernel that both simulators share."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 def leaf(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel that allocates nothing, and so need not count references to its arrays."""
+    """Compile a kernel that allocates nothing, and so need not count references to its arrays."""
     return kernel(function, _nrt=False)
 
 

@@ -11,11 +11,10 @@ import pennylane as qml
 from pennylane.operation import Channel
 from scipy.sparse import issparse
 
-from pennylane_icans.operators import parameters, with_parameters
+from pennylane_icans.operators import IDLE_GATES, parameters, with_parameters
 from pennylane_icans.sampling.circuit import Circuit
 
 Rewrite = Callable[[Any], list[Any]]
-_IDLE = (qml.GlobalPhase, qml.Identity, qml.Barrier, qml.WireCut)
 
 
 class Unsupported(Exception):
@@ -37,11 +36,8 @@ class Primitive:
 
 
 def lower(circuit: Circuit, rewrite: Rewrite, most_wires: int, start: int = 0) -> list[Primitive]:
-    """The primitives of a circuit's operations from ``start`` on, after ``rewrite``."""
-    slots: dict[int, list[int]] = {}
-    for slot, (index, _) in enumerate(circuit.slots):
-        slots.setdefault(index, []).append(slot)
-    primitives = []
+    """Return the primitives of a circuit's operations from ``start`` on, after ``rewrite``."""
+    primitives, slots = [], circuit.slots_by_gate
     for index, op in enumerate(circuit.operations[start:], start):
         if index in slots:
             primitives += _lower_rotations(op, slots[index], rewrite, most_wires)
@@ -51,14 +47,14 @@ def lower(circuit: Circuit, rewrite: Rewrite, most_wires: int, start: int = 0) -
 
 
 def lower_fixed(operations: Iterable[Any], most_wires: int) -> list[Primitive]:
-    """The primitives of operations whose parameters do not change."""
-    return [_fixed(leaf) for leaf in _leaves(operations, most_wires, rotations=False)]
+    """Return the primitives of operations whose parameters do not change."""
+    return [_fixed(leaf) for leaf in _small_gates(operations, most_wires, rotations=False)]
 
 
-def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iterator[Any]:
+def _small_gates(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iterator[Any]:
     """Decompose into small operations; if ``rotations``, until each has one generator at most."""
     for op in operations:
-        if isinstance(op.base if isinstance(op, qml.ops.Adjoint) else op, _IDLE):
+        if isinstance(op.base if isinstance(op, qml.ops.Adjoint) else op, IDLE_GATES):
             continue
         if isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional) or not op.wires:
             raise Unsupported
@@ -73,9 +69,9 @@ def _leaves(operations: Iterable[Any], most_wires: int, rotations: bool) -> Iter
         elif isinstance(op, qml.ops.Adjoint) and op.base.has_decomposition:
             # A gate's own adjoint may wrap its angles, which is not affine.
             parts = map(qml.adjoint, reversed(op.base.decomposition()))
-            yield from _leaves(parts, most_wires, rotations)
+            yield from _small_gates(parts, most_wires, rotations)
         elif op.has_decomposition:
-            yield from _leaves(op.decomposition(), most_wires, rotations)
+            yield from _small_gates(op.decomposition(), most_wires, rotations)
         else:
             raise Unsupported
 
@@ -94,7 +90,7 @@ def _lower_rotations(
     check = -7.3 + 5.9 * np.arange(count)
     points = [origin, *(origin + np.eye(count)), check, check + 17.1]
     versions = [
-        list(_leaves(rewrite(with_parameters(op, point.tolist())), most_wires, rotations=True))
+        list(_small_gates(rewrite(with_parameters(op, point.tolist())), most_wires, rotations=True))
         for point in points
     ]
     if len({tuple((leaf.name, leaf.wires) for leaf in version) for version in versions}) > 1:
@@ -117,7 +113,7 @@ def _lower_rotations(
 
 
 def _rotations(op: Any, slots: list[int], slopes: np.ndarray, offset: float) -> Iterator[Primitive]:
-    """``op`` at the angle ``slopes @ angles + offset``, as one rotation for each slot."""
+    """Write ``op`` at the angle ``slopes @ angles + offset`` as one rotation for each slot."""
     generator = qml.matrix(qml.generator(op, format="observable"), wire_order=op.wires)
     eigenvalues, vectors = np.linalg.eigh(generator)
     _, first, level = np.unique(np.round(eigenvalues, 9), return_index=True, return_inverse=True)

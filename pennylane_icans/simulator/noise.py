@@ -1,4 +1,4 @@
-"""What the simulator needs to know of a noisy machine."""
+"""Define what the simulator needs to know of a noisy machine."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ class Noise(Protocol):
     """How a noisy machine runs a circuit."""
 
     def gate(self, op: Any) -> list[Any]:
-        """The gates and channels that it applies for ``op``."""
+        """Return the gates and channels that the machine applies for ``op``."""
 
     def readout(self, wires: Sequence[Any]) -> list[Any]:
-        """The channels that precede an ideal measurement of ``wires`` in the Z basis."""
+        """Return the channels that precede an ideal measurement of ``wires`` in the Z basis."""

@@ -199,7 +199,7 @@ def evaluate(
 
 @leaf
 def _overlaps(labels: Array, re: Array, im: Array, lanes: int, sums: Array) -> None:
-    """By class and lane: the norm, and the overlap with lane 0."""
+    """Sum, by class and lane, the norm of the state and its overlap with lane 0."""
     for k in range(len(labels)):
         at, label = uint64(k * lanes), uint64(labels[k])
         xr = re[at]
@@ -271,7 +271,7 @@ def sweep(
 
 @leaf
 def _combine(sums: Array, lane: int, a: complex, b: complex, reading: Array, row: Array) -> None:
-    """The class probabilities of the state ``a * (lane 0) + b * lane``."""
+    """Write the class probabilities of the state ``a * (lane 0) + b * lane`` into ``row``."""
     cross = 2 * a.conjugate() * b
     own, other = a.real**2 + a.imag**2, b.real**2 + b.imag**2
     for k in range(len(row)):

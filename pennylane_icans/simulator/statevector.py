@@ -65,7 +65,7 @@ class StateProgram:
         self._threads = max(1, min(chunks, room, _available_threads())) if worth else 1
 
     def evaluate(self, angles: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """(rows, classes) for whole circuits at each row of ``angles``, in the wanted settings."""
+        """Return the (rows, classes) probabilities of a whole circuit at each row of ``angles``."""
         out = np.zeros((len(angles), self._classes))
         kernels.evaluate(*self._code, *self._reading, *self._start, angles, wanted, out)
         return out
@@ -82,12 +82,12 @@ class StateProgram:
 
 
 def _available_threads() -> int:
-    """One in a worker process, whose siblings use the other cores."""
+    """Return how many threads to use: one in a worker process, whose siblings need the cores."""
     return 1 if multiprocessing.parent_process() else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 
 def _is_real(primitive: Primitive) -> bool:
-    """Whether its matrix is real at every angle."""
+    """Return whether the matrix of a primitive is real at every angle."""
     phases = np.exp(1j * np.outer([0.7, 2.3, 5.1], primitive.frequencies))
     return np.abs(np.tensordot(phases, primitive.matrices, 1).imag).max() < 1e-15
 
@@ -133,7 +133,7 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
 
 
 def _columns(body: list[Primitive], shifts: Shifts, shared: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's (gate, first row, end row) and shift; each row's place and two weights."""
+    """Plan the columns: each one's (gate, first row, end row) and shift, and each row's weights."""
     columns, column_shifts, weights = [], [], []
     rows: list[int] = []
     by_slot: dict[int, list[int]] = {}

@@ -1,4 +1,4 @@
-"""Compile a circuit for the sweep, and run batches on it."""
+"""Compute all the shifted circuits of a step in one compiled pass, which is called a sweep."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pennylane_icans.simulator.statevector import StateProgram
 
 
 def compile_sweep(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Sweep | None:
-    """A sweep over the rows of ``shifts``, or None if it cannot express the circuit."""
+    """Return a sweep over the rows of ``shifts``, or None if it cannot express the circuit."""
     if any(setting.measurement.mv is not None for setting in circuit.readout.settings):
         return None
     mixed = noise is not None or any(isinstance(op, Channel) for op in circuit.operations)
@@ -46,20 +46,20 @@ def compile_sweep(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Swee
 
 
 def _shared_rows(body: list[Primitive], shifts: Shifts) -> np.ndarray:
-    """The rows that move a single primitive, and so share all else with the unshifted circuit."""
+    """Return the rows that shift one primitive, and share the rest with the unshifted circuit."""
     uses = Counter(primitive.slot for primitive in body)
     single = np.array([uses[slot] == 1 for slot in shifts.slot.tolist()], dtype=bool)
     return np.flatnonzero(single & shifts.is_single & (shifts.scale == 1))
 
 
 class Sweep:
-    """The engine of the sweep sampler."""
+    """The engine of ``icans.qubit``. Rows that it cannot share are simulated one by one."""
 
     def __init__(self, program: StateProgram | DensityProgram, shared: np.ndarray) -> None:
         self._program, self._shared = program, shared
 
     def probabilities(self, batch: Batch) -> np.ndarray:
-        """(copies, rows, classes)."""
+        """Return the (copies, rows, classes) probabilities of a batch."""
         copies, rows, _ = batch.shots.shape
         if batch.device.tracker.active:
             batch.device.tracker.update(batches=1, executions=int(np.count_nonzero(batch.shots)))

@@ -1,4 +1,4 @@
-"""Separate a recorded tape's gates into their structure and their angles."""
+"""Separate the gates of a recorded tape into a structure, which is cached, and angles."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ from pennylane_icans.operators import (
 )
 from pennylane_icans.planning.shift_rules import ShiftRule, shift_rules
 from pennylane_icans.tracing.front import Front
-from pennylane_icans.tracing.rewriting import MATRIX_GATES, must_be_rewritten, parts_of
+from pennylane_icans.tracing.rewriting import MATRIX_GATES, decompose, lacks_shift_rule
 
 _rules: Memo[list[ShiftRule] | None] = Memo(4096)
 
 
-class NeedsExpanding(Exception):
-    """A tape is broadcast over something other than angles."""
+class UnsupportedBroadcast(Exception):
+    """A tape is broadcast over something other than angles, and must be split into its rows."""
 
 
 class Gates:
@@ -58,8 +58,8 @@ class Gates:
         for op in operations:
             self._add(op)
 
-    def unboxed(self) -> tuple[Any, ...]:
-        """The operations with placeholders for their angles, fit to be kept."""
+    def without_angles(self) -> tuple[Any, ...]:
+        """Return the gates with zeros for their angles and copies of their arrays, for a cache."""
         slotted = {index for index, _ in self.slots}
         return tuple(
             with_parameters(op, [0.0] * len(parameters(op)))
@@ -69,7 +69,7 @@ class Gates:
         )
 
     def outcome_key(self, value: Any) -> Hashable:
-        """Which mid-circuit measurements a measurement value reads, and what it makes of them."""
+        """Return a cache key for a function of mid-circuit measurements."""
         measurements, table = truth_table(value, self._measured.__getitem__)
         return tuple(self._measured[m] for m in measurements), cache_key(table)
 
@@ -99,7 +99,7 @@ class Gates:
         elif is_trained or _is_template_with_angles(op):
             self._decompose(op, is_trained)
         elif values and is_broadcast(op):
-            raise NeedsExpanding
+            raise UnsupportedBroadcast
         else:
             fixed = [item if sparse.issparse(item) else self._front.number(item) for item in values]
             if any(isinstance(v, float | np.ndarray) and not np.isfinite(v).all() for v in fixed):
@@ -131,8 +131,9 @@ class Gates:
         self._keep(op, (op.name, op.wires.labels, op.reset))
 
     def _decompose(self, op: Any, is_trained: bool) -> None:
+        """Add the parts of a gate, and refuse a trained gate whose parts have no shift rule."""
         base = op.base if isinstance(op, Conditional) else op
-        parts, before = parts_of(base, self._front), len(self.trained)
+        parts, before = decompose(base, self._front), len(self.trained)
         for part in parts or ():
             self._add(part if base is op else Conditional(op.meas_val, part))
         if is_trained and (parts is None or (parts and len(self.trained) == before)):
@@ -145,12 +146,13 @@ class Gates:
     def _has_angles(self, op: Any) -> bool:
         """Return whether all the parameters of a gate are real scalars that act as angles."""
         base = op.base if isinstance(op, Conditional) else op
-        if must_be_rewritten(base) or any(ndim_params(base)):
+        if lacks_shift_rule(base) or any(ndim_params(base)):
             return False
         return not any(np.iscomplexobj(self._front.number(item)) for item in parameters(op))
 
 
 def _rules_of(op: Any) -> list[ShiftRule] | None:
+    """Return the shift rules of a gate, looked up on a copy that holds plain numbers."""
     try:
         return shift_rules(with_parameters(op, [0.25] * len(parameters(op))))
     except Exception:  # PennyLane fails in many ways on wrapped gates. Their parts may do.
@@ -158,7 +160,7 @@ def _rules_of(op: Any) -> list[ShiftRule] | None:
 
 
 def _is_template_with_angles(op: Any) -> bool:
-    """Decomposing a template on data lets all the rows of a data set share one structure."""
+    """Return whether to decompose a gate so that all rows of a data set share one structure."""
     is_template = type(op).__module__.startswith("pennylane.templates")
     if not (is_template or isinstance(op, qml.ops.Prod)) or isinstance(op, MATRIX_GATES):
         return False

@@ -1,4 +1,4 @@
-"""Turn the measurements of a recorded tape into features, and features into their results."""
+"""Express a tape's measurements through features: expectation values and probabilities."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Result = Callable[[Callable[[Any], Any]], Any]
 
 
 class Measurements:
-    """The features that a tape's measurements need.
+    """The features that a tape's measurements need, and how their results follow from them.
 
     Attributes:
         key: equal for tapes with the same readout
@@ -38,18 +38,17 @@ class Measurements:
         self.results = [self._add(m, tape, device) for m in tape.measurements]
 
     def readout(self) -> Readout:
-        """Group the features into settings."""
+        """Sort the terms of all features into measurement groups."""
         builder = ReadoutBuilder()
         for step in self._steps:
             step(builder)
         return builder.build()
 
     def _add(self, measurement: Any, tape: Any, device: Any) -> Result:
+        """Add the features of a measurement, and return how its result is computed from them."""
         if isinstance(measurement, ProbabilityMP):
             return self._distribution(measurement, tape, device)
-        if isinstance(
-            measurement, ShadowExpvalMP
-        ):  # Its mean, which the terms give with less noise.
+        if isinstance(measurement, ShadowExpvalMP):  # The terms give its mean with less noise.
             many = isinstance(measurement.H, list | tuple)
             observables = measurement.H if many else [measurement.H]
             means = [self._expectation(terms(each, self._front)) for each in observables]
@@ -67,27 +66,28 @@ class Measurements:
             parts, square = [Term(1.0, source)], lambda _: [Term(1.0, Squared(source))]
         else:
             parts, square = terms(source, self._front), squared
-            self._honour_grouping(source)
+            self._keep_user_groups(source)
         if isinstance(measurement, ExpectationMP):
             return self._expectation(parts)
         parts = [t for t in parts if not isinstance(t.operator, PauliWord) or t.operator]
         mean, mean_square = self._expectation(parts), self._expectation(square(parts))
         return lambda feature: mean_square(feature) - mean(feature) ** 2
 
-    def _honour_grouping(self, observable: Any) -> None:
+    def _keep_user_groups(self, observable: Any) -> None:
+        """Keep the measurement groups that the user computed for a Hamiltonian."""
         indices = getattr(observable, "grouping_indices", None)
         if not indices:
             return
 
-        def prefer(builder: ReadoutBuilder) -> None:
+        def keep_groups(builder: ReadoutBuilder) -> None:
             words = [list(op.pauli_rep or ()) for op in observable.terms()[1]]
-            builder.prefer([word for i in group for word in words[i]] for group in indices)
+            builder.keep_together([word for i in group for word in words[i]] for group in indices)
 
         self.key.append(cache_key(indices))
-        self._steps.append(prefer)
+        self._steps.append(keep_groups)
 
     def _expectation(self, parts: list[Term]) -> Result:
-        """One feature for all the fixed terms, and one for each term with a trained coefficient."""
+        """Add one feature for all fixed terms, and one for each term with a trained coefficient."""
         first = self.size
         trained = [term for term in parts if not isinstance(term.coefficient, float)]
         self._add_feature([term for term in parts if isinstance(term.coefficient, float)])
@@ -115,6 +115,7 @@ class Measurements:
         return cache_key(operator)
 
     def _distribution(self, measurement: Any, tape: Any, device: Any) -> Result:
+        """Add one feature for each entry of a ``qml.probs``."""
         source: Any
         if measurement.mv is not None:
             source = (

@@ -26,7 +26,7 @@ class Term(NamedTuple):
 
 
 def terms(observable: Any, front: Front) -> list[Term]:
-    """The terms of a Hermitian observable, with equal Pauli words merged."""
+    """Return the terms of a Hermitian observable, with equal Pauli words merged."""
     words: dict[PauliWord, Any] = {}
     others = []
     for coefficient, operator in _expand(observable, front):
@@ -49,6 +49,7 @@ def _real(coefficient: Any, operator: Any, front: Front) -> Any:
 
 
 def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
+    """Multiply out sums and products into a list of (coefficient, operator)."""
     trained = sum(map(front.is_trained, parameters(op))) > 0  # It also checks each value.
     if not trained and op.pauli_rep is not None:
         return [(front.number(coefficient), word) for word, coefficient in op.pauli_rep.items()]
@@ -76,6 +77,7 @@ def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
 
 
 def _multiply(factors: tuple[tuple[Any, Any], ...]) -> tuple[Any, Any]:
+    """Return the product of some terms as one (coefficient, operator)."""
     coefficient = math.prod(factor[0] for factor in factors)
     operators = [factor[1] for factor in factors]
     if all(isinstance(operator, PauliWord) for operator in operators):
@@ -104,7 +106,7 @@ def _matrix(op: Any) -> np.ndarray:
 
 
 def squared(parts: list[Term]) -> list[Term]:
-    """The terms of the square of an observable."""
+    """Return the terms of the square of an observable, which its variance needs."""
     if all(isinstance(term.operator, PauliWord) for term in parts):
         words: dict[PauliWord, Any] = {}
         for (a, left), (b, right) in itertools.product(parts, repeat=2):

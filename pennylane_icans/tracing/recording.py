@@ -1,4 +1,7 @@
-"""Record the circuits that a cost calls, as blocks of copies with their angles."""
+"""Record the circuits that a cost calls, in place of running them.
+
+Calls that differ only in their angles form one block, and each of them is a copy in that block.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.readout import Readout
 from pennylane_icans.tracing.front import Front
-from pennylane_icans.tracing.gates import Gates, NeedsExpanding
+from pennylane_icans.tracing.gates import Gates, UnsupportedBroadcast
 from pennylane_icans.tracing.measurements import Measurements
 from pennylane_icans.tracing.readings import Estimates
 
@@ -69,14 +72,14 @@ class Recorder:
         return output
 
     def recorded(self) -> Recorded:
-        """All the blocks."""
+        """Return every block with its angles."""
         return [
             (Block.gather(*key, np.vstack(c.features), c.entries), np.vstack(c.angles))
             for key, c in self._copies.items()
         ]
 
     def look(self) -> Estimates | None:
-        """Measure in one batch all that no look has measured yet."""
+        """Measure, in one batch, all the circuits that have been recorded and not yet measured."""
         pending = [
             (Block.gather(*key, np.vstack(c.features[c.seen :]), []), np.vstack(c.angles[c.seen :]))
             for key, c in self._copies.items()
@@ -100,17 +103,18 @@ class Recorder:
         Noise may depend on an angle or on the kind of measurement. So the transforms must see
         the user's tape, and not the shifted circuits and measurement groups that we send.
         """
-        with suppress(NeedsExpanding):  # The device must not decompose a gate that we refuse.
+        with suppress(UnsupportedBroadcast):  # The device must not decompose a gate that we refuse.
             Gates(tape.operations, self.front)
         provider = provider_for(compat.untransformed(qnode.device), compat.mcm_method(qnode))
         tapes, postprocess = provider.apply_transforms(qnode.device, tape.copy(shots=qnode.shots))
         return postprocess([self._add(single, qnode) for single in tapes])[0]
 
     def _add(self, tape: Any, qnode: Any) -> Any:
+        """Add a tape to the block of its structure, and return stand-ins for its results."""
         device = compat.untransformed(qnode.device)
         try:
             gates = Gates(tape.operations, self.front)
-        except NeedsExpanding:
+        except UnsupportedBroadcast:
             tapes, stack = qml.transforms.broadcast_expand(tape)
             return stack([self._add(single, qnode) for single in tapes])
         measurements = Measurements(tape, device, gates, self.front)
@@ -138,6 +142,7 @@ class Recorder:
 
 
 def _check_device(device: Any) -> None:
+    """Refuse a device whose circuits cannot be estimated from shots on qubits."""
     if isinstance(getattr(device, "readout_err", None), int | float):
         raise ValueError(
             f"The device {device.name} has readout_prob={device.readout_err}, with which "
@@ -152,6 +157,7 @@ def _check_device(device: Any) -> None:
 
 
 def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None) -> Structure:
+    """Return the structure of a tape, from the cache if it has been seen before."""
     gates_key, readout_key = tuple(gates.key), tuple(measurements.key)
 
     def make() -> Structure:
@@ -159,14 +165,14 @@ def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None)
         shared = not any(isinstance(op, qml.ops.MidMeasure) for op in gates.operations)
         key: Hashable = readout_key if shared else object()
         readout = _readouts.get(key, measurements.readout)
-        circuit = Circuit(gates.unboxed(), tuple(gates.slots), readout, mcm_method)
+        circuit = Circuit(gates.without_angles(), tuple(gates.slots), readout, mcm_method)
         return Structure(circuit, tuple(gates.rules))
 
     return _structures.get((gates_key, readout_key, mcm_method), make)
 
 
 def _angle_rows(values: Sequence[Any]) -> tuple[np.ndarray, bool]:
-    """The angles as (copies, slots), and whether the tape is broadcast."""
+    """Return the angles as a (copies, slots) array, and whether the tape is broadcast."""
     batched = any(getattr(value, "ndim", 0) for value in values)
     rows = np.array(np.broadcast_arrays(*values)).T if batched else np.array([values])
     if np.iscomplexobj(rows) and not rows.imag.any():

@@ -1,4 +1,4 @@
-"""Exact rewritings of a gate that has no shift rule into gates that may have one."""
+"""Decompose a gate that has no parameter-shift rule, exactly, into gates that may have one."""
 
 from __future__ import annotations
 
@@ -21,17 +21,20 @@ MATRIX_GATES = (
 )
 
 
-def must_be_rewritten(op: Any) -> bool:
-    """Whether the parameters of a gate are no angles. A root of a matrix has a branch cut."""
+def lacks_shift_rule(op: Any) -> bool:
+    """Return whether a gate has no valid shift rule, whatever PennyLane declares for it.
+
+    That holds for products, general exponentials, and fractional powers, which have a branch cut.
+    """
     if isinstance(op, qml.ops.Prod) or (isinstance(op, Pow) and op.z % 1):
         return True
     if is_wrapper(op):
-        return must_be_rewritten(op.base)
+        return lacks_shift_rule(op.base)
     return isinstance(op, Exp) and not isinstance(op, Evolution)
 
 
-def parts_of(op: Any, front: Front) -> list[Any] | None:
-    """Gates that together act as ``op``, or None if none are known."""
+def decompose(op: Any, front: Front) -> list[Any] | None:
+    """Return gates that together act as ``op``, or None if none are known."""
     if isinstance(op, MATRIX_GATES):
         return None
     if isinstance(op, Exp):
@@ -42,6 +45,7 @@ def parts_of(op: Any, front: Front) -> list[Any] | None:
 
 
 def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
+    """Decompose ``ctrl``, ``adjoint`` or ``pow`` of a gate through the gate's own parts."""
     base = op.base
     if isinstance(op, Pow):
         if op.z % 1 == 0:
@@ -50,7 +54,7 @@ def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
             return base.pow(op.z)
         except qml.exceptions.PowUndefinedError:
             return None
-    parts = parts_of(base, front)
+    parts = decompose(base, front)
     if parts is None:
         return None
     if isinstance(op, Adjoint):
@@ -59,7 +63,7 @@ def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
 
 
 def _of_exponential(op: Any, front: Front) -> list[Any] | None:
-    """``exp(-i t H)``: one evolution if ``H`` is fixed, else one for each of commuting terms."""
+    """Write ``exp(-i t H)`` as one evolution if ``H`` is fixed, or else one for each term."""
     if np.any(np.abs(np.real(front.number(op.coeff))) > 1e-14):
         return None
     time = op.param if isinstance(op, Evolution) else qml.math.real(1j * op.coeff)

@@ -146,6 +146,29 @@ def test_a_noise_model_on_a_plugin(name):
     check(cost_on(device, "several"), exact, [("auto", "lean")], shots=2000)
 
 
+@pytest.mark.parametrize("name", ["qiskit.aer", "qiskit.remote"])
+def test_a_plugins_own_noise_model(name):
+    aer = pytest.importorskip("qiskit_aer")
+    model = aer.noise.NoiseModel()
+    model.add_all_qubit_readout_error([[0.8, 0.2], [0.2, 0.8]])
+    backend = aer.AerSimulator(noise_model=model, seed_simulator=1)
+    cost = qml.QNode(
+        lambda x: (gates(x), qml.expval(qml.Z(0)))[1], qml.device(name, wires=2, backend=backend)
+    )
+    check(cost, lambda x: 0.6 * np.cos(x[0]), [("auto", "lean")], shots=2000)
+
+
+@pytest.mark.parametrize("name", ["default.mixed", "lightning.qubit"])
+def test_noise_on_the_device_with_a_broadcast_over_data(name):
+    def body(x):
+        qml.RX(np.array([0.2, 0.9]), 0)
+        gates(x)
+
+    device = qml.add_noise(qml.device(name, wires=2, seed=1), COHERENT)
+    rows = cost_on(device, body=body, diff_method=None)
+    check(lambda x: rows(x)[0] - 2 * rows(x)[1])
+
+
 def test_a_noise_model_from_qiskit():
     noise = pytest.importorskip("qiskit_aer.noise")
     model = noise.NoiseModel()

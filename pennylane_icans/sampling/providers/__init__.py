@@ -1,4 +1,4 @@
-"""One adapter for each kind of device. Nothing outside this folder knows a provider's name."""
+"""Adapt each kind of device to one interface. Only this folder knows a provider's name."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pennylane_icans.sampling.providers.plain import Plugin, Simulator, is_stock
 
 
 def provider_for(device: Any, mcm_method: str | None = None) -> Provider:
-    """The adapter of a device. A provider's own library is imported only for its devices."""
+    """Return the provider of a device. Its library is imported only when it is needed."""
     inner = device.target_device if compat.is_legacy(device) else device
     kinds = {cls.__name__ for cls in type(inner).__mro__}
     if "BraketQubitDevice" in kinds:

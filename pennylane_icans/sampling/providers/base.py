@@ -1,4 +1,4 @@
-"""The interface of an adapter: what a job may hold, how to send one, and what was billed."""
+"""Define the interface of a provider: what a job may hold, how to send one, and what it bills."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of_samples(cls, samples: Any, width: int) -> Outcomes:
-        """From one row of bits for each shot."""
+        """Make the outcomes from one row of bits for each shot."""
         bits = np.asarray(samples).reshape(-1, width)
         if not ((bits == 0) | (bits == 1)).all():
             raise RuntimeError("The device returned samples that are not bits. Use another device.")
@@ -41,7 +41,7 @@ class Outcomes(NamedTuple):
 
     @classmethod
     def of_numbers(cls, numbers: Sequence[int], counts: Any, width: int) -> Outcomes:
-        """From outcomes as integers, whose most significant bit is the first."""
+        """Make the outcomes from integers, whose most significant bit is the first."""
         size = -(-width // 8)
         packed = np.frombuffer(b"".join(n.to_bytes(size, "big") for n in numbers), np.uint8)
         return cls(np.unpackbits(packed.reshape(-1, size), axis=1)[:, -width:], np.array(counts))
@@ -62,7 +62,7 @@ class Job:
         raise NotImplementedError
 
     def outcomes(self) -> list[Outcomes]:
-        """After ``wait``: those of each request."""
+        """Return the outcomes of each request, once ``wait`` has returned."""
         raise NotImplementedError
 
     def abandon(self, interrupted: bool) -> Bill:
@@ -95,7 +95,7 @@ class Provider:
         return getattr(self.device, "noise", None) is not None
 
     def limits(self, widest: int) -> Limits:
-        """What a job may hold if no circuit measures more than ``widest`` wires."""
+        """Return what a job may hold if no circuit measures more than ``widest`` wires."""
         raise NotImplementedError
 
     def check(self, request: Request) -> None:
@@ -106,8 +106,8 @@ class Provider:
         """Send one job. If this raises, nothing is billed."""
         raise NotImplementedError
 
-    def declared(self, limits: Limits, *owners: Any) -> Limits:
-        """``limits``, tightened by the attributes of the device and of other owners."""
+    def with_declared_limits(self, limits: Limits, *owners: Any) -> Limits:
+        """Tighten ``limits`` by those that the device and other objects declare as attributes."""
 
         def values(name: str, *holders: Any) -> list[int]:
             found = (getattr(holder, name, None) for holder in (self.device, *holders))
@@ -135,7 +135,7 @@ class Provider:
         if method == "one-shot" or (method is None and tape.shots):
             # The one-shot method turns the measurements into samples. This one runs the same gates.
             method = "tree-traversal" if compat.traverses_trees(self.device) else None
-        tape = tape.copy(shots=2 if is_plugin else None)
+        tape = tape.copy(shots=tape.shots.total_shots or 1000)  # Transforms may look for shots.
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
 
         def preprocess(device: Any, tapes: Sequence[Any]) -> tuple[Sequence[Any], Callable]:
@@ -158,8 +158,8 @@ class Provider:
             )
         return preprocess(transformed, [tape])
 
-    def prepared(self, tape: Any) -> Any:
-        """The tape as the device would run it."""
+    def preprocess(self, tape: Any) -> Any:
+        """Return the tape as the device would run it, and refuse one that it cannot run."""
         tapes = compat.preprocess(self.device, tape, self.mcm_method)
         if [t.shots.total_shots for t in tapes] != [tape.shots.total_shots]:
             raise ValueError(
@@ -175,20 +175,22 @@ class Provider:
                 )
         return tapes[0]
 
-    def native(self, operations: Sequence[Any]) -> list[Any]:
+    def native_gates(self, operations: Sequence[Any]) -> list[Any]:
         """Decompose operations into the gates that the device runs."""
         tape = qml.tape.QuantumScript(operations, [qml.sample(wires=self.device.wires[:1])], 2)
-        return self.prepared(tape).operations if operations else []
+        return self.preprocess(tape).operations if operations else []
 
-    def spelled_out(self, operations: Sequence[Any], setting: Setting) -> tuple[list, list, list]:
+    def native_circuit(
+        self, operations: Sequence[Any], setting: Setting
+    ) -> tuple[list, list, list]:
         """Return a circuit's native gates, those of its basis change, and the wires to read."""
-        tape = qml.tape.QuantumScript(operations, [setting.spelled_out()[1]], shots=2)
+        tape = qml.tape.QuantumScript(operations, [setting.gates_and_measurement()[1]], shots=2)
         wires = setting.measurement.wires
         if any(isinstance(op, qml.ops.MidMeasure) for op in operations):
             (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
             wires = tape.measurements[0].wires
-        body = self.prepared(tape.copy(measurements=[qml.sample(wires=wires)])).operations
-        return body, self.native(setting.measurement.diagonalizing_gates()), wires.tolist()
+        body = self.preprocess(tape.copy(measurements=[qml.sample(wires=wires)])).operations
+        return body, self.native_gates(setting.measurement.diagonalizing_gates()), wires.tolist()
 
     def track(self, requests: Sequence[Request], **extra: Any) -> None:
         """Tell ``qml.Tracker`` of a job that did not pass through the device's own ``execute``."""
@@ -201,8 +203,8 @@ class Provider:
             tracker.record()
 
 
-def bound(requests: Sequence[Request]) -> Iterator[list[Any]]:
-    """The operations of each request. Only gates that differ from the one before are made anew."""
+def bind_requests(requests: Sequence[Request]) -> Iterator[list[Any]]:
+    """Yield the operations of each request, rebuilding only the gates whose angles changed."""
     previous, operations = None, []
     for request in requests:
         if previous is None or previous.circuit is not request.circuit:

@@ -1,4 +1,4 @@
-"""Amazon Braket: a task is a program set where the device has them, and else one circuit."""
+"""Run circuits on Amazon Braket. A task is a program set if the device has them, or one circuit."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from braket.device_schema import DeviceActionType
 from braket.program_sets import ProgramSet
 
 from pennylane_icans.sampling.ledger import Bill
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bound
+from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
 from pennylane_icans.sampling.schedule import Limits
 
 #: Tasks that wait at once, unless the device has ``max_parallel``. It is the SDK's default too.
@@ -47,7 +47,7 @@ class Braket(Provider):
         if self._set_size:
             total = properties.action[DeviceActionType.OPENQASM_PROGRAM_SET].maximumTotalShots
             limits = limits._replace(most_job_shots=total, one_count=True)
-        return self.declared(limits)
+        return self.with_declared_limits(limits)
 
     def check(self, request: Request) -> None:
         self._programs([request])
@@ -62,14 +62,15 @@ class Braket(Provider):
 
     def _programs(self, requests: Sequence[Request]) -> list[tuple[Any, list[int]]]:
         programs: list[tuple[Any, list[int]]] = []
-        for k, (operations, request) in enumerate(zip(bound(requests), requests)):
+        for k, (operations, request) in enumerate(zip(bind_requests(requests), requests)):
             before = requests[k - 1]
             repeated = k and before.angles is request.angles and before.setting is request.setting
             programs.append(programs[-1] if repeated else self._program(operations, request))
         return programs
 
     def _program(self, operations: list[Any], request: Request) -> tuple[Any, list[int]]:
-        body, basis, wires = self.spelled_out(operations, request.setting)
+        """Return the Braket circuit of a request, and the qubits to read from its results."""
+        body, basis, wires = self.native_circuit(operations, request.setting)
         plugin, observable = self._plugin, request.setting.measurement.obs
         if plugin._noise_model and observable is not None and observable.pauli_rep is None:
             # The plugin applies its noise model to the basis change of Pauli words alone.

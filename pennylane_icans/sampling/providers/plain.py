@@ -1,4 +1,4 @@
-"""Adapters that hand tapes to ``qml.execute``: PennyLane's simulators, and any other plugin."""
+"""Run tapes through ``qml.execute``, on PennyLane's simulators and on any other plugin."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pennylane as qml
 from pennylane_icans import compat
 from pennylane_icans.limits import MAX_PROBS_WIRES
 from pennylane_icans.sampling.ledger import Bill
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bound
+from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
 from pennylane_icans.sampling.readout import Setting
 from pennylane_icans.sampling.schedule import Limits
 
@@ -22,12 +22,12 @@ _ANALYTIC_ONLY = ("default.tensor",)
 
 
 def is_stock(device: Any) -> bool:
-    """Whether the probabilities of a tape with shots are known to be frequencies in its basis."""
+    """Return whether a device is one of PennyLane's own simulators, or a subclass of one."""
     return compat.simulator_class(device) is not None
 
 
 class Simulator(Provider):
-    """A job is one ``qml.execute``, with each tape's own shots."""
+    """A stock simulator. A job is one ``qml.execute``, with each tape's own shots."""
 
     #: Whether a job may go on, and be billed, after the wait for it was interrupted.
     is_remote = False
@@ -41,21 +41,21 @@ class Simulator(Provider):
     def limits(self, widest: int) -> Limits:
         most_circuits = max(1, _MOST_ENTRIES >> min(widest, MAX_PROBS_WIRES))
         limits = Limits(most_circuits=most_circuits, one_count=compat.is_legacy(self.device))
-        return self.declared(limits, getattr(self.device, "backend", None))
+        return self.with_declared_limits(limits, getattr(self.device, "backend", None))
 
     def check(self, request: Request) -> None:
-        self.prepared(self.tapes([request])[0])
+        self.preprocess(self.tapes([request])[0])
 
     def submit(self, requests: Sequence[Request]) -> Job:
         return _Execution(self, requests)
 
     def tapes(self, requests: Sequence[Request]) -> list[Any]:
-        """The tape of each request."""
-        pairs = zip(bound(requests), requests)
+        """Return the tape of each request."""
+        pairs = zip(bind_requests(requests), requests)
         return [self._tape(operations, r.setting, r.shots) for operations, r in pairs]
 
     def execute(self, tapes: Sequence[Any]) -> Any:
-        """The result of each tape."""
+        """Run the tapes, and return the result of each."""
         return qml.execute(tapes, self.device, None, cache=False, mcm_method=self.mcm_method)
 
     def _tape(self, operations: list[Any], setting: Setting, shots: int) -> Any:
@@ -63,7 +63,7 @@ class Simulator(Provider):
         # that the user's own measurement does not have. Only samples need it spelled out.
         if setting.width > MAX_PROBS_WIRES:
             return _sampled(operations, setting, shots)
-        gates, measurement = setting.spelled_out()
+        gates, measurement = setting.gates_and_measurement()
         return qml.tape.QuantumScript(operations + gates, [measurement], shots=shots)
 
 
@@ -99,6 +99,7 @@ class Plugin(Simulator):
         return tape.copy(measurements=[read])
 
     def _offers_samples(self, setting: Setting) -> bool:
+        """Return whether the device gives samples or only frequencies. Refuse one with neither."""
         device = self.device
         wires = (device.wires or setting.measurement.wires)[:1]
         for measure in (qml.sample, qml.probs):
@@ -125,6 +126,8 @@ def _cannot_sample(device: Any, cause: str) -> ValueError:
 
 
 class _Execution(Job):
+    """A job that runs in one call of ``qml.execute`` when it is waited for."""
+
     can_be_fetched = False
 
     def __init__(self, provider: Simulator, requests: Sequence[Request]) -> None:

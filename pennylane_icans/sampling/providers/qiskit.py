@@ -1,4 +1,4 @@
-"""What the two Qiskit adapters share: transpile a shape once, on one layout, and seed each job."""
+"""Transpile and seed for both Qiskit providers. Each circuit is transpiled once, on one layout."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from pennylane_icans.sampling.providers.qiskit_gates import Shape, Translation
 
 
 @dataclass
-class _Memory:
-    """What holds for a device from step to step."""
+class _DeviceCache:
+    """What is kept for a device from step to step."""
 
     transpiled: Memo[Any] = field(default_factory=lambda: Memo(4096))
     #: The transpiler's arguments that keep the layout; None until it has been chosen.
@@ -26,7 +26,7 @@ class _Memory:
     seeds: np.random.Generator | None = None
 
 
-_memories: WeakKeyDictionary[Any, _Memory] = WeakKeyDictionary()
+_caches: WeakKeyDictionary[Any, _DeviceCache] = WeakKeyDictionary()
 
 
 class Pub(NamedTuple):
@@ -42,7 +42,7 @@ class QiskitProvider(Provider):
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
-        self._memory = _memories.setdefault(device, _Memory())
+        self._cache = _caches.setdefault(device, _DeviceCache())
 
     @property
     def label(self) -> str:
@@ -57,7 +57,7 @@ class QiskitProvider(Provider):
         raise NotImplementedError
 
     def backend_limits(self) -> tuple[Any, ...]:
-        """The objects on which the backend may declare its shots."""
+        """Return the objects on which the backend may declare its limits on shots."""
         backend = self.device.backend
         return backend, backend.configuration() if hasattr(backend, "configuration") else None
 
@@ -65,7 +65,7 @@ class QiskitProvider(Provider):
         self.pubs([request])
 
     def pubs(self, requests: Sequence[Request]) -> list[Pub]:
-        """The requests, gathered by what they are transpiled to."""
+        """Group the requests by the parameterised circuit that they are transpiled to."""
         groups: dict[tuple, list[int]] = {}
         for k, request in enumerate(requests):
             groups.setdefault((request.circuit, request.setting), []).append(k)
@@ -84,30 +84,31 @@ class QiskitProvider(Provider):
         return pubs
 
     def _transpiled(self, shape: Shape) -> Any:
-        memory, width = self._memory, len(self.device.wires)
-        if memory.layout is None:
+        """Return the transpiled circuit of a shape. The first one fixes the layout of all."""
+        cache, width = self._cache, len(self.device.wires)
+        if cache.layout is None:
             # With one seed, the settings of a circuit are routed alike too.
             defaults: dict[str, Any] = {"seed_transpiler": 0}
             whole = shape._replace(measured=tuple(range(width))).build(width)
             if layout := self.transpile(whole, defaults).layout:
                 defaults["initial_layout"] = layout.initial_index_layout(filter_ancillas=True)
-            memory.layout = defaults
-        layout = memory.layout
-        return memory.transpiled.get(shape, lambda: self.transpile(shape.build(width), layout))
+            cache.layout = defaults
+        layout = cache.layout
+        return cache.transpiled.get(shape, lambda: self.transpile(shape.build(width), layout))
 
     def fresh_seed(self, seed: int | None) -> int | None:
-        """A simulator with a fixed seed repeats its samples, so each job gets a derived one."""
+        """Derive a seed for one job, since a simulator with a fixed seed repeats its samples."""
         if seed is None:
             seed = getattr(self.device.backend.options, "seed_simulator", None)
         if seed is None:
             return None
-        if self._memory.seeds is None:
-            self._memory.seeds = np.random.default_rng(seed)
-        return int(self._memory.seeds.integers(1, 2**62))
+        if self._cache.seeds is None:
+            self._cache.seeds = np.random.default_rng(seed)
+        return int(self._cache.seeds.integers(1, 2**62))
 
 
 class QiskitJob(Job):
-    """A job of either kind. ``handle`` is Qiskit's own."""
+    """A job of either Qiskit provider. ``handle`` is Qiskit's own job."""
 
     def __init__(
         self, provider: QiskitProvider, requests: Sequence[Request], pubs: list[Pub], handle: Any
@@ -125,8 +126,8 @@ class QiskitJob(Job):
             self._provider.track(self.requests)
         self._tracked = True
 
-    def in_order(self, by_row: list[Any]) -> list[Any]:
-        """What the rows of the pubs gave, in the order of the requests."""
+    def in_request_order(self, by_row: list[Any]) -> list[Any]:
+        """Sort the results of the pubs' rows into the order of the requests."""
         places = [place for pub in self._pubs for place in pub.places]
         found = dict(zip(places, by_row, strict=True))
         return [found[place] for place in range(len(places))]
@@ -149,7 +150,7 @@ class QiskitJob(Job):
         return "unknown"
 
     def _usage(self) -> float:
-        """IBM bills a job that failed or was cancelled for the time that it ran."""
+        """Return the seconds that IBM bills, which it does for a failed or cancelled job too."""
         with suppress(Exception):
             return float(self._handle.usage())
         return 0.0

@@ -1,4 +1,4 @@
-"""``qiskit.aer`` and ``qiskit.basicsim``: a step is one ``backend.run``, on Aer with bindings."""
+"""Run circuits on ``qiskit.aer`` and ``qiskit.basicsim``. A step is one ``backend.run``."""
 
 from __future__ import annotations
 
@@ -21,12 +21,13 @@ _BINDABLE = frozenset(
 
 
 def _binds_rightly(circuit: Any) -> bool:
+    """Return whether Aer itself can be trusted to bind the parameters of a circuit."""
     names = {instruction.name for instruction in circuit.data if instruction.is_parameterized()}
     return bool(names) and names <= _BINDABLE
 
 
 def can_measure(plugin: Any) -> bool:
-    """Whether the backend samples measurements, and does not just return a state or a matrix."""
+    """Return whether the backend samples, and does not just return a state or a matrix."""
     if isinstance(plugin.backend, AerSimulator):
         return plugin.backend.options.method not in ("unitary", "superop")
     return not plugin._is_state_backend
@@ -47,7 +48,7 @@ class QiskitBackend(QiskitProvider):
         limits = Limits(one_count=True)
         if most := getattr(self.device.backend, "max_circuits", None):
             limits = limits._replace(most_circuits=most)
-        return self.declared(limits, *self.backend_limits())
+        return self.with_declared_limits(limits, *self.backend_limits())
 
     def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
         plugin = copy.copy(self._plugin)
@@ -84,7 +85,9 @@ class _BackendJob(QiskitJob):
     def outcomes(self) -> list[Outcomes]:
         if not self._result.success:
             raise RuntimeError(f"The Qiskit backend failed: {self._result.status}")
-        counts = self.in_order([experiment.data.counts for experiment in self._result.results])
+        counts = self.in_request_order(
+            [experiment.data.counts for experiment in self._result.results]
+        )
         return [
             Outcomes.of_numbers([int(n, 16) for n in seen], [*seen.values()], request.setting.width)
             for seen, request in zip(counts, self.requests)

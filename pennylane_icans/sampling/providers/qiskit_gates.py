@@ -1,4 +1,4 @@
-"""A circuit as Qiskit's gates, with its angles kept apart so that one transpilation serves all."""
+"""Translate a circuit to Qiskit with its angles kept apart, so that it is transpiled only once."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pennylane as qml
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from pennylane_icans.operators import parameters, with_parameters
 from pennylane_icans.sampling.circuit import Circuit
-from pennylane_icans.sampling.providers.base import Provider, Request, bound
+from pennylane_icans.sampling.providers.base import Provider, Request, bind_requests
 from pennylane_icans.sampling.readout import Setting
 
 
@@ -33,7 +32,7 @@ class Shape(NamedTuple):
     measured: tuple[int, ...]
 
     def build(self, width: int) -> Any:
-        """The Qiskit circuit. Its classical bits, read as a number, are the outcome."""
+        """Return the Qiskit circuit. Its classical bits, read as a number, are the outcome."""
         circuit = QuantumCircuit(width, len(self.measured))
         angles = iter(ParameterVector("angle", sum(gate.angles for gate in self.gates)))
         for name, qubits, count, data in self.gates:
@@ -55,8 +54,8 @@ class Shape(NamedTuple):
 Lowered = tuple[tuple[Gate, ...], list[float]]
 
 
-def _lowered(operations: Sequence[Any], wires: Any, free: bool = True) -> Lowered:
-    """Native gates, and their angles. Unless ``free``, the angles are part of the gates."""
+def _to_gates(operations: Sequence[Any], wires: Any, free: bool = True) -> Lowered:
+    """Return native operations as gates and angles. Unless ``free``, the gates hold the angles."""
     gates, angles = [], []
     for op in operations:
         if "GlobalPhase" in op.name or not op.wires:
@@ -81,35 +80,34 @@ class Translation:
     def __init__(self, circuit: Circuit, provider: Provider) -> None:
         device = provider.device
         #: Mid-circuit measurements are deferred, which needs the whole tape.
-        self._whole = any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
-        self._slots: dict[int, list[int]] = {}
-        for slot, (index, _) in enumerate(circuit.slots):
-            self._slots.setdefault(index, []).append(slot)
+        self._whole = circuit.has_mid_measurements
         #: The gates of each operation; None where they must be found for each row.
         self._gates: list[tuple[Gate, ...] | None] = []
         self._bases: dict[Setting, tuple[Gate, ...]] = {}
         for index, op in enumerate(() if self._whole else circuit.operations):
-            if index not in self._slots:
-                self._gates.append(_lowered(provider.native([op]), device.wires, free=False)[0])
+            if index not in circuit.slots_by_gate:
+                self._gates.append(
+                    _to_gates(provider.native_gates([op]), device.wires, free=False)[0]
+                )
                 continue
-            parts = provider.native([op])
+            parts = provider.native_gates([op])
             known = len(parts) == 1 and parts[0].name == op.name and "GlobalPhase" not in op.name
-            self._gates.append(_lowered(parts, device.wires)[0] if known else None)
+            self._gates.append(_to_gates(parts, device.wires)[0] if known else None)
 
     def rows(
         self, requests: Sequence[Request], provider: Provider
     ) -> Iterator[tuple[Shape, list[int], np.ndarray]]:
-        """For requests in one setting: each shape, the requests that have it, and their angles."""
+        """Yield each shape among requests in one setting, with its requests and their angles."""
         circuit, setting, wires = requests[0].circuit, requests[0].setting, provider.device.wires
         if setting not in self._bases:
-            basis = provider.native(setting.measurement.diagonalizing_gates())
-            self._bases[setting] = _lowered(basis, wires, free=False)[0]
+            basis = provider.native_gates(setting.measurement.diagonalizing_gates())
+            self._bases[setting] = _to_gates(basis, wires, free=False)[0]
         found: dict[tuple, list[tuple[int, Any]]] = {}
         read = setting.measurement.wires
         if self._whole:
-            for k, operations in enumerate(bound(requests)):
-                body, _, read = provider.spelled_out(operations, setting)
-                gates, angles = _lowered(body, wires)
+            for k, operations in enumerate(bind_requests(requests)):
+                body, _, read = provider.native_circuit(operations, setting)
+                gates, angles = _to_gates(body, wires)
                 found.setdefault((gates,), []).append((k, angles))
         elif None not in self._gates:
             found[tuple(self._gates)] = [(k, r.angles) for k, r in enumerate(requests)]
@@ -128,11 +126,11 @@ class Translation:
         self, circuit: Circuit, angles: np.ndarray, provider: Provider, seen: dict[tuple, Lowered]
     ) -> Iterator[Lowered]:
         for index, gates in enumerate(self._gates):
-            own = angles[self._slots.get(index, [])].tolist()
+            own = angles[circuit.slots_by_gate.get(index, [])].tolist()
             if gates is not None:
                 yield gates, own
                 continue
             if (key := (index, *own)) not in seen:
-                parts = provider.native([with_parameters(circuit.operations[index], own)])
-                seen[key] = _lowered(parts, provider.device.wires)
+                parts = provider.native_gates([with_parameters(circuit.operations[index], own)])
+                seen[key] = _to_gates(parts, provider.device.wires)
             yield seen[key]

@@ -1,4 +1,4 @@
-"""``qiskit.remote``: a step is one job of ``SamplerV2``."""
+"""Run circuits on ``qiskit.remote``. A step is one job of ``SamplerV2``."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class QiskitRuntime(QiskitProvider):
             each = twirling.shots_per_randomization
             least = each if isinstance(each, int) else _TWIRLED_SHOTS
         limits = Limits(least, most_job_shots=_MOST_EXECUTIONS, one_count=True)
-        return self.declared(limits, *self.backend_limits())
+        return self.with_declared_limits(limits, *self.backend_limits())
 
     def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
         given = {k: v for k, v in self.device._transpile_args.items() if v is not None}
@@ -52,7 +52,7 @@ class QiskitRuntime(QiskitProvider):
             )
         given = self.device._kwargs
         mitigating = [name for name in _estimator_only() if given.get(name) and "resil" in name]
-        if mitigating and self._memory.layout is None:
+        if mitigating and self._cache.layout is None:
             warn(
                 f"The device's {' and '.join(sorted(mitigating))} applies to IBM's Estimator, and "
                 "shots come from its Sampler, so the unmitigated cost is optimized. Evaluate the "
@@ -61,7 +61,7 @@ class QiskitRuntime(QiskitProvider):
         super().check(request)
 
     def _options(self) -> Any:
-        """The device's options, without those of the Estimator."""
+        """Return the device's options for the Sampler, without those of the Estimator."""
         options = runtime.SamplerOptions()
         ignored = {*_estimator_only(), "default_shots"}
         given = {name: value for name, value in self.device._kwargs.items() if name not in ignored}
@@ -93,4 +93,4 @@ class _SamplerJob(QiskitJob):
             (register,) = result.data.values()
             bits = register.to_bool_array(order="big")
             by_row += [Outcomes.of_samples(row, register.num_bits) for row in bits]
-        return self.in_order(by_row)
+        return self.in_request_order(by_row)

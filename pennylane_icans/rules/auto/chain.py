@@ -58,7 +58,9 @@ def update(state: State, seen: Observation) -> State:
     guard = state.guard.after(seen, metric.size)
     roughness = state.roughness.after(seen, stiffness)
     effective_shots = roughness.effective_shots(seen, metric)
-    schedule = state.schedule._replace(clock=state.schedule.clock + effective_shots)
+    # A step with spare shots counts only as far as its gradient is noise: descent is not yet over.
+    settled = _noise_share(seen, stiffness) if seen.has_spare_shots else 1.0
+    schedule = state.schedule._replace(clock=state.schedule.clock + settled * effective_shots)
     per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, seen.budget_used)
     stepsize = per_shot * effective_shots * roughness.damping
     largest = guard.largest_stepsize(seen.gates)
@@ -81,6 +83,12 @@ def update(state: State, seen: Observation) -> State:
     return State(
         iterate, metric, guard, roughness, schedule, secants, average, start, answer, shots
     )
+
+
+def _noise_share(seen: Observation, stiffness: np.ndarray) -> float:
+    """Return the part of the squared gradient that its noise explains."""
+    noise, square = (seen.noise / stiffness).sum(), (seen.gradient**2 / stiffness).sum()
+    return float(noise / square) if noise < square else 1.0
 
 
 def value(state: State) -> tuple[float, float]:

@@ -43,7 +43,8 @@ class Start(NamedTuple):
             )
         is_warm = self.is_warm
         if is_warm and self.value is not None:
-            is_warm = int(self.value - answer.level < SIGMAS * math.sqrt(self.noise + answer.noise))
+            doubt = math.sqrt(self.noise + answer.standard_error**2)
+            is_warm = int(self.value - answer.level < SIGMAS * doubt)
         shrinks = is_warm if has_failed else self.shrinks
         return type(self)(self.point, is_warm, shrinks, self.value, self.noise)
 

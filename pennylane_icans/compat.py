@@ -11,7 +11,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, DefaultQubit, ExecutionConfig, MCMConfig
 
-from pennylane_icans.operators import tape_with_parameters as tape_with_data  # noqa: F401
 from pennylane_icans.operators import with_copied_arrays
 from pennylane_icans.patches import changed
 

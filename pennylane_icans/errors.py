@@ -16,6 +16,14 @@ class ShotBudgetExhausted(RuntimeError):
     """Raised by ``step`` when not even the smallest step fits in what is left of a budget."""
 
 
+class NoShiftRule(ValueError):
+    """A trained gate or observable has no parameter-shift rule, so the cost has only values."""
+
+
+class ReturnsSamples(ValueError):
+    """A QNode returns samples or counts, so the cost has only values."""
+
+
 class MissingExtra(ImportError):
     """An optional dependency is needed and is not installed."""
 

@@ -66,7 +66,7 @@ def test_one_module_reads_the_insides_of_operators():
     insides, wrong = {"data", "parameters", "hyperparameters", "hash"}, []
     for path in ROOT.rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
-        if name in ("operators.py", "tracing/fingerprint.py"):
+        if name == "operators.py":
             continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             is_read = isinstance(node, ast.Attribute) and node.attr in insides
@@ -82,7 +82,7 @@ def test_the_rules_are_plain_numpy():
     for path in (ROOT / "rules").rglob("*.py"):
         others = (name for name in imports(path) if not name.startswith("pennylane_icans.rules."))
         packages = {module.split(".")[0] for module in others}
-        assert packages <= {"__future__", "typing", "math", "numpy"}
+        assert packages <= {"__future__", "typing", "math", "numpy", "scipy"}
 
 
 def test_no_module_is_in_a_cycle_of_imports():

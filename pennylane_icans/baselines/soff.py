@@ -16,6 +16,7 @@ from pennylane_icans.planning.frequencies import sinusoid_frequencies
 from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.requests import ValuesRequest
 from pennylane_icans.tracing.fingerprint import fingerprint
+from pennylane_icans.tracing.undifferentiated import Kind
 
 #: A cost that is traced once presents the same layout at every step.
 _analysed: WeakKeyDictionary[Layout, tuple[list[float], str]] = WeakKeyDictionary()
@@ -64,11 +65,13 @@ class SOFFOptimizer(FixedShotOptimizer):
 
     def _advance(self, step: Step, state: _Sweep) -> Outcome:
         x = step.arguments.x
-        here = step.trace(x, self.shots)
-        if here.layout not in _analysed:
-            digest = "".join(fingerprint(here, x).values())
-            _analysed[here.layout] = _frequencies(here.layout), digest
-        frequencies, problem = _analysed[here.layout]
+        layout = step.layout(x, self.shots)
+        if layout not in _analysed:
+            # A cost on samples need not be the sinusoid, so its fitted minimum is never reused.
+            is_exact = step.kind is Kind.DIFFERENTIABLE
+            digests = fingerprint(step.trace(x, self.shots), x) if is_exact else {}
+            _analysed[layout] = _frequencies(layout), "".join(digests.values())
+        frequencies, problem = _analysed[layout]
         order = ((state.parameter + n) % x.size for n in range(x.size))
         i = next((i for i in order if frequencies[i]), 0)
         omega = frequencies[i] or 1.0
@@ -76,7 +79,7 @@ class SOFFOptimizer(FixedShotOptimizer):
         offset = np.zeros(x.size)
         offset[i] = math.pi / 2 / omega
         unchanged = problem == state.problem and self._progress and (self._progress.x == x).all()
-        reuse = unchanged and state.k % self.reset_interval and not step.wants_value
+        reuse = problem and unchanged and state.k % self.reset_interval and not step.wants_value
         points = [x + offset, x - offset, x][: 2 if reuse else 3]
         (up, down, *centre), shots = step.values(ValuesRequest(points, self.shots))
 

@@ -75,7 +75,7 @@ class SPSAOptimizer(FixedShotOptimizer):
         x = step.arguments.x
         if not state.k:
             state = _Schedule(0, self._steps_of_run(step) / 10)
-            step.generator(step.trace(x, self.shots))
+            step.sampler.generator(step.layout(x, self.shots).blocks[0].device)
         state = _Schedule(state.k + 1, state.A)
         offset = self.c / state.k**self.gamma * np.sign(step.generator().random(x.size) - 0.5)
         points = [x + offset, x - offset, x][: 2 + step.wants_value]

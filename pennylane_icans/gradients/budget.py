@@ -134,6 +134,20 @@ class Account:
                 left.append(budget.price_left(self.total) / price)
         return min(left)
 
+    def steps_in_price(self, overhead: Bill) -> float:
+        """Return how often what is left of the prices would pay for some jobs and circuits."""
+        priced = [(budget, budget.prices.of(*overhead)) for budget in self.conditions.budgets]
+        return min(
+            (b.price_left(self.total) / price for b, price in priced if price), default=math.inf
+        )
+
+    def shots_left(self, overhead: Bill) -> float:
+        """Return the shots that the budgets hold once some jobs and circuits have been paid for."""
+        total = self.total.plus(overhead)
+        return min(
+            (budget.shots_left(total) for budget in self.conditions.budgets), default=math.inf
+        )
+
     def steps_in_all(self, each: Bill) -> float:
         """Return how many such steps the whole budgets hold, if the run may plan for them."""
         if not self.conditions.may_shrink or (used := self.fraction_used) >= 1:

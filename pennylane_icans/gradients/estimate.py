@@ -90,6 +90,12 @@ class Samples:
         return Samples(self.layout, self.request, self.allocations, tallies, self._generator)
 
     @property
+    def shots(self) -> int:
+        """The mean shots of the unshifted circuits that ran."""
+        ran = np.concatenate([np.zeros(0), *(own.shots[own.shots > 0] for own in self.unshifted)])
+        return round(ran.mean()) if len(ran) else self.request.unshifted_shots
+
+    @property
     def has_value(self) -> bool:
         """Whether the unshifted circuits ran."""
         return bool(self.request.unshifted_shots or self.layout.needs_features)

@@ -11,11 +11,13 @@ import numpy as np
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.gradients.job import Task
 from pennylane_icans.gradients.points import point_at
+from pennylane_icans.gradients.repeats import Repeats, add_repeats
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.limits import MAX_STEP_SHOTS
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.tracing.identity import Problem
+from pennylane_icans.tracing.undifferentiated import Kind
 
 #: The shots a circuit of a first round, which finds out where the noise is.
 PILOT_SHOTS = 64
@@ -23,6 +25,8 @@ PILOT_SHOTS = 64
 _FEWEST_PILOTS = 8
 #: A round aims this far above the shots that seem needed, and at most at so many times those run.
 _MARGIN, _MOST_GROWTH = 1.05, 16
+#: The repeats of a cost on samples in its first round.
+_PILOT_REPEATS = 8
 #: A cost that is random, as over minibatches, is called this often in a round.
 _DRAWS = 32
 
@@ -55,7 +59,9 @@ class ValueMeasurement:
 
     def __init__(self, step: Step, points: Sequence[np.ndarray]) -> None:
         self._step, self._points = step, points
-        self._is_random = Problem(step.cost, step.arguments, step.kwargs, points[0]).is_random()
+        problem = Problem(step.cost, step.arguments, step.kwargs, points[0])
+        step.kind, self._is_random = problem.kind, problem.is_random()
+        self._round = self._repeat if step.kind is Kind.SAMPLED else self._measure
         self._draws: list[list] = [[] for _ in points]
         self._shots = np.zeros(len(points))
         self.values: list = [None] * len(points)
@@ -72,7 +78,7 @@ class ValueMeasurement:
         while wanted := {k: n for k in which if (n := self._shots_wanted(k, precision))}:
             is_first = not all(self.values[k] for k in wanted)
             try:
-                if not self._round(wanted, precision, is_first):
+                if not self._round(wanted, precision):
                     break
             except ShotBudgetExhausted:
                 if is_first:
@@ -99,7 +105,26 @@ class ValueMeasurement:
             )
         return min(_MARGIN * needed - done, _MOST_GROWTH * done)
 
-    def _round(self, wanted: dict[int, float], precision: float, is_first: bool) -> bool:
+    def _repeat(self, wanted: dict[int, float], precision: float) -> bool:
+        """Run one more round of a cost on samples, and say whether another could follow."""
+        for k in wanted:
+            self._draws[k] = self._draws[k] or [Repeats(self._step, self._points[k])]
+        points = [self._draws[k][0] for k in wanted]
+        each = points[0].first.shots
+        # The first round shows the scatter, and how many QNode calls a repeat makes.
+        left, spent = self._step.account.steps_left(Bill(1)), self._step.account.ledger.spent.shots
+        left = (
+            left * self._shots.sum() / spent - each
+            if spent
+            else min(left / 2, _PILOT_REPEATS * each)
+        )
+        shots = [min(n, left) if self._shots[k] else left for k, n in wanted.items()]
+        add_repeats(self._step, list(zip(points, shots)))
+        for k, point in zip(wanted, points):
+            self._shots[k], self.values[k] = point.shots, point.value_with_error()
+        return self._step.account.steps_left(Bill(1)) >= max(each, spent / PILOT_SHOTS)
+
+    def _measure(self, wanted: dict[int, float], precision: float) -> bool:
         """Run one job, and say whether another could follow."""
         step, new = self._step, {}
         for k in wanted:

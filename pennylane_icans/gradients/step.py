@@ -15,8 +15,9 @@ from pennylane_icans.gradients.counts import read_features
 from pennylane_icans.gradients.estimate import GradientEstimate, Samples
 from pennylane_icans.gradients.flat import warn_if_flat
 from pennylane_icans.gradients.job import Job, Task
+from pennylane_icans.gradients.repeats import Repeats, WholeRepeats, add_repeats, tasks_for
 from pennylane_icans.limits import MAX_STEP_SHOTS, check_step_shots
-from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.layout import Layout, Trace
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 from pennylane_icans.sampling.ledger import Bill
@@ -25,6 +26,12 @@ from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import Estimates, NeedsValue
 from pennylane_icans.tracing.recording import Look, Recorded
 from pennylane_icans.tracing.trace import trace
+from pennylane_icans.tracing.undifferentiated import (
+    Kind,
+    kind_after,
+    layout_by_differences,
+    trace_at,
+)
 
 #: The search for the largest job that fits ends within this many shots a circuit.
 _RESOLUTION = 1e-3
@@ -39,6 +46,7 @@ class Step:
         is_first: whether it is the first step of an optimizer
         is_sampled: whether all that the step has asked for so far has come back
         measured: the samples of each point of the latest job
+        kind: that of the cost, once a request for values has shown it
     """
 
     cost: Callable[..., Any]
@@ -51,6 +59,7 @@ class Step:
     is_first: bool = False
     is_sampled: bool = False
     measured: list[Samples] = field(default_factory=list)
+    kind: Kind = Kind.DIFFERENTIABLE
     _traces: dict[bytes, Trace] = field(default_factory=dict)
 
     def gradient(self, request: GradientRequest) -> GradientEstimate:
@@ -64,27 +73,45 @@ class Step:
         return self.record(gradient, variance, self.shots_as_run(samples), value)
 
     def values(self, request: ValuesRequest) -> tuple[list[float], int]:
-        """Measure the cost at some points in one job. Also return the most shots of a circuit."""
+        """Measure the cost at some points in one job. Also return the shots of a circuit."""
         (found,) = self.measure([request])
-        ran = (int(tally.shots.max()) for tally in found[0].tallies)
-        return [samples.value() for samples in found], max(ran, default=request.shots)
+        return [point.value() for point in found], found[0].shots
 
-    def measure(self, requests: Sequence[Request]) -> list[list[Samples]]:
-        """Run some requests as one job, and return the samples of each point of each request."""
+    def measure(self, requests: Sequence[Request]) -> list[list[Any]]:
+        """Run some requests as one job, and return what each point of each request gave.
+
+        That is its ``Samples``, or for a cost on samples its ``Repeats``. Both estimate a value.
+        """
+        first = requests[0]
+        if isinstance(first, ValuesRequest) and self._is_on_samples(first.points[0], first.shots):
+            points = [[Repeats(self, x) for x in own.points] for own in requests]  # type: ignore[union-attr]
+            add_repeats(self, [(point, first.shots) for own in points for point in own])
+            return points
         tasks = list(map(self._tasks, requests))
         if self.is_first and isinstance(requests[0], GradientRequest):
             warn_if_flat(self.plan.pack(tasks[0][0].trace).layout)
         found = iter(self.run([task for own in tasks for task in own]))
         return [[next(found) for _ in own] for own in tasks]
 
-    def quote(self, request: Request) -> Bill:
-        """Return what a request would spend if there were no budget."""
-        return self.quote_tasks(self._tasks(request))
+    def quote(self, request: Request, look_shots: int | None = None) -> Bill:
+        """Return what a request would spend if there were no budget.
 
-    def quote_tasks(self, tasks: Sequence[Task]) -> Bill:
+        Looks at measured values do run. They get ``look_shots``, or the shots of the request.
+        """
+        if isinstance(request, GradientRequest):
+            return self.quote_tasks(self._tasks(request))
+        points, shots = request
+        if self._is_on_samples(points[0], look_shots or shots):
+            tasks = tasks_for(Repeats(self, points[0]).first, shots, self.plan.max_shots)
+            return self.quote_tasks(tasks * len(points), WholeRepeats())
+        return self.quote_tasks(
+            [Task.for_value(self.trace(x, look_shots or shots), shots) for x in points]
+        )
+
+    def quote_tasks(self, tasks: Sequence[Task], plan: Plan | None = None) -> Bill:
         """Return what ``run`` would spend if there were no budget."""
         mark = self.sampler.mark()
-        bill = Job(tasks, self.plan, self.sampler).order.bill
+        bill = Job(tasks, plan or self.plan, self.sampler).order.bill
         self.sampler.rewind(mark)
         return bill
 
@@ -111,10 +138,27 @@ class Step:
             self._traces[key] = self.call_cost(x, partial(self._look, shots))
         return self._traces[key]
 
+    def layout(self, x: np.ndarray, shots: int) -> Layout:
+        """Return the circuits of the cost and how they depend on the parameters, for any kind."""
+        self._is_on_samples(x, shots)
+        if self.kind is Kind.DIFFERENTIABLE:
+            return self.trace(x, shots).layout
+        return layout_by_differences(self.kind, self.cost, self.arguments, self.kwargs, x)
+
+    def _is_on_samples(self, x: np.ndarray, shots: int) -> bool:
+        """Settle ``kind`` for a rule that needs no gradient, and tell whether it is on samples."""
+        if self.kind is Kind.DIFFERENTIABLE:
+            try:
+                self.trace(x, shots)
+            except ValueError as error:
+                self.kind = kind_after(error, self.cost, self.arguments, self.kwargs, x)
+        return self.kind is Kind.SAMPLED
+
     def call_cost(self, x: np.ndarray, look: Look) -> Trace:
         """Trace the cost anew. ``look`` supplies the measured values that it needs as numbers."""
         try:
-            return trace(self.cost, self.arguments, self.kwargs, x, look)
+            tracer = trace_at if self.kind is Kind.NO_SHIFT_RULE else trace
+            return tracer(self.cost, self.arguments, self.kwargs, x, look)
         except NeedsValue:
             shots, circuits, calls = self.account.not_run
             raise ValueError(
@@ -123,9 +167,9 @@ class Step:
                 "Quote the cost without its logging and branches, and add that for each look."
             ) from None
 
-    def run(self, tasks: Sequence[Task]) -> list[Samples]:
+    def run(self, tasks: Sequence[Task], plan: Plan | None = None) -> list[Samples]:
         """Run traced circuits as one job, scaled down to fit the budgets if need be."""
-        return self._send(self._largest_job_that_fits(tasks))
+        return self._send(self._largest_job_that_fits(tasks, plan or self.plan))
 
     def _tasks(self, request: Request) -> list[Task]:
         if isinstance(request, ValuesRequest):
@@ -137,7 +181,7 @@ class Step:
     def _look(self, shots: int, recorded: Recorded, size: int) -> Estimates | None:
         """Measure all the features that a cost has recorded, because it needs one as a number."""
         job = self._largest_job_that_fits(
-            [Task.for_value(Trace.of_circuits(recorded, size), shots)]
+            [Task.for_value(Trace.of_circuits(recorded, size), shots)], self.plan
         )
         if self.account.conditions.is_dry_run and not self.account.broken_by(job.order.bill):
             self.account.not_run = self.account.not_run.plus(job.order.bill)
@@ -145,7 +189,7 @@ class Step:
         (samples,) = self._send(job)
         return read_features(samples.layout.blocks, samples.unshifted, size)
 
-    def _largest_job_that_fits(self, tasks: Sequence[Task]) -> Job:
+    def _largest_job_that_fits(self, tasks: Sequence[Task], plan: Plan) -> Job:
         """Search for it by bisection. If none fits, return the smallest."""
         mark, conditions = self.sampler.mark(), self.account.conditions
 
@@ -155,10 +199,10 @@ class Step:
 
         def shrunk(factor: float) -> Job:
             self.sampler.rewind(mark)
-            smaller = [Task(traced, self.plan.shrink(own, factor)) for traced, own in tasks]
-            return Job(smaller, self.plan, self.sampler)
+            smaller = [Task(traced, plan.shrink(own, factor)) for traced, own in tasks]
+            return Job(smaller, plan, self.sampler)
 
-        job = Job(tasks, self.plan, self.sampler)
+        job = Job(tasks, plan, self.sampler)
         if conditions.is_exact or fits(job):
             return job
         most = max(own.shots.max(initial=own.unshifted_shots) for _, own in tasks)

@@ -91,7 +91,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         self.max_shots, self.prices = max_shots, checked_prices(prices)
         self.plan = one_of("plan", plan, ("auto", *PLANS))
         self.method = one_of("method", method, ("auto", *METHODS))
-        if (self.method, self.plan == "auto") == ("auto", False):
+        if self.method == "auto" and self.plan != "auto":
             self.method = "gradient"
 
     def _may_run_away(self) -> bool:
@@ -128,7 +128,7 @@ class AutoCANSOptimizer(ShotOptimizer):
             requests.append(ValuesRequest([given], shots))
         measured, *at_given = step.measure(requests)
         outcome = method.tell(step, state, request, measured)
-        step.plan.learn(measured)
+        step.plan.learn(step.measured[: len(measured)])
         record = (
             replace(outcome.record, value=at_given[0][0].value()) if at_given else outcome.record
         )

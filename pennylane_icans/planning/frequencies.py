@@ -77,3 +77,34 @@ def sinusoid_frequencies(layout: Layout) -> np.ndarray:
         np.minimum.at(lowest, block.parameter, frequency)
         np.maximum.at(highest, block.parameter, frequency)
     return np.where((highest < np.inf) & (highest <= lowest * (1 + 1e-9)), highest, np.nan)
+
+
+def wire_frequencies(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return each parameter's squared frequency on its busiest wire, and over all its gates."""
+    on_wire, in_all = np.zeros((2, layout.size))
+    for block in layout.blocks:
+        circuit, stencil = block.circuit, block.stencil
+        gates = [circuit.operations[circuit.slots[slot][0]] for slot in stencil.slots]
+        acts = np.array([[wire in op.wires for wire in circuit.wires] for op in gates], float)
+        # The highest of many frequencies is that of a whole layer, and not of one wire.
+        squares = stencil.bandwidth**2 / [len(rule.frequencies) or 1 for rule in stencil.rules]
+        gate, copies = block.gate - block.copy * len(gates), len(block.features)
+        weight, sums = (
+            block.slope**2 * squares[gate] / copies,
+            np.zeros((layout.size, acts.shape[-1])),
+        )
+        np.add.at(sums, block.parameter, weight[:, None] * acts[gate] if len(gate) else 0.0)
+        on_wire = np.maximum(on_wire, sums.max(axis=1, initial=0))
+        in_all = np.maximum(in_all, np.bincount(block.parameter, weight, layout.size))
+    return on_wire, in_all
+
+
+def local_frequencies(layout: Layout) -> np.ndarray:
+    """Return the frequency with which each parameter turns a term on two neighbouring wires.
+
+    Unlike that of all its gates, it does not grow with the number of qubits. It is one for a
+    parameter that feeds no gate, and at least one if angles are not linear in the parameters.
+    """
+    on_wire, in_all = wire_frequencies(layout)
+    squared = np.minimum(2 * on_wire, in_all)
+    return np.sqrt(np.maximum(squared, (squared == 0) | (not layout.angles_are_affine)))

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat, patches
+from pennylane_icans import patches
 from pennylane_icans.planning import excitations
 from pennylane_icans.planning.cones import reach
 from pennylane_icans.planning.layout import Block, Layout, Structure, Trace
@@ -66,8 +66,6 @@ def _packed(block: Block) -> Block:
 
 
 def _assumptions(device: Any) -> _Assumptions:
-    if compat.untransformed(device) is not device:  # A transform may insert anything anywhere.
-        return _Assumptions(False, False, False)
     if device not in _assumed:
         exact = not provider_for(device).has_noise_model
         _assumed[device] = _Assumptions(True, exact, exact and is_stock(device))

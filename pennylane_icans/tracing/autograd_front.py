@@ -13,7 +13,7 @@ from autograd.tracer import Box, getval
 
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
-from pennylane_icans.planning.keys import is_followed
+from pennylane_icans.operators import is_differentiated
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
@@ -58,7 +58,7 @@ class _Call(CostCall):
             if name := foreign_framework(value):
                 if not self.x.size:
                     raise OtherFramework(name)
-                if is_followed(value):
+                if is_differentiated(value):
                     raise mixed_frameworks_error(
                         "autograd", name, f"a circuit gets a trained {name} array"
                     )

@@ -15,6 +15,7 @@ from pennylane_icans.operators import parameters
 from pennylane_icans.planning.layout import Block, Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import NeedsValue
+from pennylane_icans.tracing.recording import follows_device_transforms
 from pennylane_icans.tracing.trace import trace
 
 
@@ -22,11 +23,14 @@ def identify(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
 ) -> tuple[dict[str, str], list[Any]]:
     """Return the digests and devices of a cost, up to where it first needs a measured number."""
+    token = follows_device_transforms.set(False)
     try:
         traced = trace(cost, arguments, kwargs, x)
     except NeedsValue as stopped:
         (recorded,) = stopped.args
         return _digests(recorded, [], x), [block.device for block, _ in recorded]
+    finally:
+        follows_device_transforms.reset(token)
     return fingerprint(traced, x), [block.device for block in traced.layout.blocks]
 
 

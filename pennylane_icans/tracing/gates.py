@@ -11,6 +11,7 @@ from pennylane.operation import Channel
 from pennylane.ops import Conditional, MidMeasure
 from scipy import sparse
 
+from pennylane_icans.errors import NoShiftRule
 from pennylane_icans.memo import Memo
 from pennylane_icans.operators import (
     STANDARD_GATES,
@@ -137,10 +138,11 @@ class Gates:
         for part in parts or ():
             self._add(part if base is op else Conditional(op.meas_val, part))
         if is_trained and (parts is None or (parts and len(self.trained) == before)):
-            raise ValueError(
+            raise NoShiftRule(
                 f"The gate {base.name} on wires {base.wires.tolist()} is trained but has no "
                 "parameter-shift rule, nor a decomposition into gates that have one. Build it from "
-                "rotations, give it parameter_frequencies or a generator, or freeze its parameters."
+                "rotations, give it parameter_frequencies or a generator, or freeze its "
+                'parameters. AutoCANSOptimizer(method="model") and SPSA need no such rule.'
             )
 
     def _has_angles(self, op: Any) -> bool:

@@ -20,7 +20,9 @@ from pennylane_icans.planning.layout import Trace
 from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import Estimates, NeedsValue
+from pennylane_icans.tracing.sampled import made_up_answers
 from pennylane_icans.tracing.trace import TracedOnce, trace
+from pennylane_icans.tracing.undifferentiated import Kind, kind_of, placed_at, trace_at
 
 ASPECTS = ("gates", "observables", "angles or data", "classical terms")
 #: The centre and the amplitude of the made-up features at each point. Probabilities are positive.
@@ -37,8 +39,10 @@ class Problem:
     def __init__(
         self, cost: Callable[..., Any], arguments: Arguments, kwargs: dict, start: np.ndarray
     ) -> None:
-        self._trace, self._start = partial(trace, cost, arguments, kwargs), start
-        self._is_fixed = isinstance(cost, TracedOnce)
+        self._cost, self._arguments, self._kwargs, self._start = cost, arguments, kwargs, start
+        self.kind = kind_of(cost, arguments, kwargs, start)
+        tracer = trace_at if self.kind is Kind.NO_SHIFT_RULE else trace
+        self._trace = partial(tracer, cost, arguments, kwargs)
 
     def digests(self) -> dict[str, list[str]]:
         """Return each aspect's digest at each point. They do not depend on process or device.
@@ -72,16 +76,21 @@ class Problem:
 
         try:
             with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-                return digests_of(self._trace(x, look))
+                if self.kind is not Kind.SAMPLED:
+                    return digests_of(self._trace(x, look))
+                with placed_at(self._cost, self._arguments, x) as args:
+                    answers, value = made_up_answers(self._cost, args, self._kwargs, k)
+            calls = [[call.shots, call.description] for call, _ in answers]
+            return {**dict.fromkeys(ASPECTS, digest(calls)), ASPECTS[-1]: digest([value])}
         except (ArithmeticError, ValueError, LookupError):  # These numbers are outside its domain.
-            if not k:
-                self._up_to_first_look()  # A cost that cannot be traced at all says so here.
             return dict.fromkeys(ASPECTS, "undefined")
 
     def is_random(self) -> bool:
         """Tell whether calls of the cost differ. No made-up number reaches it here."""
-        calls = (self._up_to_first_look() for _ in range(0 if self._is_fixed else _REPEATS))
-        first = next(calls, None)
+        if isinstance(self._cost, TracedOnce) or self.kind is Kind.SAMPLED:
+            return False  # The repeats of a cost on samples show all that is random in it.
+        calls = (self._up_to_first_look() for _ in range(_REPEATS))
+        first = next(calls)
         return any(other != first for other in calls)
 
     def _up_to_first_look(self) -> dict[str, str]:

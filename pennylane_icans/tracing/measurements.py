@@ -6,10 +6,18 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, ProbabilityMP, ShadowExpvalMP, VarianceMP
+from pennylane.measurements import (
+    CountsMP,
+    ExpectationMP,
+    ProbabilityMP,
+    SampleMP,
+    ShadowExpvalMP,
+    VarianceMP,
+)
 from pennylane.pauli import PauliWord
 
 from pennylane_icans import compat
+from pennylane_icans.errors import ReturnsSamples
 from pennylane_icans.operators import cache_key
 from pennylane_icans.planning.grouping import ReadoutBuilder, Squared
 from pennylane_icans.sampling.readout import Readout
@@ -55,6 +63,13 @@ class Measurements:
             if len(means) == 1:
                 return means[0]
             return lambda feature: qml.math.stack([mean(feature) for mean in means], axis=-1)
+        if isinstance(measurement, SampleMP | CountsMP):
+            raise ReturnsSamples(
+                f"The QNode returns {type(measurement).__name__.removesuffix('MP').lower()} on "
+                f"wires {measurement.wires.tolist()}, which has no gradient that shots can "
+                'estimate. Use AutoCANSOptimizer with method="auto" or "model", SPSA or SOFF from '
+                "icans.baselines, or return qml.expval, qml.var or qml.probs."
+            )
         source = measurement.obs if measurement.mv is None else measurement.mv
         if not isinstance(measurement, ExpectationMP | VarianceMP) or source is None:
             raise ValueError(

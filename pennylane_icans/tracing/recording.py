@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -25,6 +26,8 @@ from pennylane_icans.tracing.gates import Gates, UnsupportedBroadcast
 from pennylane_icans.tracing.measurements import Measurements
 from pennylane_icans.tracing.readings import Estimates
 
+#: The digests in released checkpoints are of circuits without the transforms on their devices.
+follows_device_transforms = ContextVar("follows_device_transforms", default=True)
 _structures: Memo[Structure] = Memo(256)
 _readouts: Memo[Readout] = Memo(64)
 #: Blocks, each with its (copies, slots) angles.
@@ -61,10 +64,11 @@ class Recorder:
 
     def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
         """Record one call of a QNode, and return what stands for its result."""
-        _check_device(qnode.device)
+        check_device(qnode.device)
         tapes, finish = compat.build_tapes(qnode, args, kwargs)
         with qml.QueuingManager.stop_recording():
             is_bare = compat.untransformed(qnode.device) is qnode.device
+            is_bare = is_bare or not follows_device_transforms.get()
             record = partial(self._add if is_bare else self._add_transformed, qnode=qnode)
             output = finish([self.front.each_tape(tape, record) for tape in tapes])
         if qnode.shots.has_partitioned_shots:
@@ -141,7 +145,7 @@ class Recorder:
         return results[0] if len(results) == 1 else results
 
 
-def _check_device(device: Any) -> None:
+def check_device(device: Any) -> None:
     """Refuse a device whose circuits cannot be estimated from shots on qubits."""
     if isinstance(getattr(device, "readout_err", None), int | float):
         raise ValueError(

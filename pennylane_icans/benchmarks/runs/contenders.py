@@ -41,7 +41,8 @@ _FIXED: dict[str, Any] = {
 }
 FIRST_RULE = "AutoCANS-v1"
 NAMES = (
-    f"AutoCANS, AutoCANS-PLAN (its gradient method on that plan), {FIRST_RULE} (its first rule), "
+    f"AutoCANS, AutoCANS-PLAN (its gradient method on that plan), AutoCANS-model, "
+    f"{FIRST_RULE} (its first rule), "
     f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} with N shots; "
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
@@ -71,6 +72,8 @@ class Contender(NamedTuple):
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
         if name == "AutoCANS" or name in (f"AutoCANS-{plan}" for plan in PLANS):
             return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "auto"))
+        if name == "AutoCANS-model":
+            return cls.like(name, AutoCANSOptimizer(method="model"))
         if name == FIRST_RULE:
             return cls(name, FirstAutoCANS, {})
         if name in TUNABLE:

@@ -11,8 +11,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
-from pennylane_icans import compat
-from pennylane_icans.planning.keys import is_followed
+from pennylane_icans.operators import is_differentiated, tape_with_parameters
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, ForeignCall, check_jacobian_size
@@ -78,7 +77,7 @@ class _Call(ForeignCall):
         if isinstance(value, jax.core.Tracer):
             if not isinstance(value, Value):
                 raise _unsupported_transform_error()
-        elif is_followed(value):
+        elif is_differentiated(value):
             raise mixed_frameworks_error(
                 "JAX", str(foreign_framework(value)), "a circuit gets a trained tensor"
             )
@@ -106,7 +105,7 @@ class _Call(ForeignCall):
 
         def call(*values: Any) -> list[Any]:
             row = dict(zip(mapped, values))
-            single = compat.tape_with_data(tape, [row.get(k, item) for k, item in enumerate(data)])
+            single = tape_with_parameters(tape, [row.get(k, item) for k, item in enumerate(data)])
             leaves, found = jax.tree.flatten(self.each_tape(single, record))
             structure.append(found)
             return leaves

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from pennylane_icans.planning.keys import is_followed
+from pennylane_icans.operators import is_differentiated
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import (
@@ -91,7 +91,7 @@ class _Call(ForeignCall):
             return False
         if isinstance(value, torch.Tensor):
             return value.requires_grad and torch.is_grad_enabled() and bool(self.leaves)
-        if is_followed(value):
+        if is_differentiated(value):
             raise mixed_frameworks_error("Torch", "JAX", "a circuit gets a traced JAX array")
         return False
 

@@ -1,0 +1,128 @@
+"""Traces the costs that have values but no parameter-shift gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.errors import NoShiftRule, ReturnsSamples
+from pennylane_icans.planning.layout import Block, Layout, Trace
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.readings import NeedsValue
+from pennylane_icans.tracing.recording import Look
+from pennylane_icans.tracing.sampled import first_call
+from pennylane_icans.tracing.trace import trace
+
+#: The two changes of a parameter that give an angle's slope, and show whether that is constant.
+_NEAR, _FAR = 1e-3, 0.1
+
+
+class Kind(Enum):
+    """What can be measured of a cost."""
+
+    DIFFERENTIABLE = "it has a parameter-shift gradient"
+    NO_SHIFT_RULE = "a trained gate has no shift rule"
+    SAMPLED = "it computes on samples or counts"
+
+
+def kind_of(cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray) -> Kind:
+    """Find that out without running a circuit. A cost that is of no kind raises its error."""
+    try:
+        trace(cost, arguments, kwargs, x)
+    except NeedsValue:
+        pass
+    except ValueError as error:
+        return kind_after(error, cost, arguments, kwargs, x)
+    return Kind.DIFFERENTIABLE
+
+
+def kind_after(
+    error: ValueError, cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
+) -> Kind:
+    """Return the kind of a cost whose trace raised ``error``, or raise that again."""
+    try:
+        if not isinstance(error, ReturnsSamples):  # Plain NumPy may fail before it calls a QNode.
+            trace_at(cost, arguments, kwargs, x)
+    except ReturnsSamples:
+        return Kind.SAMPLED
+    except (NeedsValue, ValueError):
+        pass
+    if isinstance(error, ReturnsSamples | NoShiftRule):
+        return Kind.SAMPLED if isinstance(error, ReturnsSamples) else Kind.NO_SHIFT_RULE
+    raise error
+
+
+@contextmanager
+def placed_at(cost: Any, arguments: Arguments, x: np.ndarray) -> Iterator[list[Any]]:
+    """Give the arguments at ``x``. A closure over a Torch model has its tensors set meanwhile."""
+    args = arguments.at(x)
+    held = arguments.originals if type(cost).__name__ == "Closure" else []
+    before = [tensor.detach().clone() for tensor in held]
+    try:
+        for tensor, new in zip(held, arguments.trained(args)):
+            tensor.detach().copy_(new.detach())
+        yield args
+    finally:
+        for tensor, old in zip(held, before):
+            tensor.detach().copy_(old)
+
+
+def trace_at(
+    cost: Callable[..., Any],
+    arguments: Arguments,
+    kwargs: dict,
+    x: np.ndarray,
+    look: Look | None = None,
+) -> Trace:
+    """Trace the cost with its parameters as constants, which any gate can take."""
+    with placed_at(cost, arguments, x) as args:
+        frozen = Arguments(args, trains=False)
+        return trace(cost, frozen, kwargs, frozen.x, look)
+
+
+def layout_by_differences(
+    kind: Kind, cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
+) -> Layout:
+    """Return the first circuits of a cost, with the slopes of their angles by finite differences.
+
+    A parameter that changes a circuit in any other way than by its angles feeds no gate there.
+    """
+
+    def circuits(at: np.ndarray) -> Trace:
+        if kind is Kind.SAMPLED:
+            with placed_at(cost, arguments, at) as args:
+                return first_call(cost, args, kwargs).traces[0]
+        try:
+            return trace_at(cost, arguments, kwargs, at)
+        except NeedsValue as stopped:
+            (recorded,) = stopped.args
+            return Trace.of_circuits(recorded, sum(block.features.size for block, _ in recorded))
+
+    layout, angles = circuits(x)
+    entries: list[list[tuple]] = [[] for _ in angles]
+    is_affine = True
+    for i, axis in enumerate(np.eye(x.size)):
+        near, far = circuits(x + _NEAR * axis), circuits(x + _FAR * axis)
+        for k, block in enumerate(layout.blocks):
+            if any(
+                len(t.angles) != len(angles) or t.layout.blocks[k].structure is not block.structure
+                for t in (near, far)
+            ):
+                is_affine = False
+                continue
+            slope, chord = (near.angles[k] - angles[k]) / _NEAR, (far.angles[k] - angles[k]) / _FAR
+            is_linear = np.allclose(slope, chord, rtol=1e-3, atol=1e-3)
+            slope = chord if is_linear else slope
+            copy, slot = np.nonzero(slope * [rule.bandwidth for rule in block.structure.rules])
+            entries[k].append((copy, slot, i, slope[copy, slot]))
+            is_affine = is_affine and is_linear
+    blocks = [
+        replace(Block.gather(b.structure, b.device, b.features, own), unfold=b.unfold)
+        for b, own in zip(layout.blocks, entries)
+    ]
+    return replace(layout, blocks=blocks, size=x.size, angles_are_affine=is_affine)

@@ -23,7 +23,7 @@ MOST_PARAMETERS = 40
 #: ``method="auto"`` takes it for up to so many, if their gates are WIDTH times those on one wire.
 AUTO_PARAMETERS, WIDTH = 24, 2.0
 #: The first length of the kernel along a parameter, in radians at its local frequency.
-LENGTH = 1.3
+LENGTH = 1.05
 #: A budget is split into so many steps, each this much larger than the one before.
 STEPS, GROWTH = 14, 1.13
 #: Jobs and circuits take at most this part of a price.
@@ -53,13 +53,13 @@ class ModelMethod(Method):
 
     def ask(self, step: Step, state: model.State) -> tuple[Any, ValuesRequest]:
         x = step.arguments.x
-        state = state._replace(centre=x)
+        state = model.continue_from(state, x)
         if not state.steps:
             layout = step.layout(x, FIRST_SHOTS)
             state = state._replace(lengths=LENGTH / local_frequencies(layout))
             step.sampler.generator(layout.blocks[0].device)
-        points = model.next_points(state, step.generator())
-        return state, ValuesRequest(points, self._clipped(self._shots(step, state, points)))
+        shots = self._clipped(self._shots(step, state))
+        return state, ValuesRequest(model.next_points(state, shots, step.generator()), shots)
 
     def tell(self, step: Step, state: model.State, request: Any, measured: list[Any]) -> Outcome:
         found = [point.value_with_error(STEP_RESAMPLES) for point in measured]
@@ -69,17 +69,18 @@ class ModelMethod(Method):
         values, shots = np.array([own.value for own in found]), measured[0].shots
         state, gradient, variance = model.update(state, request.points, values, noise, shots)
         record = step.record(gradient, variance, np.full(len(gradient), shots), values[0])
-        return Outcome(state.centre, state, record)
+        return Outcome(state.returned, state, record)
 
     def _clipped(self, shots: float) -> int:
         return int(max(self.min_shots, min(shots, self.max_shots or MOST_SHOTS)))
 
-    def _shots(self, step: Step, state: model.State, points: np.ndarray) -> float:
+    def _shots(self, step: Step, state: model.State) -> float:
         """Return the shots a circuit that spread what is left of the budget over its steps."""
         account, used = step.account, step.account.planned_fraction_used
         shots = _unplanned_shots(state)
         if used is None and not self.prices:
             return shots
+        points = [state.centre] * (2 * len(state.centre) + 1)
         probe = step.quote(ValuesRequest(points, self._clipped(_PROBE_SHOTS)), look_shots=shots)
         unit, overhead = probe.shots / self._clipped(_PROBE_SHOTS), probe._replace(shots=0)
         if used is None:  # The shots of a step should be worth its job.

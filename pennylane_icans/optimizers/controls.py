@@ -58,12 +58,13 @@ class Controls:
                 f"The run has {prices}, and its optimizer was made with {own}. Give the prices in "
                 "one place, or the same in both."
             )
-        if prices and "prices" in self.optimizer._SETTINGS:
+        adapts = hasattr(self.optimizer, "prices")
+        if prices and adapts:
             self.optimizer.__dict__["prices"] = prices
         try:
             yield
         finally:
-            if "prices" in self.optimizer._SETTINGS:
+            if adapts:
                 self.optimizer.__dict__["prices"] = own
 
     def load(self, state: dict[str, Any]) -> None:

@@ -15,25 +15,28 @@ from pennylane_icans.rules.surrogate import Data, Kernel, Surrogate
 
 #: The model holds at most so many points. The nearest and most precise are kept.
 MOST_POINTS = 320
-#: Points are measured this many of the kernel's lengths from the centre.
-SPAN = 0.45
+#: Points lie SPAN * shots ** (-1/6) of the kernel's lengths from the centre, and at most TRUST.
+#: That weighs noise against the cubic term, as for a central difference.
+SPAN = 1.35
 #: The centre moves by at most this many lengths along each parameter in a step.
-TRUST = 0.6
-#: A move must promise a fall of this many of its standard errors.
-CAUTION = 0.3
+TRUST = 0.9
 
 
 class State(NamedTuple):
     """The centre, the measured points (one after another in a flat array), and their model.
 
     Attributes:
+        start: the parameters that the user last chose
+        returned: the centre, or a point nearer the start if the model is unsure that it is lower
         lengths: those that the gates suggest for each parameter; the kernel's are multiples
         offset: a typical value of the cost, and ``scale`` a typical change of it
         shots: those that each circuit has had, summed over the steps
-        value: the model's cost at the centre, with the variance ``variance``
+        value: the model's cost at ``returned``, with the variance ``variance``
     """
 
     centre: np.ndarray
+    start: np.ndarray
+    returned: np.ndarray
     lengths: np.ndarray
     kernel: Kernel
     steps: int = 0
@@ -62,13 +65,22 @@ class State(NamedTuple):
 
 def initial_state(size: int) -> State:
     """Return the state before the first step."""
-    return State(np.zeros(size), np.ones(size), Kernel(np.zeros(size)))
+    zero = np.zeros(size)
+    return State(zero, zero, zero, np.ones(size), Kernel(zero))
 
 
-def next_points(state: State, rng: np.random.Generator) -> np.ndarray:
+def continue_from(state: State, given: np.ndarray) -> State:
+    """Take up parameters that the user changed. All that was measured still holds."""
+    if state.steps and np.array_equal(given, state.returned):
+        return state
+    return state._replace(centre=given, start=given, returned=given)
+
+
+def next_points(state: State, shots: int, rng: np.random.Generator) -> np.ndarray:
     """Return the centre, and a point to either side of it along random orthogonal directions."""
     directions, _ = np.linalg.qr(rng.normal(size=(len(state.centre),) * 2))
-    moves = SPAN * directions * state.lengths * np.exp(state.kernel.log_lengths)
+    span = min(TRUST, SPAN * shots ** (-1 / 6))
+    moves = span * directions * state.lengths * np.exp(state.kernel.log_lengths)
     return state.centre + np.vstack([np.zeros(len(moves)), moves, -moves])
 
 
@@ -91,10 +103,14 @@ def update(
     data, origin = state.data(), np.zeros(len(state.centre))
     model = Surrogate(state.kernel.fitted(data), data)
     slope, slope_variance = model.gradient(origin)
-    move = model.lowest_near(origin, TRUST, CAUTION)
-    value, variance = model.value(move)
+    move, start = model.lowest_near(origin, TRUST), (state.start - state.centre) / state.lengths
+    fall, variance = model.fall(start, move)
+    trusted = min(1.0, max(fall, 0.0) ** 2 / variance)
+    returned = move if trusted == 1 else start + trusted * (move - start)
+    value, variance = model.value(returned)
     state = state._replace(
         centre=state.centre + move * state.lengths,
+        returned=state.centre + returned * state.lengths,
         kernel=model.kernel,
         value=state.offset + state.scale * value,
         variance=state.scale**2 * variance,

@@ -10,17 +10,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import block_diag, cho_factor, cho_solve, lapack
 from scipy.optimize import minimize
 
-#: The standard deviations of the priors on the logarithms of the lengths and of the amplitude.
-LENGTH_DOUBT, AMPLITUDE_DOUBT = 0.5, 1.0
+#: The standard deviations of the priors on the logarithms of each length alone, of all lengths
+#: together and of the amplitude. No logarithm goes beyond BOUND.
+LENGTH_DOUBT, COMMON_DOUBT, AMPLITUDE_DOUBT, BOUND = 0.2, 0.3, 1.0, 3.0
 #: The iterations that each step gives to the likelihood. They go on from those of the step before.
 ITERATIONS = 4
 #: The variances, over the squared amplitude, that the two extra terms may have.
 EXTRA_VARIANCES = np.array([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0])
 #: An extra term must raise the logarithm of the likelihood by this much.
-EVIDENCE = 6.0
+EVIDENCE = 10.0
 #: The least noise, over the squared amplitude, which keeps the kernel matrix well conditioned.
 JITTER = 1e-9
 
@@ -65,18 +66,20 @@ class Kernel(NamedTuple):
         def kernel(logs: np.ndarray) -> Kernel:
             return self._replace(log_lengths=logs[:-1], log_amplitude=float(logs[-1]))
 
-        doubt = np.append(np.full(len(self.log_lengths), LENGTH_DOUBT), AMPLITUDE_DOUBT)
+        of_lengths = LENGTH_DOUBT**2 * np.eye(len(self.log_lengths)) + COMMON_DOUBT**2
+        precision = np.linalg.inv(block_diag(of_lengths, AMPLITUDE_DOUBT**2))
 
         def surprise(logs: np.ndarray) -> tuple[float, np.ndarray]:
             process = Surrogate(kernel(logs), data)
-            prior = logs / doubt
-            return process.surprise + prior @ prior / 2, process.surprise_gradient() + prior / doubt
+            pull = precision @ logs
+            return process.surprise + logs @ pull / 2, process.surprise_gradient() + pull
 
-        self = self._with_best_extras(data)
         start = np.append(self.log_lengths, self.log_amplitude)
         options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS}
-        bounds = list(zip(-5 * doubt, 5 * doubt))
-        return kernel(minimize(surprise, start, jac=True, bounds=bounds, options=options).x)
+        bounds = [(-BOUND, BOUND)] * len(start)
+        found = kernel(minimize(surprise, start, jac=True, bounds=bounds, options=options).x)
+        # Within one step, a part that is new in each step looks like a larger amplitude.
+        return found._with_best_extras(data) if np.ptp(data.step) else found
 
     def _with_best_extras(self, data: Data) -> Kernel:
         def score(kernel: Kernel) -> float:
@@ -147,27 +150,22 @@ class Surrogate:
         variance = prior - (slopes * self._solved(slopes)).sum(axis=0)
         return self._weights @ slopes, np.maximum(variance, JITTER * prior)
 
-    def lowest_near(self, centre: np.ndarray, radius: float, caution: float) -> np.ndarray:
-        """Return the point, within ``radius`` lengths along each axis, whose fall is surest.
+    def fall(self, start: np.ndarray, end: np.ndarray) -> tuple[float, float]:
+        """Return how much lower the cost is at one point than at another, and its variance."""
+        change = self._covariances(start)[0] - self._covariances(end)[0]
+        prior = 2 * (self._variance - self.kernel.between(start[None], end[None]).item())
+        variance = max(prior - change @ self._solved(change), JITTER * self._variance)
+        return float(change @ self._weights), float(variance)
 
-        It minimises the mean of the change from the centre, plus ``caution`` standard errors of it.
-        """
-        lengths, (of_centre, _) = np.exp(self.kernel.log_lengths), self._covariances(centre)
-        amplitude, floor = np.sqrt(self._variance), JITTER * self._variance
+    def lowest_near(self, centre: np.ndarray, radius: float) -> np.ndarray:
+        """Return the point of the lowest mean, within ``radius`` lengths along each axis."""
+        lengths, amplitude = np.exp(self.kernel.log_lengths), np.sqrt(self._variance)
 
-        def bound(move: np.ndarray) -> tuple[float, np.ndarray]:
+        def mean(move: np.ndarray) -> tuple[float, np.ndarray]:
             covariance, slopes = self._covariances(centre + move * lengths)
-            change, shared = covariance - of_centre, self._variance * np.exp(-(move @ move) / 2)
-            solved = self._solved(change)
-            error = np.sqrt(max(2 * (self._variance - shared) - change @ solved, 0) + floor)
-            of_error = (shared * move - lengths * (solved @ slopes)) / error
-            slope = lengths * (self._weights @ slopes) + caution * of_error
-            return (change @ self._weights + caution * error) / amplitude, slope / amplitude
+            weights = self._weights / amplitude
+            return covariance @ weights, lengths * (weights @ slopes)
 
-        downhill = -lengths * self.gradient(centre)[0] / amplitude
-        start = np.clip(downhill / 4, -radius / 2, radius / 2)
-        options = {"maxiter": 30, "ftol": 1e-12, "gtol": 1e-7}
-        found = minimize(
-            bound, start, jac=True, bounds=[(-radius, radius)] * len(start), options=options
-        )
-        return centre + found.x * lengths * (found.fun < bound(0 * start)[0])
+        start, options = np.zeros(len(centre)), {"maxiter": 50, "ftol": 1e-14, "gtol": 1e-8}
+        bounds = [(-radius, radius)] * len(start)
+        return centre + lengths * minimize(mean, start, jac=True, bounds=bounds, options=options).x

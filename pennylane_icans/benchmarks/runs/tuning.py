@@ -67,7 +67,8 @@ def _shots(job: Job) -> tuple[tuple[int, ...], int]:
     prices, contender = job.prices or Prices(shot=1), job.contender
     bill = quote(cost, x, optimizer=contender._replace(settings={"shots": 2}).build(0))
     overhead = prices.of(0, bill.circuits, bill.device_calls)
-    each = prices.shot * bill.shots / 2 * np.array(SHOTS)
+    # A cost on samples gives a circuit at least the shots of its QNode.
+    each = prices.shot * np.maximum(bill.circuits * np.array(SHOTS), bill.shots)
     steps, most = job.budget / (overhead + each), TUNABLE[contender.label].steps * max(x.size, 4)
     allowed = (steps <= most) & ((steps >= 1) | (np.array(SHOTS) == 2))
     wanted = np.log(each / overhead * 2 if overhead else steps / most * 4)

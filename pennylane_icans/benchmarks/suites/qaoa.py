@@ -206,7 +206,7 @@ _UNTOUCHED = {
     "cvar-3": _cvar(_spin_glass(8, 10), 3),
     "hao-5": partial(_hao, 5),
 }
-_ENERGIES = tuple(name for name in (*_TUNING, *_UNTOUCHED) if not name.startswith(("cvar", "hao")))
+_ENERGIES = tuple(name for name in _UNTOUCHED if not name.startswith(("cvar", "hao")))
 _RIVALS = ("AutoCANS", "SPSA-tuned", "COBYLA-tuned", "MGD-tuned")
 _WITH_GRADIENTS = (*_RIVALS, "AutoCANS-lean", "Adam-tuned")
 _IBM = (0, *PRICE_MODELS["ibm"], True)
@@ -234,8 +234,8 @@ SUITE = Suite(
             Grid(_ENERGIES, _WITH_GRADIENTS, 20, *_IBM),
         ),
         "cvar": (
-            Grid(("cvar-2", "cvar-3"), _RIVALS[:3], 20, 10**5, final=True),
-            Grid(("cvar-2", "cvar-3"), _RIVALS[:3], 20, *_IBM),
+            Grid(("cvar-3",), _RIVALS[:3], 20, 10**5, final=True),
+            Grid(("cvar-3",), _RIVALS[:3], 20, *_IBM),
         ),
         "hao": (Grid(("hao-3", "hao-5"), ("AutoCANS", "AutoCANS-lean"), 40, 10**4, final=True),),
         "methods": (

@@ -85,7 +85,7 @@ class Step:
         first = requests[0]
         if isinstance(first, ValuesRequest) and self._is_on_samples(first.points[0], first.shots):
             points = [[Repeats(self, x) for x in own.points] for own in requests]  # type: ignore[union-attr]
-            add_repeats(self, [(point, first.shots) for own in points for point in own])
+            add_repeats(self, [(p, r.shots) for own, r in zip(points, requests) for p in own])
             return points
         tasks = list(map(self._tasks, requests))
         if self.is_first and isinstance(requests[0], GradientRequest):

@@ -107,6 +107,8 @@ def suits_model(step: Step) -> bool:
     layout = step.layout(x, LEAST_UNSHIFTED)
     if step.kind is not Kind.DIFFERENTIABLE:
         return True
+    if any(len(block.features) > 1 for block in layout.blocks):
+        return False  # Each point would pay for every row of a data set.
     on_wire, in_all = wire_frequencies(layout)
     is_layered = on_wire.any() and np.mean(in_all[on_wire > 0] / on_wire[on_wire > 0]) >= WIDTH
     return bool(is_layered and x.size <= AUTO_PARAMETERS)

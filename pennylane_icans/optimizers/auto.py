@@ -21,12 +21,13 @@ from pennylane_icans.sampling.ledger import Prices, checked_prices
 
 
 class AutoCANSOptimizer(ShotOptimizer):
-    """Shot-adaptive descent with nothing to tune.
+    """Shot-adaptive minimisation with nothing to tune.
 
-    Step sizes come from curvature, which one unshifted circuit a step makes measurable. The
-    optimizer keeps a noisy iterate inside and returns an average of its recent values, so
-    ``last_step`` describes that iterate and not the parameters that were passed. Parameters that
-    you change between steps replace those of the iterate.
+    The gradient method takes its step sizes from measured curvature. It keeps a noisy iterate
+    inside and returns an average of its recent values, so ``last_step`` describes that iterate and
+    not the parameters that were passed. The model method measures only values, and fits a model of
+    the cost to them; ``last_step`` has the model's gradient. Under both, parameters that you change
+    between steps are taken up.
 
     Args:
         max_shots: the most shots of a circuit
@@ -37,8 +38,11 @@ class AutoCANSOptimizer(ShotOptimizer):
         seed: seeds the draws that the optimizer makes. None takes a seed from the device.
         min_shots: the fewest shots of a circuit, at least 2
         prices: what the provider bills. When jobs or circuits are dear, steps are fewer and larger.
-        plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` shifts one gate
-            at a time and reads all terms
+        plan: ``"lean"`` measures only what each parameter can change, and ``"paper"`` shifts one
+            gate at a time and reads all terms. ``"auto"`` chooses from the circuit.
+        method: ``"gradient"`` or ``"model"``. ``"auto"`` takes the model for costs on samples or
+            counts, for gates with no shift rule, and where few parameters each drive a layer of
+            gates, as in QAOA. If you name a plan, it takes the gradient method.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))

@@ -8,16 +8,24 @@ or below it. It then probes the directions that have no clear curvature for a lo
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pennylane_icans.errors import ShotBudgetExhausted, warn
 from pennylane_icans.gradients.precision import ValueMeasurement
 from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.frequencies import parameter_scales, sinusoid_frequencies
-from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.gradients.value import STEP_RESAMPLES
+from pennylane_icans.methods.model import suits_model
+from pennylane_icans.planning.frequencies import (
+    local_frequencies,
+    parameter_scales,
+    sinusoid_frequencies,
+)
+from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 from pennylane_icans.rules.convergence import LocalModel
 from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.tracing.undifferentiated import Kind
 
 #: The Hessian is the change of the gradient over this many radians to either side, which is wrong
 #: by up to RESOLUTION. Along a single sinusoid a quarter period is used, and is exact.
@@ -137,13 +145,17 @@ class _Surroundings:
 
     def __init__(self, step: Step) -> None:
         self._step, self._x, self.shots, self.can_improve = step, step.arguments.x, 0.0, True
-        layout = step.trace(self._x, FEWEST_SHOTS).layout
+        layout = step.layout(self._x, FEWEST_SHOTS)
         frequency, gates = parameter_scales(layout)
+        # Differences of values take fewer circuits than shifting each of many gates.
+        self._by_values = step.kind is not Kind.DIFFERENTIABLE or suits_model(step)
+        if self._by_values:
+            frequency, gates = local_frequencies(layout) ** 2, np.ones(layout.size)
         sinusoid = sinusoid_frequencies(layout)
         # An angle such as x * y has no slope at zero, and still depends on its parameters.
         may_hide = not layout.angles_are_affine or layout.outer.has_branched
         self.used = np.flatnonzero((frequency > 0) | may_hide)
-        is_exact = (sinusoid > 0) & (not may_hide)
+        is_exact = (sinusoid > 0) & (not (may_hide or self._by_values))
         squared = np.where(is_exact, sinusoid**2, frequency * gates + (frequency == 0))
         self._unit, is_exact = 1 / np.sqrt(squared[self.used]), is_exact[self.used]
         self._width = np.where(is_exact, math.pi / 2, WIDTH)
@@ -153,13 +165,25 @@ class _Surroundings:
         self._sums = np.zeros((2, len(self._points), len(self.used)))
         self._weights = np.zeros((len(self._points), 1))
 
-    def _requests(self, shots: float) -> list[GradientRequest]:
+    def _requests(self, shots: float) -> list[Request]:
         counts = [shots * 2 * len(self.used), *[shots] * (len(self._points) - 1)]
         most = self._step.plan.max_shots or math.inf
-        return [
-            GradientRequest(point, np.full(point.size, round(max(2, min(count, most)))))
-            for point, count in zip(self._points, counts)
-        ]
+        pairs = [(point, round(max(2, min(n, most)))) for point, n in zip(self._points, counts)]
+        if not self._by_values:
+            return [GradientRequest(point, np.full(point.size, n)) for point, n in pairs]
+        moves = np.eye(self._x.size)[self.used] * (WIDTH * self._unit)[:, None]
+        return [ValuesRequest([*(point + moves), *(point - moves)], n) for point, n in pairs]
+
+    def _gradient(self, measured: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives by the used parameters, in radians, and their variances."""
+        if not self._by_values:
+            slope, noise = measured[0].gradient()
+            return slope[self.used] * self._unit, noise[self.used] * self._unit**2
+        found = [point.value_with_error(STEP_RESAMPLES) for point in measured]
+        up, down = np.reshape([own.value for own in found], (2, -1))
+        noise = np.reshape([own.variance + own.bias**2 for own in found], (2, -1)).sum(axis=0)
+        span = 2 * math.sin(WIDTH)
+        return (up - down) / span, noise / span**2
 
     def quote(self) -> Bill:
         """Return the bill of a round with ``FEWEST_SHOTS``."""
@@ -171,11 +195,9 @@ class _Surroundings:
         """Run one more round as one job, and return the model that all rounds give."""
         shots = min(shots, self._step.plan.max_shots or math.inf)
         requests = self._requests(shots)[: None if with_sides else 1]
-        found = [samples for (samples,) in self._step.measure(requests)]
-        self._step.plan.learn(found[:1])
-        slopes, noises = np.array([samples.gradient() for samples in found]).transpose(1, 0, 2)
-        self._sums[0, : len(found)] += shots * slopes[:, self.used] * self._unit
-        self._sums[1, : len(found)] += shots**2 * noises[:, self.used] * self._unit**2
+        found = np.array(list(map(self._gradient, self._step.measure(requests))))
+        self._step.plan.learn(self._step.measured[:1])
+        self._sums[:, : len(found)] += found.transpose(1, 0, 2) * [[[shots]], [[shots**2]]]
         self._weights[: len(found)] += shots
         self.shots += shots
         self.can_improve = bool(self._sums[1].any())

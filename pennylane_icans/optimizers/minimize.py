@@ -140,7 +140,8 @@ def _take_steps(run: Run, callback: Callable[[StepRecord], Any] | None, show: bo
             idle = 0 if record.shots_used else idle + 1
             value = "" if record.value is None else f", cost {record.value:.4g}"
             price = "" if run.price is None else f", price {run.price:.4g}"
-            bar.set_postfix_str(f"step {record.step}{value}{price}", refresh=False)
+            choice = f", {run.method} method, {run.plan} plan" if run.method else ""
+            bar.set_postfix_str(f"step {record.step}{value}{price}{choice}", refresh=False)
             bar.update(used() - bar.n)
             if callback is not None and callback(record):
                 return "callback"

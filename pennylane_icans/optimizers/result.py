@@ -80,6 +80,8 @@ class MinimizeResult:
         price: what the whole run cost; None without prices
         value: the cost at ``params``, under AutoCANS or with a ``precision``; otherwise None
         standard_error: that of ``value``
+        method: the method that AutoCANS took; None for other optimizers
+        plan: the measurement plan of the latest step that this call took
     """
 
     params: Any
@@ -89,6 +91,8 @@ class MinimizeResult:
     price: float | None = None
     value: float | None = None
     standard_error: float | None = None
+    method: str | None = None
+    plan: str | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Plot progress against shots on ``ax`` or a new figure, and return the axes.

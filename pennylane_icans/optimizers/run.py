@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Run:
     Attributes:
         budget: the limits on the run, counted from what the optimizer had spent before it
         ending: how the run ended, once it has
+        plan: the name of the plan of its latest step
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Run:
             self.ending = None
         self._latest = controls.progress
         self._x = self._latest.x if self._latest and self.history else arguments.x
+        self.plan: str | None = None
         self._first_trace: Trace | None = None
         self._latest_samples: Samples | None = None
         self._recorded = Bill()
@@ -86,6 +89,11 @@ class Run:
     def price(self) -> float | None:
         return price_of(self.spent, self._prices)
 
+    @property
+    def method(self) -> str | None:
+        """The method that AutoCANS has taken. An internal variant counts as its public name."""
+        return (self._latest.method.partition(":")[0] or None) if self._latest else None
+
     def step(self) -> tuple[StepRecord, bool]:
         """Take a step, and return its record and whether the run has converged.
 
@@ -104,7 +112,7 @@ class Run:
 
     def _observe(self, step: Step) -> None:
         """Note what a step has measured of the cost, and whether the end will need measuring."""
-        samples = step.measured[0]
+        samples, self.plan = step.measured[0], step.plan.name
         is_at_one_point = len(samples.request.point) and samples.has_value
         self._latest_samples = samples if is_at_one_point else None
         if is_at_one_point and not self.history and np.array_equal(samples.request.point, self._x):
@@ -147,7 +155,10 @@ class Run:
                     "larger budget, or a smaller step size."
                 )
         params = self._arguments.output(x)
-        return MinimizeResult(params, self.spent.shots, reason, self.history, self.price, *numbers)
+        result = MinimizeResult(
+            params, self.spent.shots, reason, self.history, self.price, *numbers
+        )
+        return replace(result, method=self.method, plan=self.plan)
 
     def _measure_value(self) -> Value | None:
         """Measure the cost at the end. With a precision, measure the start as closely as needed."""

@@ -172,11 +172,15 @@ def _cvar(couplings: Couplings, depth: int) -> Any:
 
 @cache
 def _hao(depth: int, seed: int) -> Problem:
-    """The setting of Hao et al., arXiv:2408.00557: fixed angles on a weighted 3-regular graph.
+    """Start from fixed angles on a weighted 3-regular graph, after Hao et al., arXiv:2408.00557.
 
     Its error is the part of the gap between those and the best angles that is left.
     """
-    couplings, start = _weighted_graph(12, seed), np.transpose(_FIXED_ANGLES[depth])
+    edges, rng = _weighted_graph(12, seed), np.random.default_rng(seed)
+    kind = rng.choice(3, len(edges), p=(0.5, 0.3, 0.2))  # The weights are a mixture of Gaussians.
+    weights = rng.normal(np.array([0, 5, 10])[kind], np.array([1, 2, 1])[kind])
+    couplings = dict(zip(edges, weights / np.sqrt(np.mean(weights**2))))
+    start = np.transpose(_FIXED_ANGLES[depth])
     cost = _traced(partial(_by_hand, couplings), _ising(couplings), start)
     exact = partial(exact_value, cost)
     lowest = _lowest(exact, [start])

@@ -6,14 +6,28 @@ from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Method
 from pennylane_icans.methods.gradient import GradientMethod
 from pennylane_icans.methods.model import ModelMethod, suits_model
+from pennylane_icans.methods.newton import NewtonMethod
+from pennylane_icans.rules.auto.shots import LEAST_UNSHIFTED
 from pennylane_icans.sampling.ledger import Prices
 
-METHODS: dict[str, type[Method]] = {
-    "gradient": GradientMethod,
-    "model": ModelMethod,
-}
+
+class _Methods(dict[str, type[Method]]):
+    """Lists the public methods, and also finds the variant that only a stored state names."""
+
+    def __missing__(self, name: str) -> type[Method]:
+        return {"newton": NewtonMethod}[name]
+
+
+METHODS = _Methods(gradient=GradientMethod, model=ModelMethod)
+
+
+def gradient_variant(step: Step) -> str:
+    """Return the name of the rule that the gradient method takes from this start."""
+    plan, shots = step.plan, max(LEAST_UNSHIFTED, step.plan.min_shots)
+    traced = step.trace(step.arguments.x, min(shots, plan.max_shots or shots))
+    return "newton" if plan.can_focus(traced) else "gradient"
 
 
 def choose_method(step: Step, prices: Prices | None) -> str:
     """Return the name of the method that ``method="auto"`` stands for in a first step."""
-    return "model" if suits_model(step) else "gradient"
+    return "model" if suits_model(step) else gradient_variant(step)

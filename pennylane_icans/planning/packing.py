@@ -6,6 +6,7 @@ of gates is a *pack*, and one gate's share of one circuit is a *reading*.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -59,11 +60,45 @@ class Packing:
             self.circuit = replace(circuit, readout=readout)
             self.shifts, readings = _pack_gates(self._reached, self.term_group, stencil)
             self.gate, self.group, self.shift, row, self.place, pack = readings
+        self._index(row, pack)
+
+    @classmethod
+    def by_term(cls, circuit: Circuit, stencil: Stencil) -> Packing:
+        """Return the table in which each gate has its own rows, with nothing to read yet.
+
+        The readout of ``circuit`` must keep its terms apart. ``only`` chooses the readings.
+        """
+        packing, readout = cls(circuit, stencil, np.zeros(0, dtype=bool)), circuit.readout
+        assert isinstance(readout, TermReadout)
+        counts = [np.ptp(terms) + 1 for terms in readout.terms]
+        packing.shifts, packing.term_group = stencil.shifts, np.repeat(range(len(counts)), counts)
+        return packing
+
+    def only(self, is_read: np.ndarray, is_summed: np.ndarray) -> Packing:
+        """Return a copy of a ``by_term`` table that reads the given (gates, terms).
+
+        A group in which no term ``is_summed`` serves the curvature, and not the gradient. The copy
+        has the same circuit and shifts, so a sampler need not prepare them again.
+        """
+        packing = copy.copy(self)
+        starts = np.searchsorted(self.term_group, np.arange(self.shape[1]))
+        in_groups, summed = (np.logical_or.reduceat(a, starts, 1) for a in (is_read, is_summed))
+        row, packing.group = np.nonzero(in_groups[self.stencil.gate])
+        packing.gate, packing.shift, packing.place = self.stencil.gate[row], row, np.zeros_like(row)
+        packing._reached = is_read
+        cells = packing.gate * len(starts) + packing.group
+        packing._index(row, np.unique(cells, return_inverse=True)[1])
+        packing.coefficient = packing.coefficient * summed[packing.gate, packing.group]
+        return packing
+
+    def _index(self, row: np.ndarray, pack: np.ndarray) -> None:
+        """Lay out the table, given the row and the pack of each reading."""
+        groups = len(self.circuit.readout.settings)
         self.shape, self.cell = (len(self.shifts.slot) + 1, groups), row * groups + self.group
         self.packs, self.pack = int(pack.max(initial=-1)) + 1, np.full(np.prod(self.shape), -1)
         self.pack[self.cell] = pack
         self.pack_size = int(self.place.max(initial=0)) + 1
-        self.coefficient = stencil.coefficient[self.shift]
+        self.coefficient = self.stencil.coefficient[self.shift]
 
     @cached_property
     def mask(self) -> Any:

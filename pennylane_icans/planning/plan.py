@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pennylane_icans.planning.layout import Block, Layout, Trace
-from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.planning.requests import Draw, GradientRequest
 
 #: Returns the random generator of a step. It is given the device, which may have to seed it.
 Generator = Callable[[Any], np.random.Generator]
@@ -28,8 +29,24 @@ class Allocation(NamedTuple):
     chances: np.ndarray | None = None
 
 
+class Aim(NamedTuple):
+    """The size of a gradient whose shots the plan shares among the parameters itself.
+
+    Attributes:
+        shots: those of all its circuits together
+        horizon: the plan may leave out what so many shots could not tell from zero
+        most_circuits: the most circuits that it should have
+    """
+
+    shots: float
+    horizon: float
+    most_circuits: float = math.inf
+
+
 class NoiseMemory(NamedTuple):
     """What earlier steps found of the noise of each reading and group, for all blocks in turn.
+
+    The focused plan keeps the two sums of its audit here instead.
 
     Attributes:
         scatter: the squared deviations of its shots from their mean, over the prior variance
@@ -66,6 +83,31 @@ class Plan:
     def pack(self, traced: Trace) -> Trace:
         """Return the same cost with the measurement groups and packings that this plan runs."""
         return traced
+
+    def can_focus(self, traced: Trace) -> bool:
+        """Tell whether the plan can predict which derivatives matter in a run from this start."""
+        return False
+
+    def focus(
+        self, traced: Trace, x: np.ndarray, aim: Aim, generator: Generator
+    ) -> GradientRequest:
+        """Return the request for a gradient of a given size at ``x``, where the cost was traced.
+
+        A plan that can focus leaves out what is too small to matter. Others share the shots evenly.
+        """
+        layout, probe = self.pack(traced).layout, GradientRequest(x, np.full(len(x), 100), 100)
+        unit = sum(own.shots.sum() for own in self.allocate(layout, probe, generator)) / 100
+        each = aim.shots / max(unit, 1)
+        shots = max(int(each), self.min_shots)
+        draw = Draw(min(1.0, each / shots), aim.most_circuits)
+        return GradientRequest(x, np.full(len(x), shots), shots, draw)
+
+    def count_alike(self, traced: Trace) -> np.ndarray:
+        """Return for each parameter how many have gates that flip the same qubits, itself included.
+
+        Repeated layers give such parameters. Near a basis state their moves add up.
+        """
+        return np.ones(traced.layout.size)
 
     def allocate(
         self, layout: Layout, request: GradientRequest, generator: Generator

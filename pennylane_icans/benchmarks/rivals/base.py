@@ -21,6 +21,7 @@ class Rival(ShotOptimizer):
         tail: the last part of the budget, over which the returned parameters are averaged
     """
 
+    _SETTINGS = ()
     shots: int = 100
     tail: float = 0.0
 

@@ -140,7 +140,14 @@ MOLECULES: dict[str, tuple[list[str], float, list[int], list[int], int]] = {
 def molecule(name: str) -> Molecule:
     """One of ``MOLECULES``, in the STO-3G basis."""
     symbols, bohr, core, active, electrons = MOLECULES[name]
-    positions = [[0, 0, k * bohr] for k in range(len(symbols))]
+    positions = [(0, 0, k * bohr) for k in range(len(symbols))]
+    return active_space(symbols, positions, core, active, electrons)
+
+
+def active_space(
+    symbols: list[str], positions: Any, core: list[int], active: list[int], electrons: int
+) -> Molecule:
+    """Build the Hamiltonian of some orbitals in the STO-3G basis. Positions are in bohr."""
     geometry = qml.numpy.array(positions, requires_grad=False)
     system = qml.qchem.Molecule(symbols, geometry)
     sentence = qml.qchem.diff_hamiltonian(system, core=core, active=active)().pauli_rep

@@ -1,0 +1,46 @@
+"""ExcitationSolve (Jäger et al., arXiv:2409.05939), on the measurement groups of the lean plan."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pennylane_icans.benchmarks.rivals.base import Rival
+from pennylane_icans.gradients.step import Step
+from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.requests import ValuesRequest
+
+#: Five equally spaced angles fix a curve with the frequencies 1/2 and 1.
+_SHIFTS = 4 * np.pi / 5 * np.arange(5)
+#: The jumps among which the lowest point of that curve is sought.
+_JUMPS = np.linspace(-np.pi, np.pi, 6285)
+
+
+def _waves(angles: np.ndarray) -> np.ndarray:
+    half = np.outer(angles, [0.5, 1.0])
+    return np.column_stack([np.ones(len(angles)), np.cos(half), np.sin(half)])
+
+
+_CURVE = _waves(_JUMPS) @ np.linalg.inv(_waves(_SHIFTS))
+
+
+class ExcitationSolve(Rival):
+    """Fits the exact curve of the energy along one excitation, and jumps to its minimum.
+
+    As for the tuned NFT, the part of a jump that is taken falls from one to ``damping``, and the
+    last iterates are averaged. Shots are shared among the groups by their measured noise.
+    """
+
+    damping, tail = 0.5, 0.3
+
+    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+        return LeanPlan(memory=memory)
+
+    def move(self, step: Step, state: Any) -> np.ndarray:
+        part, axis = step.account.fraction_used, np.eye(state.x.size)[state.k % state.x.size]
+        (found,) = step.measure([ValuesRequest(state.x + np.outer(_SHIFTS, axis), self.shots)])
+        step.plan.learn(found)
+        curve = _CURVE @ [samples.value() for samples in found]
+        return state.x + _JUMPS[curve.argmin()] * self.damping**part * axis

@@ -17,7 +17,7 @@ def minimize(cost, x, seed=0, **options):
 @pytest.mark.parametrize("task", ["heisenberg", "h2"])
 def test_the_value_of_a_result_has_an_honest_error_bar(task):
     scores = []
-    for seed in range(20):
+    for seed in range(80 if task == "h2" else 20):
         cost, (x,), _ = Task(task).problem(seed)
         result = minimize(cost, x, seed, shot_budget=20_000)
         assert result.shots_used == sum(record.shots_used for record in result.history)

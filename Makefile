@@ -28,8 +28,7 @@ test: $(DEV_ENV)/installed
 test-next: $(NEXT_ENV)/installed
 	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal tests/rules tests/planning tests/tracing \
 		tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
-		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py \
-		-k "not test_no_run_passes_its_price_budget"
+		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
 
 lint: $(DEV_ENV)/installed
 	$(BIN)/ruff check .

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,8 @@ from pennylane_icans.patches import changed
 _PREPROCESSING = ("preprocess", "preprocess_transforms")
 _SIMULATORS = ("pennylane.devices.default_", "pennylane_lightning.", "pennylane_icans.simulator.")
 _untransformed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+#: For each simulator that was seeded with a JAX key, the generator that stands for the key.
+_key_generators: WeakKeyDictionary[Any, np.random.Generator] = WeakKeyDictionary()
 
 
 def build_tapes(qnode: Any, args: tuple, kwargs: dict) -> tuple[Sequence[Any], Callable[..., Any]]:
@@ -116,7 +119,30 @@ def untransformed(device: Any) -> Any:
 
 def device_generator(device: Any) -> np.random.Generator | None:
     """Return the random generator of a stock simulator, or None for any other device."""
-    return device._rng if isinstance(device, DefaultQubit | DefaultMixed) else None
+    if not isinstance(device, DefaultQubit | DefaultMixed):
+        return None
+    if device._prng_key is None:
+        return device._rng
+    if device not in _key_generators:
+        key = getattr(device, "_prng_seed", device._prng_key)
+        words = np.asarray(sys.modules["jax"].random.key_data(key))
+        _key_generators[device] = np.random.default_rng(words)
+    return _key_generators[device]
+
+
+@contextmanager
+def drawing_fresh_shots(device: Any) -> Iterator[None]:
+    """Have a simulator with a JAX key draw from a generator, since the key repeats its shots."""
+    if getattr(device, "_prng_key", None) is None or not (rng := device_generator(device)):
+        yield
+        return
+    state = vars(device)
+    own = {name: state[name] for name in ("_prng_key", "_prng_seed", "_rng") if name in state}
+    state.update(dict.fromkeys(own), _rng=rng)
+    try:
+        yield
+    finally:
+        state.update(own)
 
 
 def traverses_trees(device: Any) -> bool:

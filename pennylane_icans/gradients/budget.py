@@ -95,6 +95,9 @@ class Account:
         failed_attempts: the part of that which earlier attempts at this step spent
         ledger: what this attempt has spent
         not_run: what a dry run would have spent so far
+        prepaid: the part of ``earlier`` whose results this attempt has yet to use. The step is
+            planned as if that were still to be spent, so that it asks for the same again.
+        own_prices: those of the optimizer, if it has any
     """
 
     conditions: Conditions = field(default_factory=Conditions)
@@ -102,11 +105,34 @@ class Account:
     failed_attempts: Bill = field(default_factory=Bill)
     ledger: Ledger = field(default_factory=Ledger)
     not_run: Bill = field(default_factory=Bill)
+    prepaid: Bill = field(default_factory=Bill)
+    own_prices: Prices | None = None
 
     @property
     def total(self) -> Bill:
         """All that counts against the budgets."""
         return self.earlier.plus(self.ledger.spent).plus(self.not_run)
+
+    @property
+    def _planned_total(self) -> Bill:
+        return self.total.minus(self.prepaid) if any(self.prepaid) else self.total
+
+    @property
+    def prices(self) -> Prices | None:
+        """The prices that the user gave, to the run or to the optimizer."""
+        given = (budget.prices for budget in self.conditions.budgets if budget.prices != Prices())
+        return next(given, self.own_prices)
+
+    @property
+    def price_left(self) -> float:
+        """What the tightest price budget still holds; infinity if there is none."""
+        return min(
+            (own.price_left(self.total) for own in self.conditions.budgets), default=math.inf
+        )
+
+    def use_prepaid(self, bill: Bill) -> None:
+        """Note that results for which an earlier attempt paid ``bill`` are used, or are void."""
+        self.prepaid = Bill(*(max(0, part) for part in self.prepaid.minus(bill)))
 
     @property
     def step_bill(self) -> Bill:
@@ -117,7 +143,7 @@ class Account:
     def fraction_used(self) -> float:
         """How much of the tightest budget is gone, from 0 to 1."""
         budgets = self.conditions.budgets
-        return max((budget.fraction_used(self.total) for budget in budgets), default=0.0)
+        return max((budget.fraction_used(self._planned_total) for budget in budgets), default=0.0)
 
     @property
     def planned_fraction_used(self) -> float | None:
@@ -127,23 +153,24 @@ class Account:
 
     def steps_left(self, each: Bill) -> float:
         """Return how many steps of one size the budgets still hold; infinity without a budget."""
-        left = [math.inf]
+        left, total = [math.inf], self._planned_total
         for budget in self.conditions.budgets:
-            left.append(budget.shots_left(self.total) / max(each.shots, 1))
+            left.append(budget.shots_left(total) / max(each.shots, 1))
             if price := budget.prices.of(*each):
-                left.append(budget.price_left(self.total) / price)
+                left.append(budget.price_left(total) / price)
         return min(left)
 
     def steps_in_price(self, overhead: Bill) -> float:
         """Return how often what is left of the prices would pay for some jobs and circuits."""
         priced = [(budget, budget.prices.of(*overhead)) for budget in self.conditions.budgets]
         return min(
-            (b.price_left(self.total) / price for b, price in priced if price), default=math.inf
+            (b.price_left(self._planned_total) / price for b, price in priced if price),
+            default=math.inf,
         )
 
     def shots_left(self, overhead: Bill) -> float:
         """Return the shots that the budgets hold once some jobs and circuits have been paid for."""
-        total = self.total.plus(overhead)
+        total = self._planned_total.plus(overhead)
         return min(
             (budget.shots_left(total) for budget in self.conditions.budgets), default=math.inf
         )

@@ -37,6 +37,17 @@ from pennylane_icans.tracing.undifferentiated import (
 _RESOLUTION = 1e-3
 
 
+@dataclass(frozen=True, eq=False)
+class StepEstimate(GradientEstimate):
+    """What an optimizer's step measured.
+
+    Attributes:
+        job_ids: the service's name for each job that it billed; empty on a simulator
+    """
+
+    job_ids: tuple[str, ...] = ()
+
+
 @dataclass
 class Step:
     """Measures what a rule asks for, within the budgets, and counts what that spends.
@@ -109,17 +120,18 @@ class Step:
         )
 
     def quote_tasks(self, tasks: Sequence[Task], plan: Plan | None = None) -> Bill:
-        """Return what ``run`` would spend if there were no budget."""
+        """Return what ``run`` would spend if there were no budget, and nothing were paid."""
         mark = self.sampler.mark()
-        bill = Job(tasks, plan or self.plan, self.sampler).order.bill
+        bill = Job(tasks, plan or self.plan, self.sampler).order.planned
         self.sampler.rewind(mark)
         return bill
 
     def record(
         self, gradient: np.ndarray, variance: Any, shots: np.ndarray, value: float | None
-    ) -> GradientEstimate:
+    ) -> StepEstimate:
         """Make the record of the step. ``variance`` is that of the gradient, or NaN."""
-        return GradientEstimate(gradient, variance * shots, shots, *self.account.step_bill, value)
+        bill, job_ids = self.account.step_bill, tuple(self.sampler.receipts.job_ids)
+        return StepEstimate(gradient, variance * shots, shots, *bill, value, job_ids)
 
     def shots_as_run(self, samples: Samples) -> np.ndarray:
         """Return the shots that each parameter really got in a gradient."""
@@ -191,10 +203,15 @@ class Step:
 
     def _largest_job_that_fits(self, tasks: Sequence[Task], plan: Plan) -> Job:
         """Search for it by bisection. If none fits, return the smallest."""
-        mark, conditions = self.sampler.mark(), self.account.conditions
+        mark, account, conditions = self.sampler.mark(), self.account, self.account.conditions
+        if self.sampler.receipts.tickets and not conditions.is_dry_run:
+            self._fetch(tasks)
 
         def fits(job: Job) -> bool:
-            is_too_dear = conditions.may_shrink and self.account.broken_by(job.order.bill)
+            bills = [job.order.bill]
+            if any(account.prepaid):  # A repeated step shrinks as its first attempt did.
+                bills.append(job.order.planned.minus(account.prepaid))
+            is_too_dear = conditions.may_shrink and any(map(account.broken_by, bills))
             return job.order.bill.shots <= MAX_STEP_SHOTS and not is_too_dear
 
         def shrunk(factor: float) -> Job:
@@ -212,16 +229,25 @@ class Step:
             low, high = (middle, high) if fits(shrunk(middle)) else (low, middle)
         return shrunk(low)
 
+    def _fetch(self, tasks: Sequence[Task]) -> None:
+        """Settle the jobs that earlier attempts left behind, before anything new is sent."""
+        account, before, self.is_sampled = self.account, self.account.ledger.spent, False
+        self.sampler.fetch((b.device for task in tasks for b in task.trace.layout.blocks), account)
+        account.use_prepaid(before.minus(account.ledger.spent))
+
     def _send(self, job: Job) -> list[Samples]:
         account, bill = self.account, job.order.bill
-        for shipment, _ in job.order.shipments:
-            shipment.check_most(self.plan.max_shots)
+        if job.order.shipments:
+            self.sampler.check(job.order, self.plan.max_shots, account.prices)
         self.is_sampled = False
         if budget := account.broken_by(bill):
             raise ShotBudgetExhausted(budget.refusal(account.total, bill))
         check_step_shots(bill.shots)
         if account.conditions.before_sending:
             account.conditions.before_sending(bill.plus(account.not_run))
-        self.measured = job.samples(self.sampler.run(job.order, account.ledger))
+        tallies = self.sampler.run(job.order, account)
+        if any(account.prepaid):
+            account.use_prepaid(job.order.planned.minus(bill))
         self.is_sampled = True
+        self.measured = job.samples(tallies)
         return self.measured

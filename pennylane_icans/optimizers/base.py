@@ -11,21 +11,20 @@ import pennylane as qml
 from pennylane_icans import formats
 from pennylane_icans.errors import warn, whole_number
 from pennylane_icans.gradients.budget import Account, Budget, Conditions
-from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.gradients.step import Step, StepEstimate
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.migration import upgraded
 from pennylane_icans.planning.plan import NoiseMemory, Plan
 from pennylane_icans.sampling.ledger import Bill, Prices
-from pennylane_icans.sampling.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments, is_finite
 
 _HEADER = formats.header("optimizer", 3)
 #: A loop without a budget or a cap is warned before it passes these shots.
 _RUNAWAY_SHOTS = 10**6
+_NO_ATTEMPT = Account()
 
 
 class Progress(NamedTuple):
@@ -35,7 +34,7 @@ class Progress(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     x: np.ndarray
     state: Any
-    last_step: GradientEstimate
+    last_step: StepEstimate
     variances: NoiseMemory
     method: str
 
@@ -94,7 +93,8 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """Return to the state of a new optimizer: no averages, no shots used, the first seed."""
         self._progress: Progress | None = None
         self._total = self._failed_attempts = Bill()
-        self._sampler.receipts = Receipts()
+        self._attempt = _NO_ATTEMPT
+        self._sampler.reset()
         self._has_warned = False
         self._sampler.rng = codec.decode_generator(self._first_generator)
         self.shots_used = 0
@@ -105,7 +105,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         return self._total.shots
 
     @property
-    def last_step(self) -> GradientEstimate | None:
+    def last_step(self) -> StepEstimate | None:
         """What the latest finished step measured."""
         return self._progress and self._progress.last_step
 
@@ -179,7 +179,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
         ``observe`` is shown the step once it has succeeded.
         """
-        arguments, before, sampler = Arguments(args), self._progress, self._sampler
+        arguments, before = Arguments(args), self._progress
         if before and before.shapes != arguments.shapes:
             raise ValueError(
                 f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
@@ -190,34 +190,56 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         conditions = self._with_own_budget(conditions or Conditions())
         if not (conditions.budgets or conditions.before_sending or self._has_warned):
             conditions = conditions._replace(before_sending=self._warn_of_runaway)
-        account, mark = Account(conditions, self._total, self._failed_attempts), sampler.mark()
-        plan, is_first = self._make_plan(before and before.variances), not before
-        step = Step(cost, arguments, kwargs, sampler, plan, account, wants_value, is_first)
+        plan = self._make_plan(before and before.variances)
+        step = self._begin(cost, arguments, kwargs, plan, conditions)
+        step.wants_value, step.is_first = wants_value, not before
         try:
             state = before.state if before else self._initial_state(arguments.x.size)
             x, state, record, method = self._advance(step, state)
             if not is_finite(x):
                 raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
         except BaseException as error:
-            # Samples that made the step fail would make it fail again.
-            keep = not (step.is_sampled and isinstance(error, Exception))
-            sampler.settle(keep)
-            if keep:
-                sampler.rewind(mark)
-            self._failed_attempts = self._failed_attempts.plus(account.ledger.spent)
+            self.shots_used = max(0, step.account.ledger.spent.shots) or self.shots_used
+            self._end(step, error)
             raise
-        finally:
-            self._total = self._total.plus(account.ledger.spent)
-            self.shots_used = account.ledger.spent.shots or self.shots_used
         steps = before.steps + 1 if before else 1
+        assert isinstance(record, StepEstimate)
         self._progress = Progress(
             steps, arguments.shapes, x, state, record, step.plan.memory, method
         )
-        self.shots_used, self._failed_attempts = account.ledger.spent.shots, Bill()
-        sampler.settle(keep=False)
+        self.shots_used, self._failed_attempts = max(0, step.account.ledger.spent.shots), Bill()
+        self._sampler.receipts.job_ids = []
+        self._end(step)
         if observe:
             observe(step)
         return arguments.output(x)
+
+    def _begin(
+        self,
+        cost: Callable[..., Any],
+        arguments: Arguments,
+        kwargs: dict,
+        plan: Plan,
+        conditions: Conditions,
+    ) -> Step:
+        """Begin an attempt to measure something. ``_end`` must follow, however it goes."""
+        account = self._attempt = Account(conditions, self._total, self._failed_attempts)
+        account.prepaid = self._sampler.receipts.prepaid
+        account.own_prices = getattr(self, "prices", None)
+        self._sampler.begin()
+        return Step(cost, arguments, kwargs, self._sampler, plan, account)
+
+    def _end(self, step: Step, error: BaseException | None = None) -> None:
+        """Count what an attempt has spent. If it failed, keep what a repetition can use."""
+        spent = step.account.ledger.spent
+        self._total, self._attempt = self._total.plus(spent), _NO_ATTEMPT
+        if error is not None:
+            self._failed_attempts = self._failed_attempts.plus(spent)
+        # Samples that made the attempt fail would make it fail again.
+        if error is None or (step.is_sampled and isinstance(error, Exception)):
+            self._sampler.settle()
+        else:
+            self._sampler.suspend(spent)
 
     def _with_own_budget(self, conditions: Conditions) -> Conditions:
         if self.shot_budget is None:
@@ -235,18 +257,21 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        """The settings, averages, shot counts and random generator, as plain JSON values."""
-        progress = self._progress
+        """The settings, averages, shot counts and random generator, as plain JSON values.
+
+        It also holds the jobs of an unfinished step, so that a new process can fetch them.
+        """
+        progress, spent = self._progress, self._attempt.ledger.spent
         return {
             **_HEADER,
             "optimizer": type(self).__name__,
             "settings": self._settings(),
             "shot_budget": self.shot_budget,
             "shots_used": self.shots_used,
-            "total": codec.encode(self._total),
-            "unfinished": codec.encode(self._failed_attempts),
-            "paid": self._sampler.receipts.encode(),
-            "generator": codec.encode_generator(self._sampler.rng),
+            "total": codec.encode(self._total.plus(spent)),
+            "unfinished": codec.encode(self._failed_attempts.plus(spent)),
+            **self._sampler.encode(spent),
+            "generator": codec.encode_generator(self._sampler.saved_generator),
             "progress": progress
             and {**codec.encode(progress), "shapes": [list(shape) for shape in progress.shapes]},
         }
@@ -261,7 +286,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             loaded = self._loaded(state)
         except ValueError as error:
             raise ValueError(f"The optimizer state cannot be loaded: {error}.") from error
-        loaded._first_generator = self._first_generator
+        loaded._first_generator, loaded._sampler.watch = self._first_generator, self._sampler.watch
         self.__dict__.update(loaded.__dict__)
 
     def _loaded(self, stored: Any) -> ShotOptimizer:
@@ -276,7 +301,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
             loaded._total = codec.decode(stored["total"], Bill(), "total")
             loaded._failed_attempts = codec.decode(stored["unfinished"], Bill(), "unfinished")
-            loaded._sampler.receipts = Receipts.decode(stored["paid"])
+            loaded._sampler.decode(stored)
             loaded._sampler.rng = codec.decode_generator(stored["generator"])
             if stored["progress"] is not None:
                 loaded._progress = loaded._decode_progress(stored["progress"])
@@ -298,7 +323,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         if size != sum(np.prod(shape, dtype=int) for shape in shapes) or not size:
             raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
         unknown, shots = np.full(size, np.nan), np.zeros(size, dtype=np.int64)
-        record = GradientEstimate(unknown, unknown, shots, 0, 0, 0, None)
+        record = StepEstimate(unknown, unknown, shots, 0, 0, 0, None)
         state, shapeless = self._state_template(size, stored["method"]), 0
         template = Progress(0, shapeless, np.zeros(size), state, record, NoiseMemory(), "")  # type: ignore[arg-type]
         return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)

@@ -211,6 +211,7 @@ class Checkpoint:
         params = self._arguments.output(np.array(line["params"], dtype=float))
         spent = Bill(line["shots_used"], line["circuits"], line["device_calls"])
         read = {"params": params, "shots": np.array(line["shots"])}
+        read["job_ids"] = tuple(line.get("job_ids", ()))
         return StepRecord(**{**line, **read}, price=price_of(spent, self.prices))
 
 

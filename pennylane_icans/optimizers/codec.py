@@ -17,6 +17,8 @@ def encode(value: Any) -> Any:
         return {name: encode(item) for name, item in vars(value).items()}
     if isinstance(value, np.ndarray):
         return [None if item != item else item for item in value.tolist()]
+    if isinstance(value, tuple):
+        return list(value)
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -24,7 +26,7 @@ def decode(stored: Any, template: Any, name: str = "state") -> Any:
     """Read ``stored`` as a value of the same types and shapes as ``template``.
 
     An empty array in the template stands for any length, NaN in it allows null, and None stands
-    for a number or null.
+    for a number or null. A plain tuple stands for any number of texts.
     """
     if hasattr(template, "_asdict") or dataclasses.is_dataclass(template):
         fields = template._asdict() if hasattr(template, "_asdict") else vars(template)
@@ -36,6 +38,10 @@ def decode(stored: Any, template: Any, name: str = "state") -> Any:
             raise ValueError(f"it is damaged: {name} must be a list of {template.size} numbers")
         example = template.flat[0].item() if template.size else 0.0
         return np.array([decode(item, example, name) for item in stored], dtype=template.dtype)
+    if isinstance(template, tuple):
+        if not isinstance(stored, list):
+            raise ValueError(f"it is damaged: {name} must be a list")
+        return tuple(decode(item, "", name) for item in stored)
     if stored is None and (template is None or template != template):
         return template
     if isinstance(template, str):

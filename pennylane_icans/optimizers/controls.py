@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pennylane_icans.gradients.budget import Account, Conditions
+from pennylane_icans.gradients.budget import Conditions
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.base import Progress, ShotOptimizer
+from pennylane_icans.sampling.courier import Watch
 from pennylane_icans.sampling.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments
 
@@ -110,10 +111,26 @@ class Controls:
     ) -> Iterator[Step]:
         """Measure something on the optimizer's account, without telling its rule."""
         optimizer = self.optimizer
-        account = Account(optimizer._with_own_budget(conditions), self.total)
-        plan = optimizer._make_plan(None)
+        plan, conditions = optimizer._make_plan(None), optimizer._with_own_budget(conditions)
+        step = optimizer._begin(cost, Arguments(args), kwargs, plan, conditions)
         try:
-            yield Step(cost, Arguments(args), kwargs, optimizer._sampler, plan, account)
+            yield step
+        except BaseException as error:
+            optimizer._end(step, error)
+            raise
+        optimizer._end(step)
+
+    @contextmanager
+    def watched(self, watch: Watch) -> Iterator[None]:
+        """Inside the block, have ``watch`` save and show the jobs that go to a service."""
+        own, self.optimizer._sampler.watch = self.optimizer._sampler.watch, watch
+        try:
+            yield
         finally:
-            optimizer._total = optimizer._total.plus(account.ledger.spent)
-            optimizer._sampler.settle(keep=False)
+            self.optimizer._sampler.watch = own
+
+    def take_job_ids(self) -> list[str]:
+        """Return the jobs that were billed since its latest step, which then count as recorded."""
+        receipts = self.optimizer._sampler.receipts
+        job_ids, receipts.job_ids = receipts.job_ids, []
+        return job_ids

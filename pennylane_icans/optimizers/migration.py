@@ -9,6 +9,7 @@ from pennylane_icans.planning.plan import NoiseMemory
 from pennylane_icans.rules.auto import chain
 from pennylane_icans.rules.auto.observation import WINDOW
 from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.sampling.sampler import Sampler
 
 #: For each field of AutoCANS's state that had another name, its part and that name in version 2.
 _FORMER_NAMES = {
@@ -34,14 +35,15 @@ def upgraded(stored: dict[str, Any], later_settings: dict[str, Any], plan: str) 
     settings = {**later_settings, **stored["settings"]}
     if progress:
         memory = {**codec.encode(NoiseMemory()), **progress.get("variances", {})}
-        progress = {**progress, "variances": memory, "method": ""}
+        last_step = {**progress["last_step"], "job_ids": []}
+        progress = {**progress, "variances": memory, "method": "", "last_step": last_step}
     if is_auto:
         plan = stored["settings"].get("plan", "lean" if plan == "auto" else plan)
         settings.update(method="gradient", plan=plan)
     if is_auto and progress:
         old = progress["state"] if stored["version"] == 2 else _in_parts(progress)
         progress.update(method="gradient", state=_of_autocans(old, len(progress["x"])))
-    added = {"unfinished": Bill()._asdict(), "paid": {}}
+    added = {"unfinished": Bill()._asdict(), **Sampler("auto", None).encode(Bill())}
     return {**added, **stored, "settings": settings, "progress": progress}
 
 

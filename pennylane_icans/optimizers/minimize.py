@@ -15,7 +15,8 @@ from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 from pennylane_icans.optimizers.run import Run
-from pennylane_icans.progress import progress_bar
+from pennylane_icans.progress import Status, progress_bar
+from pennylane_icans.sampling.courier import Watch
 from pennylane_icans.sampling.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
 
@@ -51,8 +52,8 @@ def minimize(
         optimizer: one of this package's; by default an :class:`AutoCANSOptimizer`
         kwargs: the keyword arguments of ``cost``
         callback: gets the :class:`StepRecord` of each step, and stops the run by returning True
-        checkpoint: a file to save the run in after every step. If it exists, the run resumes;
-            a run that has finished returns its result again.
+        checkpoint: a file to save the run in after every step, and before every job that goes to
+            a service. If it exists, the run resumes; one that has finished returns its result.
         progress: whether to show a progress bar; by default, in a terminal or a notebook
         prices: what the provider bills; by default those of the checkpoint or the optimizer.
             AutoCANS adapts to them.
@@ -96,10 +97,12 @@ def minimize(
         stack.enter_context(controls.priced(prices))
         limits = shot_budget, price_budget, precision
         run = Run(cost, arguments, kwargs, controls, prices, saved, limits)
+        status = Status(progress)
+        stack.enter_context(controls.watched(Watch(run.save if saved else None, status)))
         if run.ending is None:
             try:
                 try:
-                    run.finish(_take_steps(run, callback, progress))
+                    run.finish(_take_steps(run, callback, progress, status))
                 except KeyboardInterrupt:
                     run.save()
                     run.finish("interrupted")
@@ -120,7 +123,9 @@ def _attach(error: Exception, result: MinimizeResult) -> None:
     )
 
 
-def _take_steps(run: Run, callback: Callable[[StepRecord], Any] | None, show: bool | None) -> str:
+def _take_steps(
+    run: Run, callback: Callable[[StepRecord], Any] | None, show: bool | None, status: Status
+) -> str:
     """Step until something ends the run, and return the reason."""
     budget = run.budget
 
@@ -130,6 +135,7 @@ def _take_steps(run: Run, callback: Callable[[StepRecord], Any] | None, show: bo
     size, unit = (budget.shots, "shot") if budget.shots is not None else (budget.price, "price")
     idle = 0
     with progress_bar(size or 0, unit, show, used()) as bar:
+        status.bar = bar
         while idle < _MOST_IDLE_STEPS:
             try:
                 record, has_converged = run.step()

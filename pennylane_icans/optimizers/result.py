@@ -25,6 +25,7 @@ class StepRecord:
         gradient_norm: the length of its estimated gradient
         value: the cost before it, if the step measured that anyway; otherwise None
         price: what this step cost; None without prices
+        job_ids: the service's name for each job that it billed; empty on a simulator
     """
 
     step: int
@@ -37,6 +38,7 @@ class StepRecord:
     gradient_norm: float
     value: float | None
     price: float | None = None
+    job_ids: tuple[str, ...] = ()
 
 
 class Ending(NamedTuple):

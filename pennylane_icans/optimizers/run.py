@@ -97,7 +97,8 @@ class Run:
     def step(self) -> tuple[StepRecord, bool]:
         """Take a step, and return its record and whether the run has converged.
 
-        What a test for convergence spends is billed to the step before it.
+        What a test for convergence spends is billed to the step before it. If its jobs are saved in
+        a checkpoint, that step has been recorded by then, and they go to the step after it.
         """
         budgets = (self.budget.scaled(1 - self._reserve),)
         conditions = Conditions(budgets, spends_all=self._precision is None)
@@ -209,6 +210,7 @@ class Run:
                     gradient_norm=float(np.linalg.norm(np.nan_to_num(estimate.gradient))),
                     value=estimate.value,
                     price=price_of(spent, self._prices),
+                    job_ids=(*estimate.job_ids, *self._controls.take_job_ids()),
                 )
                 self.history.append(record)
             if checkpoint := self._checkpoint:

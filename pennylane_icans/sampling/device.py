@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +12,10 @@ import numpy as np
 from pennylane_icans import compat, patches
 from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.counting import Place, subsample, tally
+from pennylane_icans.sampling.courier import Courier
 from pennylane_icans.sampling.ledger import Ledger
 from pennylane_icans.sampling.providers import provider_for
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
+from pennylane_icans.sampling.providers.base import Outcomes, Request
 from pennylane_icans.sampling.receipts import Receipts, circuit_keys
 from pennylane_icans.sampling.schedule import arrange
 
@@ -43,6 +43,10 @@ class Shipment:
     """All the circuits of one step on one device, cut into jobs and numbered across the batches.
 
     What ``receipts`` holds of a circuit is not sent again.
+
+    Attributes:
+        schedule: the circuits that remain to be sent
+        planned: what all of them would cost if nothing had been paid for
     """
 
     def __init__(self, batches: Sequence[Batch], receipts: Receipts, tag: str) -> None:
@@ -53,18 +57,26 @@ class Shipment:
         self._wanted = wanted = np.concatenate([batch.shots for batch in batches], axis=None)
         self._found: dict[int, list[Outcomes]] = {}
         self._paid: list[tuple[list[int], list[Outcomes]]] = []
-        self._waiting: list[tuple[Job, list[int]]] = []
-        widest = max(s.width for batch in batches for s in batch.circuit.readout.settings)
-        self.limits = self.provider.limits(widest)
+        self.limits = self.provider.limits(batches)
         drawn = any(batch.drawn for batch in batches)
         self.schedule = arrange(wanted, self.limits, drawn)
+        self.planned = self.schedule.bill
         if receipts:
             # The same schedule as before leaves just the jobs that are missing.
             missing = np.bincount(self.schedule.place, self.schedule.shots, len(wanted)).astype(int)
-            for place in np.flatnonzero(wanted).tolist():
-                self._found[place] = list(receipts.outcomes.get(self._keys[place], ()))
-                missing[place] -= sum(int(found.counts.sum()) for found in self._found[place])
+            awaited: Counter[str] = Counter()
+            for ticket in receipts.tickets_of(self.provider):  # Only a quote meets any of these.
+                shots = ticket.shots * ticket.counted.calls
+                awaited.update({key: n * shots for key, n in Counter(ticket.keys).items()})
+            self._take(receipts)
+            for place, outcomes in self._found.items():
+                received = sum(int(found.counts.sum()) for found in outcomes)
+                missing[place] -= received + awaited[self._keys[place]]
             self.schedule = arrange(missing.clip(0), self.limits, drawn)
+
+    def _take(self, receipts: Receipts) -> None:
+        for place in np.flatnonzero(self._wanted).tolist():
+            self._found[place] = list(receipts.outcomes.get(self._keys[place], ()))
 
     def check_most(self, shots: int | None) -> None:
         """Refuse a cap on shots that the device cannot keep."""
@@ -102,62 +114,48 @@ class Shipment:
         return requests
 
     def send(self, ledger: Ledger) -> None:
-        """Run the jobs. However this ends, ``ledger`` gets what the provider bills."""
-        pending: deque[tuple[Job, list[int]]] = deque()
-        with patches.private_queue():
-            try:
+        """Run the jobs in this process. However this ends, ``ledger`` gets what has run."""
+        for part in self.schedule.jobs():
+            with patches.private_queue():
+                job = self.provider.submit(self.requests(part))
                 try:
-                    for part in self.schedule.jobs():
-                        places = self.schedule.place[part].tolist()
-                        pending.append((self.provider.submit(self.requests(part)), places))
-                        if len(pending) == self.provider.in_flight:
-                            self._collect(pending, ledger)
-                    while pending:
-                        self._collect(pending, ledger)
-                except Exception:
-                    while pending:  # The other jobs are paid for, so fetch their results.
-                        with suppress(Exception):
-                            self._collect(pending, ledger)
+                    job.wait()
+                except BaseException as error:
+                    ledger.add(job.abandon(interrupted=not isinstance(error, Exception)))
                     raise
-            finally:
-                for job, places in reversed(pending):
-                    self._abandon(job, places, ledger, interrupted=True)
+                ledger.add(job.bill)
+                places, outcomes = self.schedule.place[part].tolist(), job.outcomes()
+            self._paid.append((places, outcomes))
+            for place, found in zip(places, outcomes):
+                self._found.setdefault(place, []).append(found)
+            self._check_returned(part)
 
-    def _collect(self, pending: deque[tuple[Job, list[int]]], ledger: Ledger) -> None:
-        """Wait for the oldest pending job, and record its bill and its outcomes."""
-        job, places = pending[0]
-        try:
-            job.wait()
-        except Exception:
-            self._abandon(*pending.popleft(), ledger, interrupted=False)
-            raise
-        pending.popleft()
-        ledger.add(job.bill)
-        outcomes = job.outcomes()
-        self._paid.append((places, outcomes))
-        for place, found in zip(places, outcomes):
-            self._found.setdefault(place, []).append(found)
-        # A device may round the shots of an outcome, but a mean and a variance need enough of them.
-        for request, found in zip(job.requests, outcomes):
-            if found.counts.sum() < min(request.shots, 2):
+    def send_by(self, courier: Courier) -> None:
+        """Run the jobs at the provider's service."""
+        with patches.private_queue():
+            courier.run(
+                (self.requests(part), [self._keys[k] for k in self.schedule.place[part].tolist()])
+                for part in self.schedule.jobs()
+            )
+        self._take(courier.receipts)
+        self._check_returned(slice(None))
+
+    def _check_returned(self, part: slice) -> None:
+        """A device may round the shots of an outcome, but a variance needs enough of them."""
+        places, asked = self.schedule.place[part].tolist(), self.schedule.shots[part].tolist()
+        for place, shots in zip(places, asked):
+            returned = sum(found.counts.sum() for found in self._found.get(place, ()))
+            if returned < min(shots, 2):
                 raise RuntimeError(
-                    f"The device {self.provider.device.name} returned {found.counts.sum():.0f} of "
-                    f"the {request.shots} shots of a circuit. Repeat the step, which sends only "
-                    "what is missing, or raise min_shots."
+                    f"The device {self.provider.device.name} returned {returned:.0f} of the "
+                    f"{shots} shots of a circuit. Repeat the step, which sends only what is "
+                    "missing, or raise min_shots."
                 )
 
-    def _abandon(self, job: Job, places: list[int], ledger: Ledger, interrupted: bool) -> None:
-        """Give a job up. If it is billed all the same, remember it so that it can be fetched."""
-        bill = job.abandon(interrupted)
-        ledger.add(bill)
-        if bill.calls and job.can_be_fetched:
-            self._waiting.append((job, places))
-
     def keep(self, receipts: Receipts) -> None:
-        """Add what was paid for to ``receipts``."""
+        """Add what ``send`` has paid for to ``receipts``."""
         for places, outcomes in self._paid:
             receipts.add((self._keys[place] for place in places), outcomes)
-        receipts.waiting += [(job, [self._keys[k] for k in at]) for job, at in self._waiting]
 
     def tallies(self, generator: Callable[[Any], np.random.Generator]) -> list[Tally]:
         """Return the counts of each batch, once ``send`` has run."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from pennylane_icans.errors import number_between
 
@@ -60,6 +60,20 @@ class Prices:
     def of(self, shots: float, circuits: float, device_calls: float) -> float:
         """Return the price of this much work."""
         return self.shot * shots + self.circuit * circuits + self.job * device_calls
+
+
+class Purse(Protocol):
+    """What sampling needs to know of the account that pays for a step."""
+
+    ledger: Ledger
+
+    @property
+    def prices(self) -> Prices | None:
+        """The prices that the user gave."""
+
+    @property
+    def price_left(self) -> float:
+        """What the tightest price budget still holds; infinity if there is none."""
 
 
 def checked_prices(prices: Any) -> Prices | None:

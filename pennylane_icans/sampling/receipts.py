@@ -1,11 +1,10 @@
-"""Keep the shots of a step that failed partway, so that they are not paid for twice."""
+"""Keep the shots and jobs of a step that failed partway, so that they are not paid for twice."""
 
 from __future__ import annotations
 
 import hashlib
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -13,23 +12,43 @@ import numpy as np
 
 from pennylane_icans.operators import describe
 from pennylane_icans.sampling.circuit import Batch, Circuit
-from pennylane_icans.sampling.providers.base import Job, Outcomes
+from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.sampling.providers.base import Outcomes, Provider
+from pennylane_icans.sampling.providers.remote import RemoteProvider, Ticket
+from pennylane_icans.sampling.stored import checked
+
+_BILL = dict.fromkeys(Bill._fields, int)
+_TICKET = {
+    **dict.fromkeys(("machine", "tag", "id"), str),
+    **{"keys": [str], "shots": int, "columns": [[int]], "sent": float, "counted": _BILL},
+}
 
 
 class Receipts:
-    """Outcomes by a digest of the machine, the circuit, its setting and its angles.
+    """What the attempts at a step have paid for.
 
     Attributes:
-        outcomes: what has come back
-        waiting: jobs that are billed but were not fetched, with the key of each request
+        outcomes: what has come back, by a digest of the machine, the circuit, its setting and its
+            angles
+        tickets: the jobs at a service that have not been read yet
+        prepaid: what the earlier attempts spent on those outcomes and jobs
+        job_ids: the jobs that a service has billed, or will bill, since the last finished step
     """
 
     def __init__(self) -> None:
         self.outcomes: dict[str, list[Outcomes]] = {}
-        self.waiting: list[tuple[Job, list[str]]] = []
+        self.tickets: list[Ticket] = []
+        self.prepaid = Bill()
+        self.job_ids: list[str] = []
 
     def __bool__(self) -> bool:
-        return bool(self.outcomes or self.waiting)
+        return bool(self.outcomes or self.tickets)
+
+    def tickets_of(self, provider: Provider) -> list[Ticket]:
+        """Return the tickets of the jobs that were sent to this very device and account."""
+        if not isinstance(provider, RemoteProvider):
+            return []
+        return [ticket for ticket in self.tickets if ticket.machine == provider.machine]
 
     def add(self, keys: Iterable[str], outcomes: Iterable[Outcomes]) -> None:
         """Keep the outcomes of some circuits under their keys."""
@@ -37,17 +56,8 @@ class Receipts:
             if found.counts.sum():
                 self.outcomes.setdefault(key, []).append(found)
 
-    def fetch(self) -> None:
-        """Ask once more for each job that is waiting. One that fails again is given up."""
-        while self.waiting:
-            job, keys = self.waiting[0]
-            with suppress(Exception):
-                job.wait()
-                self.add(keys, job.outcomes())
-            del self.waiting[0]
-
-    def encode(self) -> dict[str, dict[str, int]]:
-        """Return, for each key, the count of each bit string, as JSON can hold it."""
+    def encode(self, spent: Bill) -> dict[str, Any]:
+        """Return the receipts as JSON values, with what the attempt in progress has ``spent``."""
         stored: dict[str, dict[str, int]] = {}
         for key, parts in self.outcomes.items():
             counts: Counter[str] = Counter()
@@ -55,13 +65,22 @@ class Receipts:
                 for row, count in zip(bits + ord("0"), seen.tolist()):
                     counts[row.tobytes().decode()] += int(count)
             stored[key] = dict(counts)
-        return stored
+        return {
+            "paid": stored,
+            "prepaid": self.prepaid.plus(spent)._asdict(),
+            "tickets": [{**vars(own), "counted": own.counted._asdict()} for own in self.tickets],
+            "job_ids": list(self.job_ids),
+        }
 
     @classmethod
-    def decode(cls, stored: dict[str, dict[str, int]]) -> Receipts:
+    def decode(cls, stored: dict[str, Any]) -> Receipts:
         """Rebuild the receipts from what ``encode`` returned."""
         receipts = cls()
-        for key, counts in stored.items():
+        receipts.prepaid = Bill(**checked(stored["prepaid"], _BILL, "prepaid"))
+        receipts.job_ids = checked(stored["job_ids"], [str], "job_ids")
+        for ticket in checked(stored["tickets"], [_TICKET], "tickets"):
+            receipts.tickets.append(Ticket(**{**ticket, "counted": Bill(**ticket["counted"])}))
+        for key, counts in stored["paid"].items():
             whole = all(type(count) is int and count > 0 for count in counts.values())
             if not whole or len(set(map(len, counts))) != 1 or set("".join(counts)) - set("01"):
                 raise ValueError(f"it is damaged: the outcomes of a paid circuit are {counts!r}")

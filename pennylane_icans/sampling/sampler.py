@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,19 @@ from pennylane.devices import DefaultMixed, DefaultQubit
 from pennylane.operation import Channel
 
 from pennylane_icans import compat, patches
-from pennylane_icans.errors import one_of
+from pennylane_icans.errors import one_of, warn
 from pennylane_icans.limits import check_qubits
+from pennylane_icans.sampling.audit import PriceAudit
 from pennylane_icans.sampling.broadcast import Broadcast
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts, Tally
+from pennylane_icans.sampling.courier import Courier, Watch
 from pennylane_icans.sampling.device import Shipment, check_runnable
 from pennylane_icans.sampling.drawing import Engine, draw
-from pennylane_icans.sampling.ledger import Bill, Ledger
+from pennylane_icans.sampling.ledger import Bill, Prices, Purse
+from pennylane_icans.sampling.providers import provider_for
+from pennylane_icans.sampling.providers.remote import RemoteProvider
 from pennylane_icans.sampling.receipts import Receipts
+from pennylane_icans.sampling.stored import checked
 
 
 class Order(NamedTuple):
@@ -26,6 +32,7 @@ class Order(NamedTuple):
     Attributes:
         engines: for each batch; None where its device samples it
         shipments: the jobs of each such device, with the numbers of its batches
+        planned: what ``bill`` would be if no earlier attempt had paid for a part
     """
 
     batches: Sequence[Batch]
@@ -33,6 +40,7 @@ class Order(NamedTuple):
     shipments: list[tuple[Shipment, list[int]]]
     bills: list[Bill]
     bill: Bill
+    planned: Bill
 
 
 class Sampler:
@@ -42,12 +50,18 @@ class Sampler:
         sampling: ``"auto"`` or ``"device"``
         seed: anything that ``numpy.random.default_rng`` takes. With None, the generator is
             seeded from the first device that it meets, so a seeded device makes a run repeatable.
+
+    Attributes:
+        receipts: what the attempts at the current step have paid for
+        layouts: for the label of each device that has needed one, its ``Provider.layouts``
     """
 
     def __init__(self, sampling: str, seed: Any) -> None:
-        self.receipts = Receipts()
+        self.watch = Watch()
+        self.reset()
         self._sent: list[Shipment] = []
         self._seeded: Any = None
+        self._step_mark: list[Any] = []
         self.sampling = one_of("sampling", sampling, ("auto", "device"))
         try:
             self.rng = None if seed is None else _own_generator(seed)
@@ -55,6 +69,11 @@ class Sampler:
             raise ValueError(
                 f"seed={seed!r} cannot seed a generator. Use a non-negative integer or None."
             ) from error
+
+    def reset(self) -> None:
+        """Forget all that was paid for and learnt of any device."""
+        self.receipts, self.audit = Receipts(), PriceAudit()
+        self.layouts: dict[str, dict[str, list[int]]] = {}
 
     def generator(self, device: Any) -> np.random.Generator:
         """Return the random generator, seeded from ``device`` if it has no seed yet."""
@@ -75,6 +94,9 @@ class Sampler:
 
     def order(self, batches: Sequence[Batch]) -> Order:
         """Check that the batches can run, and work out their jobs. Nothing is sent."""
+        if self.layouts:
+            for provider in map(provider_for, {batch.device for batch in batches}):
+                provider.layouts.update(self.layouts.get(provider.label, {}))
         engines = [engine_for(batch, self.sampling) for batch in batches]
         bills, total, simulated = [], Bill(), set()
         on_device: dict[tuple[Any, str | None], list[int]] = {}
@@ -89,20 +111,37 @@ class Sampler:
                 simulated.add(id(batch.device))
             bills.append(bill)
         shipments: list[tuple[Shipment, list[int]]] = []
+        planned = total
         for members in on_device.values():
-            self.receipts.fetch()
             # The tag keeps the same shots from serving two purposes in one step.
             tag = str(len(self._sent) + len(shipments))
             shipments.append((Shipment([batches[i] for i in members], self.receipts, tag), members))
             total = total.plus(shipments[-1][0].schedule.bill)
-        return Order(batches, engines, shipments, bills, total)
+            planned = planned.plus(shipments[-1][0].planned)
+        return Order(batches, engines, shipments, bills, total, planned)
 
-    def run(self, order: Order, ledger: Ledger) -> list[Tally]:
-        """Spend the shots of every batch. ``ledger`` stays right if a device fails partway."""
+    def fetch(self, devices: Iterable[Any], purse: Purse) -> None:
+        """Wait for the jobs that earlier attempts left on these devices, and settle their bill."""
+        for provider in map(provider_for, set(devices)):
+            if isinstance(provider, RemoteProvider):
+                Courier(provider, self.receipts, purse, self.watch, self.audit).fetch()
+
+    def check(self, order: Order, max_shots: int | None, prices: Prices | None) -> None:
+        """Refuse a cap on shots that a device cannot keep, and doubt a price that it belies."""
+        for shipment, _ in order.shipments:
+            shipment.check_most(max_shots)
+            if isinstance(shipment.provider, RemoteProvider):
+                self.audit.compare_shot(shipment.provider.least_shot_price, prices)
+
+    def run(self, order: Order, purse: Purse) -> list[Tally]:
+        """Spend the shots of every batch. The ledger stays right if a device fails partway."""
         tallies: list[Any] = [None] * len(order.batches)
         for shipment, _ in order.shipments:
             self._sent.append(shipment)
-            shipment.send(ledger)
+            if isinstance(provider := shipment.provider, RemoteProvider):
+                shipment.send_by(Courier(provider, self.receipts, purse, self.watch, self.audit))
+            else:
+                shipment.send(purse.ledger)
         for shipment, members in order.shipments:
             for index, found in zip(members, shipment.tallies(self.generator)):
                 tallies[index] = found
@@ -111,20 +150,60 @@ class Sampler:
         ):
             if engine is not None:
                 tallies[index] = draw(batch, engine, self.generator(batch.device))
-                ledger.add(bill)
+                purse.ledger.add(bill)
                 if batch.device.tracker.active:
                     batch.device.tracker.update(shots=bill.shots)
                     batch.device.tracker.record()
         return tallies
 
-    def settle(self, keep: bool) -> None:
-        """End a step. If ``keep`` is true, its paid results are kept for when it is repeated."""
-        if keep:
-            for shipment in self._sent:
-                shipment.keep(self.receipts)
-        elif self.receipts:
-            self.receipts = Receipts()
-        self._sent = []
+    def begin(self) -> None:
+        """Begin an attempt at a step. Until it ends, a saved state is one that repeats it."""
+        self._step_mark = [self.mark()]
+
+    def suspend(self, spent: Bill) -> None:
+        """End an attempt that failed, so that the next one repeats it and keeps what it paid."""
+        for shipment in self._sent:
+            shipment.keep(self.receipts)
+        self.receipts.prepaid = self.receipts.prepaid.plus(spent) if self.receipts else Bill()
+        self.rewind(*self._step_mark)
+        self.layouts, self._sent, self._step_mark = self._layouts_so_far(), [], []
+
+    def settle(self) -> None:
+        """End an attempt whose shots have served their purpose. Only the ids of its jobs remain."""
+        receipts, foreign = self.receipts, self.receipts.tickets
+        receipts.outcomes, receipts.tickets, receipts.prepaid = {}, [], Bill()
+        self.layouts, self._sent, self._step_mark = self._layouts_so_far(), [], []
+        if names := [ticket.id or ticket.tag for ticket in foreign if ticket.counted.calls]:
+            warn(
+                f"The saved jobs {names} were sent to another device or account than the cost now "
+                "uses, so they were not fetched. They stay counted. Cancel them at their service "
+                "if they are still waiting."
+            )
+
+    def _layouts_so_far(self) -> dict[str, dict[str, list[int]]]:
+        layouts = self.layouts
+        for provider in (shipment.provider for shipment in self._sent):
+            if chosen := {key: qubits for key, qubits in provider.layouts.items() if qubits}:
+                layouts = {**layouts, provider.label: chosen}
+        return layouts
+
+    @property
+    def saved_generator(self) -> np.random.Generator | None:
+        """The generator as it was before the attempt in progress, if there is one."""
+        if not (self._step_mark and self.rng):
+            return self.rng
+        rng = np.random.default_rng(0)
+        rng.bit_generator.state = self._step_mark[0] or self._seeded
+        return rng
+
+    def encode(self, spent: Bill) -> dict[str, Any]:
+        """Return all else that it keeps as JSON values. The attempt in progress has ``spent``."""
+        return {**self.receipts.encode(spent), "layouts": copy.deepcopy(self._layouts_so_far())}
+
+    def decode(self, stored: dict[str, Any]) -> None:
+        """Take over what ``encode`` returned."""
+        self.receipts = Receipts.decode(stored)
+        self.layouts = checked(stored["layouts"], {str: {str: [int]}}, "layouts")
 
 
 def _own_generator(seed: Any) -> np.random.Generator:

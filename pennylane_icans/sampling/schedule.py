@@ -21,6 +21,8 @@ class Limits(NamedTuple):
         least_shots: of one circuit
         most_shots: of one circuit. Devices keep every sample in memory, hence the default.
         one_count: whether all its circuits must have the same shots
+        multiple: the shots of a circuit are a multiple of this
+        least_job_shots: over all the circuits of a job that has one count
     """
 
     least_shots: int = 1
@@ -28,6 +30,8 @@ class Limits(NamedTuple):
     most_circuits: int = UNLIMITED
     most_job_shots: int = UNLIMITED
     one_count: bool = False
+    multiple: int = 1
+    least_job_shots: int = 1
 
 
 class Schedule(NamedTuple):
@@ -55,8 +59,10 @@ def arrange(wanted: np.ndarray, limits: Limits, round_up: bool = False) -> Sched
     place = np.flatnonzero(wanted)
     if not len(place):
         return Schedule(place, place, 1)
-    shots = np.maximum(wanted[place], limits.least_shots)
-    most = min(limits.most_shots, limits.most_job_shots)
+    multiple = limits.multiple
+    least = -(-limits.least_shots // multiple) * multiple
+    most = max(min(limits.most_shots, limits.most_job_shots) // multiple, 1) * multiple
+    shots = np.maximum(wanted[place], least)
     if limits.one_count and limits.most_circuits > 1:
         unit, repeats = _common_unit(shots, limits, round_up)
         parts = -(-unit // most)
@@ -67,9 +73,29 @@ def arrange(wanted: np.ndarray, limits: Limits, round_up: bool = False) -> Sched
         rank = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
         share, left = (np.repeat(part, repeats) for part in np.divmod(shots, repeats))
         each = share + (rank < left)
-    each = np.maximum(each, limits.least_shots)
+    each = np.maximum((each + round_up * (multiple - 1)) // multiple * multiple, least)
     size = min(limits.most_circuits, limits.most_job_shots // int(each.max()))
-    return Schedule(np.repeat(place, repeats), each, max(1, size))
+    schedule = Schedule(np.repeat(place, repeats), each, max(1, size))
+    return (
+        _filled(schedule, limits.least_job_shots, most) if limits.least_job_shots > 1 else schedule
+    )
+
+
+def _filled(schedule: Schedule, least_job_shots: int, most: int) -> Schedule:
+    """Raise the shots of each job that has too few. The last may also repeat its circuits."""
+    place, shots, size = schedule
+    last = (len(place) - 1) // size * size
+    circuits = max(len(place) - last, -(-least_job_shots // most))
+    if circuits > size:
+        raise ValueError(
+            f"The device takes at least {least_job_shots:,} shots a job, and a job can hold only "
+            f"{size:,} circuits of {most:,}. Raise the device's max_shots or max_circuits."
+        )
+    place, shots = (
+        np.append(own[:last], np.resize(own[last:], circuits)) for own in (place, shots)
+    )
+    in_job = np.where(np.arange(len(place)) < last, size, circuits)
+    return Schedule(place, np.maximum(shots, -(-least_job_shots // in_job)), size)
 
 
 def _common_unit(shots: np.ndarray, limits: Limits, round_up: bool) -> tuple[int, np.ndarray]:

@@ -15,11 +15,17 @@ from pennylane_icans.benchmarks.runs.store import read_rows
 from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.cli import main
 
+
+def aer():
+    pytest.importorskip("pennylane_qiskit")
+    return qml.device("qiskit.aer", wires=2, seed_simulator=1)
+
+
 IBM = icans.Prices(shot=3.5e-4, job=2)
 DEVICES = {
     "simulator": lambda: qml.device("icans.qubit"),
     "capped": lambda: Machine(max_circuits=7, max_shots=40, min_shots=5),
-    "one count": lambda: qml.device("qiskit.aer", wires=2, seed_simulator=1),
+    "one count": aer,
 }
 any_prices = st.builds(
     icans.Prices, st.floats(1e-3, 0.1), st.sampled_from([0, 0.03]), st.floats(0.5, 3)
@@ -27,8 +33,9 @@ any_prices = st.builds(
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@settings(max_examples=12)
-@given(prices=any_prices, budget=st.floats(0, 20), kind=st.sampled_from(list(DEVICES)))
+@pytest.mark.parametrize("kind", DEVICES)
+@settings(max_examples=4)
+@given(prices=any_prices, budget=st.floats(0, 20))
 def test_no_run_passes_its_price_budget_and_a_quote_equals_the_step(name, prices, budget, kind):
     cost = vqe(DEVICES[kind]())
     options = {"prices": prices} if name == "AutoCANS" else {}

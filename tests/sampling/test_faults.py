@@ -8,37 +8,9 @@ import pennylane as qml
 import pytest
 from helpers import OPTIMIZERS, START, Machine, vqe
 from qiskit_aer import AerSimulator
-from stand_ins import BraketService, ionq, sampler_jobs, shots_in
+from stand_ins import IonQService, sampler_jobs, shots_in
 
 import pennylane_icans as icans
-
-
-def fails(task, refund):
-    refund()
-    return mock.Mock(id="task", result=lambda: None, state=lambda: "FAILED")
-
-
-def is_refused(task, refund):
-    refund()
-    raise ConnectionError
-
-
-def loses_the_line_once(task, refund):
-    results = [ConnectionError(), task.result()]
-    return mock.Mock(id="task", result=mock.Mock(side_effect=results), state=lambda: "RUNNING")
-
-
-def waits(state):
-    def make(task, refund):
-        waiting = mock.Mock(
-            id="task", result=mock.Mock(side_effect=[KeyboardInterrupt(), task.result()])
-        )
-        waiting.state.return_value = state
-        if state == "QUEUED":
-            waiting.cancel = lambda: (refund(), setattr(waiting.state, "return_value", "CANCELLED"))
-        return waiting
-
-    return make
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -76,24 +48,10 @@ def test_the_last_step_of_a_budget_can_be_repeated():
 
 
 @pytest.mark.parametrize(
-    "trouble", [fails, is_refused, loses_the_line_once, waits("QUEUED"), waits("RUNNING")]
-)
-def test_trouble_with_one_braket_task_of_three(trouble):
-    service, optimizer = BraketService(set_size=6), icans.ICANSOptimizer()
-    service.trouble[2], cost = trouble, vqe(service.device(2))
-    with pytest.raises((RuntimeError, ConnectionError, KeyboardInterrupt)):
-        optimizer.step(cost, START)
-    assert optimizer.total_shots_used == service.shots > 0
-    optimizer.step(cost, START)
-    assert optimizer.total_shots_used == service.shots == 36
-    assert optimizer.last_step.device_calls == len(service.billed) == 3
-
-
-@pytest.mark.parametrize(
     ("before", "after"), [("QUEUED", "CANCELLED"), ("RUNNING", "CANCELLED"), ("QUEUED", "RUNNING")]
 )
-def test_ctrl_c_cancels_an_ibm_job_and_counts_it_if_it_ran(before, after):
-    handle = mock.Mock(result=mock.Mock(side_effect=KeyboardInterrupt), usage=lambda: 0)
+def test_ctrl_c_cancels_a_job_of_a_qiskit_backend_and_counts_it_if_it_ran(before, after):
+    handle = mock.Mock(result=mock.Mock(side_effect=KeyboardInterrupt))
     handle.status.side_effect = [before, after]
     device = qml.device("qiskit.remote", wires=2, backend=AerSimulator())
     with sampler_jobs(lambda _: handle) as jobs:
@@ -104,7 +62,7 @@ def test_ctrl_c_cancels_an_ibm_job_and_counts_it_if_it_ran(before, after):
 
 
 def test_ctrl_c_counts_a_job_that_cannot_be_cancelled():
-    with ionq("ionq.simulator") as (device, _):
+    with IonQService().device("ionq.simulator") as device:
         device.target_device._submit_job = mock.Mock(side_effect=KeyboardInterrupt)
         cost = qml.QNode(lambda x: (qml.RY(x, 0), qml.expval(qml.Z(0)))[1], device)
         assert icans.minimize(cost, 1.0, optimizer=icans.ICANSOptimizer()).shots_used == 4

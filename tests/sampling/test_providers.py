@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pennylane_qiskit import qiskit_session
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-from stand_ins import BraketService, ionq, sampler_jobs, shots_in
+from stand_ins import BraketService, IonQService, sampler_jobs, shots_in
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks.models import model
@@ -246,9 +246,13 @@ def test_weighted_random_sampling_stays_unbiased_where_shots_are_rounded():
 
 @pytest.mark.parametrize("name", ["ionq.simulator", "ionq.qpu"])
 def test_a_histogram_is_not_taken_for_counts(name):
-    with ionq(name) as (device, jobs):
+    with (service := IonQService()).device(name) as device:
         found = icans.estimate_gradient(turns(device), np.array([0.4, 0.6]), shots=[400, 600])
-        assert (found.device_calls, found.shots_used) == (len(jobs), sum(jobs)) == (1, 2000)
+        assert (
+            (found.device_calls, found.shots_used)
+            == (len(service.jobs), service.shots)
+            == (1, 2000)
+        )
         assert_near(found, [-np.sin(1)] * 2)
         assert (found.variance > 0.05).all()
         assert icans.ICANSOptimizer().step(turns(device), np.ones(1)) >= 1
@@ -291,16 +295,43 @@ def test_a_device_that_cannot_sample_is_refused_in_words(kind):
     least=st.sampled_from([1, 10, 100]),
     most=st.sampled_from([150, 5000]),
     circuits=st.sampled_from([1, 7, 100, 10**6]),
+    multiple=st.sampled_from([1, 1, 64]),
     one_count=st.booleans(),
     round_up=st.booleans(),
 )
-def test_every_schedule_keeps_the_limits(wanted, least, most, circuits, one_count, round_up):
-    schedule = arrange(wanted, Limits(least, most, circuits, 200_000, one_count), round_up)
+def test_every_schedule_keeps_the_limits(
+    wanted, least, most, circuits, multiple, one_count, round_up
+):
+    least_in_job = 700 if one_count and circuits > 1 and multiple == 1 else 1
+    limits = Limits(least, most, circuits, 200_000, one_count, multiple, least_in_job)
+    schedule = arrange(wanted, limits, round_up)
     for job in schedule.jobs():
         shots = schedule.shots[job]
         assert least <= shots.min() <= shots.max() <= most
-        assert len(shots) <= circuits and shots.sum() <= 200_000
+        assert len(shots) <= circuits and least_in_job <= shots.sum() <= 200_000
+        assert not (shots % multiple).any()
         assert not one_count or len(set(shots)) == 1
     given = np.bincount(schedule.place, schedule.shots, len(wanted))
     assert ((given > 0) == (wanted > 0)).all()
-    assert not (round_up or not one_count) or (given >= wanted).all()
+    assert not (round_up or (not one_count and multiple == 1)) or (given >= wanted).all()
+
+
+@pytest.mark.parametrize("name", ["default.qubit", "default.mixed", "icans.qubit"])
+def test_a_simulator_with_a_jax_key_draws_fresh_shots_and_stays_repeatable(name):
+    import jax
+
+    def estimates():
+        device = qml.device(name, wires=1, seed=jax.random.PRNGKey(0))
+        plain = qml.set_shots(turns(device), 50)
+        before = plain(np.ones(1))
+        found = [
+            icans.estimate_gradient(turns(device), np.full(1, 0.5), shots=10, sampling="device")
+            for _ in range(40)
+        ]
+        assert plain(np.ones(1)) == before  # The user's own calls still use the key.
+        return [estimate.gradient[0] for estimate in found]
+
+    found, deviation = estimates(), np.cos(0.5) / np.sqrt(20)
+    assert found == estimates()
+    assert abs(np.mean(found) + np.sin(0.5)) < 4.5 * deviation / np.sqrt(40)
+    assert np.std(found) == pytest.approx(deviation, rel=0.4)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans import compat
+from pennylane_icans import compat, patches
 from pennylane_icans.errors import whole_number
-from pennylane_icans.sampling.circuit import Circuit
+from pennylane_icans.sampling.circuit import Batch, Circuit
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.readout import Setting
 from pennylane_icans.sampling.schedule import Limits
@@ -46,12 +46,22 @@ class Outcomes(NamedTuple):
         packed = np.frombuffer(b"".join(n.to_bytes(size, "big") for n in numbers), np.uint8)
         return cls(np.unpackbits(packed.reshape(-1, size), axis=1)[:, -width:], np.array(counts))
 
+    def merged(self) -> Outcomes:
+        """Return the same shots with each outcome listed once."""
+        first, which = distinct_rows(self.bits)
+        counts = np.bincount(which, self.counts, len(first))
+        return Outcomes(self.bits[first][counts > 0], counts[counts > 0])
+
+
+def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each distinct row of bits first occurs, and which of them each row is."""
+    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
+    rows = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]
+
 
 class Job:
-    """A job that was handed to a provider."""
-
-    #: Whether ``wait`` may be called again after it raised, without running the job again.
-    can_be_fetched = True
+    """A job that only this process can wait for. ``remote.py`` has those that outlive it."""
 
     def __init__(self, requests: Sequence[Request]) -> None:
         self.requests = requests
@@ -91,11 +101,16 @@ class Provider:
 
     @property
     def has_noise_model(self) -> bool:
-        """Whether the device is a simulator that adds noise of its own to the gates."""
+        """Whether the device adds noise of its own to the gates, as every real one does."""
         return getattr(self.device, "noise", None) is not None
 
-    def limits(self, widest: int) -> Limits:
-        """Return what a job may hold if no circuit measures more than ``widest`` wires."""
+    @property
+    def layouts(self) -> dict[str, list[int]]:
+        """The physical qubits that were chosen for each pattern of gates, to save and restore."""
+        return {}
+
+    def limits(self, batches: Sequence[Batch]) -> Limits:
+        """Return what a job with circuits of these batches may hold."""
         raise NotImplementedError
 
     def check(self, request: Request) -> None:
@@ -105,6 +120,19 @@ class Provider:
     def submit(self, requests: Sequence[Request]) -> Job:
         """Send one job. If this raises, nothing is billed."""
         raise NotImplementedError
+
+    def largest(self, batches: Sequence[Batch], measure: Callable[[Request], float]) -> float:
+        """Return the largest size or duration of any batch's circuit, measuring each only once."""
+        sizes = []
+        for circuit, _, angles, *_ in batches:
+            known = circuit.engines.setdefault(self.device, {})
+            if "size" not in known:
+                settings = circuit.readout.settings
+                longest = max(settings, key=lambda setting: (setting.entangles, setting.width))
+                with patches.private_queue():
+                    known["size"] = measure(Request(circuit, longest, angles[0], 2))
+            sizes.append(known["size"])
+        return max(sizes)
 
     def with_declared_limits(self, limits: Limits, *owners: Any) -> Limits:
         """Tighten ``limits`` by those that the device and other objects declare as attributes."""
@@ -192,14 +220,14 @@ class Provider:
         body = self.preprocess(tape.copy(measurements=[qml.sample(wires=wires)])).operations
         return body, self.native_gates(setting.measurement.diagonalizing_gates()), wires.tolist()
 
-    def track(self, requests: Sequence[Request], **extra: Any) -> None:
+    def track(self, shots: Sequence[int], job_id: str = "", **extra: Any) -> None:
         """Tell ``qml.Tracker`` of a job that did not pass through the device's own ``execute``."""
         tracker = self.device.tracker
         if tracker.active:
-            for request in requests:
-                tracker.update(executions=1, shots=request.shots)
+            for own in shots:
+                tracker.update(executions=1, shots=own)
                 tracker.record()
-            tracker.update(batches=1, batch_len=len(requests), **extra)
+            tracker.update(batches=1, batch_len=len(shots), **extra)
             tracker.record()
 
 

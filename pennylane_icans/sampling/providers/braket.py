@@ -1,10 +1,9 @@
-"""Run circuits on Amazon Braket. A task is a program set if the device has them, or one circuit."""
+"""Run circuits with Braket's SDK. A task is a program set where possible, or else one circuit."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,18 @@ from braket.circuits import Circuit
 from braket.device_schema import DeviceActionType
 from braket.program_sets import ProgramSet
 
+from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
 from pennylane_icans.sampling.schedule import Limits
 
-#: Tasks that wait at once, unless the device has ``max_parallel``. It is the SDK's default too.
-_IN_FLIGHT = 10
-
 
 class Braket(Provider):
-    """Submits tasks itself: the plugin would resend those that fail, and cannot cancel."""
+    """Translates circuits for any Braket device, and runs them on a local simulator."""
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
-        self._plugin = plugin = device
-        self._service = plugin._device
-        self._set_size = plugin._max_program_set_executables
-        if self._set_size or plugin.parallel:
-            self.in_flight = plugin._max_parallel or _IN_FLIGHT
+        self._service, self._set_size = device._device, device._max_program_set_executables
 
     @property
     def label(self) -> str:
@@ -40,25 +33,34 @@ class Braket(Provider):
     def has_noise_model(self) -> bool:
         return getattr(self.device, "_noise_model", None) is not None
 
-    def limits(self, widest: int) -> Limits:
-        properties = self._service.properties
-        least, most = properties.service.shotsRange
+    def shots_range(self) -> tuple[int, int]:
+        """Return the least and the most shots of a circuit."""
+        return self._service.properties.service.shotsRange
+
+    def limits(self, batches: Sequence[Batch]) -> Limits:
+        least, most = self.shots_range()
         limits = Limits(max(1, least), min(most, Limits().most_shots), self._set_size or 1)
         if self._set_size:
-            total = properties.action[DeviceActionType.OPENQASM_PROGRAM_SET].maximumTotalShots
-            limits = limits._replace(most_job_shots=total, one_count=True)
+            sets = self._service.properties.action[DeviceActionType.OPENQASM_PROGRAM_SET]
+            limits = limits._replace(
+                least_job_shots=getattr(sets, "minimumTotalShots", None) or 1,
+                most_job_shots=sets.maximumTotalShots,
+                one_count=True,
+            )
         return self.with_declared_limits(limits)
 
     def check(self, request: Request) -> None:
         self._programs([request])
 
     def submit(self, requests: Sequence[Request]) -> Job:
-        programs, qubits = zip(*self._programs(requests))
-        program, shots = programs[0], requests[0].shots
+        return _LocalTask(self, requests)
+
+    def action(self, requests: Sequence[Request]) -> tuple[Any, list[list[int]]]:
+        """Return what one task runs, and the qubits to read from each of its circuits."""
+        programs, qubits = map(list, zip(*self._programs(requests)))
         if self._set_size:
-            program = ProgramSet(list(programs), shots_per_executable=shots)
-            shots = program.total_shots
-        return _Task(self, requests, self._plugin._run_task(program, shots=shots), qubits)
+            return ProgramSet(programs, shots_per_executable=requests[0].shots), qubits
+        return programs[0], qubits
 
     def _programs(self, requests: Sequence[Request]) -> list[tuple[Any, list[int]]]:
         programs: list[tuple[Any, list[int]]] = []
@@ -71,7 +73,7 @@ class Braket(Provider):
     def _program(self, operations: list[Any], request: Request) -> tuple[Any, list[int]]:
         """Return the Braket circuit of a request, and the qubits to read from its results."""
         body, basis, wires = self.native_circuit(operations, request.setting)
-        plugin, observable = self._plugin, request.setting.measurement.obs
+        plugin, observable = self.device, request.setting.measurement.obs
         if plugin._noise_model and observable is not None and observable.pauli_rep is None:
             # The plugin applies its noise model to the basis change of Pauli words alone.
             ideal = copy.copy(plugin)
@@ -84,48 +86,31 @@ class Braket(Provider):
         return program, plugin.wires.indices(wires)
 
 
-class _Task(Job):
-    def __init__(
-        self, provider: Braket, requests: Sequence[Request], task: Any, qubits: Sequence[list[int]]
-    ) -> None:
+def outcomes_of_task(result: Any, qubits: Sequence[list[int]]) -> list[Outcomes]:
+    """Return the outcomes of each circuit of a task, on the given qubits of each."""
+    entries = [result] if hasattr(result, "measurements") else [program[0] for program in result]
+    outcomes = []
+    for entry, own in zip(entries, qubits, strict=True):
+        samples = np.zeros((0, len(own)))  # A program set may have failed in part.
+        if hasattr(entry, "measurements"):
+            columns = [list(entry.measured_qubits).index(qubit) for qubit in own]
+            samples = np.asarray(entry.measurements)[:, columns]
+        outcomes.append(Outcomes.of_samples(samples, len(own)))
+    return outcomes
+
+
+class _LocalTask(Job):
+    def __init__(self, provider: Braket, requests: Sequence[Request]) -> None:
         super().__init__(requests)
-        self._provider, self._task, self._qubits = provider, task, qubits
-        self._tracked = False
+        self._provider, (self._action, self._qubits) = provider, provider.action(requests)
 
     def wait(self) -> None:
-        self._result = self._task.result()
-        if self._result is None:
-            raise RuntimeError(
-                f"The Braket task {self._task.id} is {self._task.state()} and has no result. "
-                "Repeat the step, which sends only what is missing."
-            )
-        self._track()
-
-    def _track(self) -> None:
-        if not self._tracked and self._provider.device.tracker.active:
-            self._provider.track(self.requests, braket_task_id=self._task.id)
-        self._tracked = True
+        task = self._provider.device._run_task(self._action, shots=self.bill.shots)
+        self._result = task.result()
+        self._provider.track([request.shots for request in self.requests], braket_task_id=task.id)
 
     def outcomes(self) -> list[Outcomes]:
-        is_set = not hasattr(self._result, "measurements")
-        entries = [program[0] for program in self._result] if is_set else [self._result]
-        outcomes = []
-        for entry, qubits in zip(entries, self._qubits, strict=True):
-            # A program set may have failed in part.
-            samples = np.zeros((0, len(qubits)))
-            if hasattr(entry, "measurements"):
-                columns = [list(entry.measured_qubits).index(qubit) for qubit in qubits]
-                samples = np.asarray(entry.measurements)[:, columns]
-            outcomes.append(Outcomes.of_samples(samples, len(qubits)))
-        return outcomes
+        return outcomes_of_task(self._result, self._qubits)
 
     def abandon(self, interrupted: bool) -> Bill:
-        with suppress(Exception):  # A task whose state is unknown is counted.
-            state = self._task.state()
-            if interrupted and state not in ("COMPLETED", "FAILED", "CANCELLED"):
-                self._task.cancel()
-                state = self._task.state() if state in ("CREATED", "QUEUED") else state
-            if state in ("FAILED", "CANCELLED"):
-                return Bill()
-        self._track()
-        return self.bill
+        return Bill()

@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pennylane_icans import compat
 from pennylane_icans.limits import MAX_PROBS_WIRES
+from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
 from pennylane_icans.sampling.readout import Setting
@@ -19,6 +20,7 @@ from pennylane_icans.sampling.schedule import Limits
 _MOST_ENTRIES = 1 << 26
 #: Devices that accept a tape with shots, and fail only when they run it.
 _ANALYTIC_ONLY = ("default.tensor",)
+_SIMULATOR_NAMES = "simulator", "qsim", "reference.qubit"
 
 
 def is_stock(device: Any) -> bool:
@@ -38,7 +40,8 @@ class Simulator(Provider):
         is_overridden = stock is not None and type(self.device).execute is not stock.execute
         return is_overridden or super().has_noise_model
 
-    def limits(self, widest: int) -> Limits:
+    def limits(self, batches: Sequence[Batch]) -> Limits:
+        widest = max(s.width for batch in batches for s in batch.circuit.readout.settings)
         most_circuits = max(1, _MOST_ENTRIES >> min(widest, MAX_PROBS_WIRES))
         limits = Limits(most_circuits=most_circuits, one_count=compat.is_legacy(self.device))
         return self.with_declared_limits(limits, getattr(self.device, "backend", None))
@@ -56,7 +59,8 @@ class Simulator(Provider):
 
     def execute(self, tapes: Sequence[Any]) -> Any:
         """Run the tapes, and return the result of each."""
-        return qml.execute(tapes, self.device, None, cache=False, mcm_method=self.mcm_method)
+        with compat.drawing_fresh_shots(self.device):
+            return qml.execute(tapes, self.device, None, cache=False, mcm_method=self.mcm_method)
 
     def _tape(self, operations: list[Any], setting: Setting, shots: int) -> Any:
         # The basis change is left to the device: as gates it would pick up device-level noise
@@ -76,6 +80,14 @@ class Plugin(Simulator):
 
     is_remote = True
     _has_samples: bool | None = None
+
+    @property
+    def has_noise_model(self) -> bool:
+        """A device is taken to be real, and so noisy, unless its name says that it simulates."""
+        name = f"{self.device.name} {getattr(self.device, 'short_name', '')}".lower()
+        is_simulator = any(word in name for word in _SIMULATOR_NAMES)
+        has_model = getattr(self.device, "noise_model", None) not in (None, "ideal")
+        return not is_simulator or has_model or super().has_noise_model
 
     def check(self, request: Request) -> None:
         if self.device.name in _ANALYTIC_ONLY:
@@ -127,8 +139,6 @@ def _cannot_sample(device: Any, cause: str) -> ValueError:
 
 class _Execution(Job):
     """A job that runs in one call of ``qml.execute`` when it is waited for."""
-
-    can_be_fetched = False
 
     def __init__(self, provider: Simulator, requests: Sequence[Request]) -> None:
         super().__init__(requests)

@@ -1,7 +1,12 @@
-"""Transpile and seed for both Qiskit providers. Each circuit is transpiled once, on one layout."""
+"""Transpile and seed for the Qiskit providers. Each circuit is transpiled once.
+
+Circuits with the same pattern of two-qubit gates share one layout, so that a run optimizes for the
+same physical qubits throughout.
+"""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,20 +15,26 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Provider, Request
+from pennylane_icans.sampling.providers.qiskit_folding import FOLDS, Folded, fold, fold_values
 from pennylane_icans.sampling.providers.qiskit_gates import Shape, Translation
+
+#: With one seed, the settings of a circuit are routed alike.
+_SEEDED = {"seed_transpiler": 0}
 
 
 @dataclass
 class _DeviceCache:
     """What is kept for a device from step to step."""
 
-    transpiled: Memo[Any] = field(default_factory=lambda: Memo(4096))
-    #: The transpiler's arguments that keep the layout; None until it has been chosen.
-    layout: dict[str, Any] | None = None
+    transpiled: Memo[Folded] = field(default_factory=lambda: Memo(4096))
+    #: The physical qubit of each wire, by pattern. It is empty if the backend needs no layout.
+    layouts: dict[str, list[int]] = field(default_factory=dict)
     seeds: np.random.Generator | None = None
+    warnings: set[str] = field(default_factory=set)
 
 
 _caches: WeakKeyDictionary[Any, _DeviceCache] = WeakKeyDictionary()
@@ -49,8 +60,19 @@ class QiskitProvider(Provider):
         return f"{super().label} {self.device.backend.name}"
 
     @property
-    def has_noise_model(self) -> bool:
-        return bool(getattr(getattr(self.device.backend, "options", None), "noise_model", None))
+    def layouts(self) -> dict[str, list[int]]:
+        return self._cache.layouts
+
+    @property
+    def folds_angles(self) -> bool:
+        """Whether the backend takes ``rzz`` only from 0 to pi/2."""
+        return False
+
+    def warn_once(self, message: str) -> None:
+        """Give a warning, unless it has been given for this device."""
+        if message not in self._cache.warnings:
+            self._cache.warnings.add(message)
+            warn(message)
 
     def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
         """Transpile with the user's settings, and ``defaults`` where there are none."""
@@ -77,24 +99,48 @@ class QiskitProvider(Provider):
             for shape, rows, angles in known[Translation].rows(
                 [requests[k] for k in members], self
             ):
-                transpiled = self._transpiled(shape)
-                # The transpiler drops parameters that have no effect.
-                kept = [parameter.index for parameter in transpiled.parameters]
-                pubs.append(Pub(transpiled, angles[:, kept], [members[k] for k in rows]))
+                folded = self._transpiled(shape)
+                pubs.append(
+                    Pub(folded.circuit, _values(folded, angles), [members[k] for k in rows])
+                )
         return pubs
 
-    def _transpiled(self, shape: Shape) -> Any:
-        """Return the transpiled circuit of a shape. The first one fixes the layout of all."""
-        cache, width = self._cache, len(self.device.wires)
-        if cache.layout is None:
-            # With one seed, the settings of a circuit are routed alike too.
-            defaults: dict[str, Any] = {"seed_transpiler": 0}
+    def _transpiled(self, shape: Shape) -> Folded:
+        """Return the transpiled circuit of a shape. The first of a pattern chooses its layout."""
+        width = len(self.device.wires)
+        coupled = {tuple(sorted(g.qubits)) for g in shape.gates if g.couples}
+        pattern = hashlib.sha256(repr(sorted(coupled)).encode()).hexdigest()[:16]
+        if pattern not in self.layouts:
             whole = shape._replace(measured=tuple(range(width))).build(width)
-            if layout := self.transpile(whole, defaults).layout:
-                defaults["initial_layout"] = layout.initial_index_layout(filter_ancillas=True)
-            cache.layout = defaults
-        layout = cache.layout
-        return cache.transpiled.get(shape, lambda: self.transpile(shape.build(width), layout))
+            chosen = self.transpile(whole, _SEEDED).layout
+            self.layouts[pattern] = chosen.initial_index_layout(True) if chosen else []
+        layout = self.layouts[pattern]
+
+        def make() -> Folded:
+            pinned = {"initial_layout": layout} if layout else {}
+            circuit = self.transpile(shape.build(width), {**_SEEDED, **pinned})
+            self._check_couplers(circuit)
+            if self.folds_angles and "rzz" in circuit.count_ops():
+                return fold(circuit, "rx" in self.device.backend.target)
+            return Folded(circuit, [])
+
+        return self._cache.transpiled.get((shape, *layout), make)
+
+    def _check_couplers(self, circuit: Any) -> None:
+        """Warn of the two-qubit gates whose error the backend gives as 1."""
+        target: Any = getattr(self.device.backend, "target", None)
+        dead = set()
+        for gate in circuit if circuit.layout and target else ():
+            if len(gate.qubits) == 2 and gate.name in target:
+                pair = tuple(circuit.find_bit(qubit).index for qubit in gate.qubits)
+                if (getattr(target[gate.name].get(pair), "error", None) or 0) >= 1:
+                    dead.add(tuple(sorted(pair)))
+        if dead:
+            self.warn_once(
+                f"The circuit uses the couplers {sorted(dead)} of {self.device.backend.name}, "
+                "which the backend reports as dead, so its results will be noise. Give the device "
+                "an initial_layout that avoids them."
+            )
 
     def fresh_seed(self, seed: int | None) -> int | None:
         """Derive a seed for one job, since a simulator with a fixed seed repeats its samples."""
@@ -108,7 +154,7 @@ class QiskitProvider(Provider):
 
 
 class QiskitJob(Job):
-    """A job of either Qiskit provider. ``handle`` is Qiskit's own job."""
+    """A job of any backend but IBM's service. ``handle`` is Qiskit's own job."""
 
     def __init__(
         self, provider: QiskitProvider, requests: Sequence[Request], pubs: list[Pub], handle: Any
@@ -123,7 +169,7 @@ class QiskitJob(Job):
 
     def _track(self) -> None:
         if not self._tracked:
-            self._provider.track(self.requests)
+            self._provider.track([request.shots for request in self.requests])
         self._tracked = True
 
     def in_request_order(self, by_row: list[Any]) -> list[Any]:
@@ -138,7 +184,7 @@ class QiskitJob(Job):
             with suppress(Exception):
                 self._handle.cancel()
             state = self._state() if state in ("INITIALIZING", "QUEUED") else state
-        if state in ("ERROR", "CANCELLED") and not self._usage():
+        if state in ("ERROR", "CANCELLED"):
             return Bill()
         self._track()
         return self.bill
@@ -149,8 +195,25 @@ class QiskitJob(Job):
             return getattr(status, "name", status)
         return "unknown"
 
-    def _usage(self) -> float:
-        """Return the seconds that IBM bills, which it does for a failed or cancelled job too."""
-        with suppress(Exception):
-            return float(self._handle.usage())
-        return 0.0
+
+def _symbols(transpiled: Any) -> list[Any]:
+    """Return the parameters of a circuit or of an angle in it. The transpiler drops idle ones."""
+    return list(transpiled.parameters)
+
+
+def _values(folded: Folded, angles: np.ndarray) -> np.ndarray:
+    """Return the values of a transpiled circuit's parameters, for each row of a shape's angles."""
+    own = [symbol.index for symbol in _symbols(folded.circuit) if symbol.vector.name != FOLDS]
+    if not folded.angles:
+        return angles[:, own]
+    former = np.column_stack([_evaluate(angle, angles) for angle in folded.angles])
+    return np.hstack([angles[:, own], fold_values(former)])
+
+
+def _evaluate(expression: Any, angles: np.ndarray) -> np.ndarray:
+    """Return the value of a number, or of an expression in the parameters, in each row."""
+    if isinstance(expression, float | int) or not (symbols := _symbols(expression)):
+        return np.full(len(angles), float(expression))
+    rows, which = np.unique(angles[:, [s.index for s in symbols]], axis=0, return_inverse=True)
+    values = [float(expression.bind(dict(zip(symbols, row)))) for row in rows.tolist()]
+    return np.array(values)[which.ravel()]

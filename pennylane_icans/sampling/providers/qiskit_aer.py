@@ -6,8 +6,10 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 
+from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
 from pennylane_icans.sampling.providers.qiskit import QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits
@@ -42,9 +44,13 @@ class QiskitBackend(QiskitProvider):
 
     @property
     def has_noise_model(self) -> bool:
-        return bool(self._plugin.run_args.get("noise_model")) or super().has_noise_model
+        backend = self.device.backend
+        if not isinstance(backend, AerSimulator | BasicSimulator):
+            return True
+        given = self._plugin.run_args.get("noise_model")
+        return bool(given or getattr(backend.options, "noise_model", None))
 
-    def limits(self, widest: int) -> Limits:
+    def limits(self, batches: Sequence[Batch]) -> Limits:
         limits = Limits(one_count=True)
         if most := getattr(self.device.backend, "max_circuits", None):
             limits = limits._replace(most_circuits=most)

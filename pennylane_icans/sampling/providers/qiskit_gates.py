@@ -24,6 +24,11 @@ class Gate(NamedTuple):
     angles: int
     data: tuple[tuple[tuple[int, ...], bytes], ...]
 
+    @property
+    def couples(self) -> bool:
+        """Whether it makes several qubits interact."""
+        return len(self.qubits) > 1 and self.name not in ("Barrier", "Identity")
+
 
 class Shape(NamedTuple):
     """All of a circuit but its angles."""

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import qiskit
 import qiskit_ibm_runtime as runtime
 
-from pennylane_icans.errors import warn
+from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
-from pennylane_icans.sampling.providers.qiskit import QiskitJob, QiskitProvider
+from pennylane_icans.sampling.providers.qiskit import Pub, QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits
 
 #: The most shots of one job, over all its circuits.
@@ -29,15 +30,23 @@ class QiskitRuntime(QiskitProvider):
 
     @property
     def has_noise_model(self) -> bool:
-        return bool(self._options().simulator.noise_model) or super().has_noise_model
+        """A real or fake backend is noisy, although it shows no model of its noise."""
+        return True
 
-    def limits(self, widest: int) -> Limits:
-        twirling = self._options().twirling
-        least = 1
+    @property
+    def folds_angles(self) -> bool:
+        return not getattr(self.backend_limits()[1], "simulator", True)
+
+    def limits(self, batches: Sequence[Batch]) -> Limits:
+        limits = Limits(most_job_shots=_MOST_EXECUTIONS, one_count=True)
+        twirling = self.options().twirling
         if twirling.enable_gates is True or twirling.enable_measure is True:
-            each = twirling.shots_per_randomization
-            least = each if isinstance(each, int) else _TWIRLED_SHOTS
-        limits = Limits(least, most_job_shots=_MOST_EXECUTIONS, one_count=True)
+            # Twirling runs whole randomizations, so only a multiple runs just as it is asked for.
+            given = twirling.shots_per_randomization, twirling.num_randomizations
+            fixed = [number for number in given if isinstance(number, int)]
+            multiple = math.prod(fixed) if fixed else _TWIRLED_SHOTS
+            most = multiple if len(fixed) == 2 else limits.most_shots
+            limits = limits._replace(least_shots=multiple, most_shots=most, multiple=multiple)
         return self.with_declared_limits(limits, *self.backend_limits())
 
     def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
@@ -45,22 +54,22 @@ class QiskitRuntime(QiskitProvider):
         return qiskit.transpile(circuit, self.device.compile_backend, **{**defaults, **given})
 
     def check(self, request: Request) -> None:
-        kind = self._options().execution.meas_type
+        kind = self.options().execution.meas_type
         if kind in ("kerneled", "avg_kerneled"):
             raise ValueError(
                 f"The device has meas_type={kind!r}, so its shots are no bits. Leave it out."
             )
         given = self.device._kwargs
         mitigating = [name for name in _estimator_only() if given.get(name) and "resil" in name]
-        if mitigating and self._cache.layout is None:
-            warn(
+        if mitigating:
+            self.warn_once(
                 f"The device's {' and '.join(sorted(mitigating))} applies to IBM's Estimator, and "
-                "shots come from its Sampler, so the unmitigated cost is optimized. Evaluate the "
-                "QNode itself at the result for a mitigated value."
+                "shots come from its Sampler, whose samples are unmitigated. To correct them "
+                "for readout errors, pass readout_mitigation=True to the optimizer."
             )
         super().check(request)
 
-    def _options(self) -> Any:
+    def options(self) -> Any:
         """Return the device's options for the Sampler, without those of the Estimator."""
         options = runtime.SamplerOptions()
         ignored = {*_estimator_only(), "default_shots"}
@@ -69,13 +78,16 @@ class QiskitRuntime(QiskitProvider):
         return options
 
     def submit(self, requests: Sequence[Request]) -> Job:
-        pubs, options = self.pubs(requests), self._options()
+        pubs, options = self.pubs(requests), self.options()
         seed = options.simulator.seed_simulator
         if seed := self.fresh_seed(seed if isinstance(seed, int) else None):
             options.simulator.seed_simulator = seed
+        return _SamplerJob(self, requests, pubs, self.run(pubs, requests[0].shots, options))
+
+    def run(self, pubs: Sequence[Pub], shots: int, options: Any) -> Any:
+        """Hand the pubs to the Sampler, in the device's session if it has one. Return its job."""
         sampler = runtime.SamplerV2(self.device.session or self.device.backend, options)
-        handle = sampler.run([(pub.circuit, pub.angles) for pub in pubs], shots=requests[0].shots)
-        return _SamplerJob(self, requests, pubs, handle)
+        return sampler.run([(pub.circuit, pub.angles) for pub in pubs], shots=shots)
 
 
 @cache
@@ -86,11 +98,16 @@ def _estimator_only() -> frozenset[str]:
     return frozenset(names(runtime.EstimatorOptions) - names(runtime.SamplerOptions))
 
 
+def outcomes_of_rows(results: Iterable[Any]) -> list[Outcomes]:
+    """Return the outcomes of each row of each pub in a Sampler's result."""
+    by_row = []
+    for result in results:
+        (register,) = result.data.values()
+        bits = register.to_bool_array(order="big")
+        by_row += [Outcomes.of_samples(row, register.num_bits) for row in bits]
+    return by_row
+
+
 class _SamplerJob(QiskitJob):
     def outcomes(self) -> list[Outcomes]:
-        by_row = []
-        for result in self._result:
-            (register,) = result.data.values()
-            bits = register.to_bool_array(order="big")
-            by_row += [Outcomes.of_samples(row, register.num_bits) for row in bits]
-        return self.in_request_order(by_row)
+        return self.in_request_order(outcomes_of_rows(self._result))

@@ -1,0 +1,25 @@
+"""Check the part of a stored optimizer state that belongs to sampling."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+
+def checked(stored: Any, form: Any, name: str) -> Any:
+    """Return a copy of a JSON value, or raise if it does not have the given form.
+
+    A form is ``str``, ``int`` or ``float`` for such a value, where no number is negative; a list
+    of one form; a dictionary with the form of each field; or ``{str: form}`` for any keys.
+    """
+    if isinstance(form, list) and isinstance(stored, list):
+        return [checked(item, form[0], name) for item in stored]
+    if isinstance(form, dict) and isinstance(stored, dict):
+        forms = dict.fromkeys(stored, form[str]) if str in form else form
+        if stored.keys() == forms.keys():
+            return {key: checked(stored[key], forms[key], name) for key in forms}
+    elif form is str and isinstance(stored, str):
+        return stored
+    elif form in (int, float) and type(stored) in (int, form) and 0 <= stored < math.inf:
+        return form(stored)
+    raise ValueError(f"it is damaged: {name} holds {stored!r}")

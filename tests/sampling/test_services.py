@@ -1,0 +1,366 @@
+"""A job at a service is never lost and never sent twice, and the ledger is the service's bill."""
+
+import contextlib
+import functools
+import json
+import logging
+import os
+import shutil
+from collections import Counter
+from unittest import mock
+
+import numpy as np
+import pennylane as qml
+import pytest
+from stand_ins import (
+    AT_ONCE,
+    FAILS_FREE,
+    FAILS_LATE,
+    SLOWLY,
+    BraketService,
+    IBMService,
+    IonQService,
+    no_waiting,
+)
+
+import pennylane_icans as icans
+
+START, PRICES = np.array([2.0, 0.5]), icans.Prices(shot=3.5e-4, job=2.0)
+SERVICES = {
+    "IBM": IBMService,
+    "Braket": lambda: BraketService(simulates=False),
+    "Braket in parts": lambda: BraketService(set_size=3, simulates=False),
+    "IonQ": IonQService,
+}
+every_service = pytest.mark.parametrize("kind", ["IBM", "Braket", "IonQ"])
+
+
+class Killed(BaseException):
+    """Stands for the end of the process."""
+
+
+@pytest.fixture(autouse=True)
+def delays():
+    with no_waiting() as delays:
+        yield delays
+
+
+def turns(device):
+    @qml.qnode(device)
+    def cost(x):
+        qml.RY(x[0], 0)
+        qml.RY(x[1], 1)
+        return qml.expval(qml.Z(0) @ qml.Z(1) + qml.Z(1))
+
+    return cost
+
+
+@contextlib.contextmanager
+def cost_on(service):
+    if isinstance(service, IonQService):
+        with service.device(wires=2) as device:
+            yield turns(device)
+    else:
+        yield turns(service.device(2))
+
+
+@pytest.fixture
+def service(kind):
+    return SERVICES[kind]()
+
+
+@pytest.fixture
+def cost(service):
+    with cost_on(service) as cost:
+        yield cost
+
+
+def raises(name, error, numbers=(1,)):
+    """Make a hook that raises at the calls of one name that have the given numbers."""
+    seen = Counter()
+
+    def hook(call):
+        seen[call] += 1
+        if call == name and seen[call] in numbers:
+            raise error
+
+    return hook
+
+
+def reloaded(optimizer):
+    other = type(optimizer)()
+    other.load_state_dict(json.loads(json.dumps(optimizer.state_dict())))
+    return other
+
+
+def interrupted_step(service, cost, error=Killed, call="poll"):
+    """Return an optimizer whose first step was ended while its job was at the service."""
+    optimizer, service.before = icans.ICANSOptimizer(), raises(call, error)
+    with pytest.raises(error):
+        optimizer.step(cost, START)
+    return reloaded(optimizer)
+
+
+def assert_level(optimizer, service):
+    record = optimizer.last_step
+    assert optimizer.total_shots_used == record.shots_used == service.shots
+    assert list(record.job_ids) == service.billed_ids and record.device_calls == len(service.billed)
+
+
+@every_service
+@pytest.mark.parametrize(
+    ("when", "call"), [("before", "poll"), ("before", "results"), ("after", "send")]
+)
+def test_a_run_goes_on_by_itself_after_a_lost_reply(service, cost, when, call):
+    setattr(service, when, raises(call, ConnectionError, (2, 3)))
+    result = icans.minimize(cost, START, prices=PRICES, price_budget=12)
+    assert [record.job_ids for record in result.history] == [(name,) for name in service.jobs]
+    assert result.shots_used == service.shots and len(service.jobs) > 2
+
+
+@every_service
+def test_an_empty_reply_is_asked_for_again(service, cost):
+    service.is_empty = mock.Mock(side_effect=[True, True, False])
+    (optimizer := icans.ICANSOptimizer()).step(cost, START)
+    assert_level(optimizer, service)
+    assert (len(service.jobs), service.is_empty.call_count) == (1, 3)
+
+
+@every_service
+def test_a_long_outage_ends_in_words_and_the_job_is_fetched_later(service, cost, delays):
+    optimizer = icans.ICANSOptimizer()
+    service.before = raises("poll", OSError, range(1000))
+    with pytest.raises(ConnectionError, match=r"job-0001 for 10 minutes .* does not send it again"):
+        optimizer.step(cost, START)
+    assert delays[:4] == [0.5, 1, 2, 4] and max(delays) == 60 and 600 <= sum(delays) < 660
+    assert optimizer.total_shots_used == service.shots > 0
+    state, service.before = optimizer.state_dict(), mock.Mock()
+    assert icans.quote(cost, START, optimizer=optimizer).device_calls == 0
+    assert optimizer.state_dict() == state and not service.before.called
+    (optimizer := reloaded(optimizer)).step(cost, START)
+    assert_level(optimizer, service)
+    assert len(service.jobs) == 1
+
+
+@every_service
+def test_a_job_that_never_arrived_is_not_counted(service, cost):
+    optimizer = interrupted_step(service, cost, PermissionError, "send")
+    assert optimizer.total_shots_used == len(service.jobs) == 0
+    optimizer.step(cost, START)
+    assert_level(optimizer, service)
+
+
+@every_service
+@pytest.mark.parametrize("fate", [FAILS_FREE, FAILS_LATE, ("queued", "cancelled")])
+def test_a_job_that_fails_is_counted_as_it_is_billed(service, cost, fate):
+    optimizer, service.fate = icans.ICANSOptimizer(), lambda n: fate if n == 1 else AT_ONCE
+    with pytest.raises(RuntimeError, match=rf"job-0001 on .* ended as {fate[-1]}"):
+        optimizer.step(cost, START)
+    assert optimizer.total_shots_used == service.shots
+    optimizer.step(cost, START)
+    assert_level(optimizer, service)
+
+
+def test_what_ran_of_a_failed_program_set_is_counted_and_kept():
+    service, optimizer = BraketService(simulates=False), icans.ICANSOptimizer()
+    service.fate, service.survivors = lambda n: FAILS_LATE if n == 1 else AT_ONCE, 3
+    with pytest.raises(RuntimeError, match="6 shots are counted"):
+        optimizer.step(cost := turns(service.device(2)), START)
+    optimizer.step(cost, START)
+    assert (service.billed, optimizer.total_shots_used) == ([(2, 1)], 8)
+
+
+@every_service
+@pytest.mark.parametrize("state", ["queued", "running"])
+def test_ctrl_c_cancels_a_queued_job_and_keeps_one_that_has_begun(service, cost, state):
+    service.fate = lambda n: (*[state] * 9, "done") if n == 1 else AT_ONCE
+    optimizer = interrupted_step(service, cost, KeyboardInterrupt)
+    optimizer.step(cost, START)
+    assert_level(optimizer, service)
+    assert [job.state for job in service.jobs.values()] == (
+        ["cancelled", "done"] if state == "queued" else ["done"]
+    )
+
+
+@every_service
+def test_a_job_that_ends_just_as_it_is_cancelled_is_kept(service, cost):
+    service.fate = lambda n: ("queued", "queued", "done")
+    optimizer = interrupted_step(service, cost, KeyboardInterrupt)
+    optimizer.step(cost, START)
+    assert_level(optimizer, service)
+    assert len(service.jobs) == 1
+
+
+@every_service
+def test_a_job_that_the_service_has_forgotten_is_counted_and_sent_again(service, cost):
+    optimizer = interrupted_step(service, cost)
+    service.jobs["forgotten"] = service.jobs.pop("job-0001")
+    with pytest.warns(UserWarning, match="job-0001 is unknown .* 8 shots stay counted"):
+        optimizer.step(cost, START)
+    assert optimizer.total_shots_used == service.shots == 16
+
+
+def test_results_that_are_gone_for_good_do_not_block_the_run():
+    service, optimizer = IBMService(), icans.ICANSOptimizer()
+    service.is_empty = lambda: len(service.jobs) == 1
+    with pytest.raises(ConnectionError, match="holds 0 of 4 circuits"):
+        optimizer.step(cost := turns(service.device(2)), START)
+    with pytest.warns(UserWarning, match="no longer gives its results"):
+        optimizer.step(cost, START)
+    assert_level(optimizer, service)
+
+
+@every_service
+def test_a_job_of_the_same_name_in_another_account_is_not_taken(kind, service, cost):
+    optimizer, other = interrupted_step(service, cost), SERVICES[kind]()
+    with cost_on(other) as elsewhere:
+        icans.estimate_gradient(elsewhere, START, shots=2)
+        with pytest.warns(UserWarning, match="job-0001 is unknown"):
+            optimizer.step(elsewhere, START)
+    assert len(other.jobs) == 2 and optimizer.total_shots_used == 16
+
+
+@pytest.mark.parametrize("other", [{"fake": "FakeLimaV2"}, {"instance": "another"}])
+def test_a_job_of_another_backend_or_instance_is_not_asked_for(other):
+    service, other = IBMService(), IBMService(**other)
+    optimizer, calls = interrupted_step(service, turns(service.device(2))), []
+    other.before = calls.append
+    with pytest.warns(UserWarning, match=r"\['job-0001'\] were sent to another device or account"):
+        optimizer.step(turns(other.device(2)), START)
+    assert calls.index("send") < calls.index("poll") and optimizer.total_shots_used == 16
+
+
+def test_a_task_outlives_the_timeout_of_the_device():
+    service, optimizer = BraketService(simulates=False), icans.ICANSOptimizer()
+    service.fate = lambda _: (*["queued"] * 9, "done")
+    cost = turns(service.device(2, poll_timeout_seconds=1))
+    with pytest.raises(TimeoutError, match="job-0001 is still queued"):
+        optimizer.step(cost, START)
+    optimizer.step(cost, START)
+    assert_level(optimizer, service)
+    assert len(service.jobs) == 1
+
+
+@every_service
+def test_the_wait_is_shown_and_logged(service, cost, capsys, caplog):
+    service.fate = lambda _: SLOWLY
+    with caplog.at_level(logging.INFO, "pennylane_icans"):
+        result = icans.minimize(cost, START, prices=PRICES, price_budget=5, progress=True)
+    assert "job job-0001: queued, waited 0:00:0" in capsys.readouterr().err
+    assert [line.partition(",")[0] for line in caplog.messages[:2]] == [
+        f"job job-0001: {state}" for state in ("queued", "running")
+    ]
+    assert "job-0001" in repr(result.history)
+    icans.minimize(cost, START, prices=PRICES, price_budget=5, progress=False)
+    assert capsys.readouterr() == ("", "")
+    with mock.patch("sys.stderr.isatty", lambda: True):
+        icans.ICANSOptimizer().step(cost, START)
+    assert f"job {list(service.jobs)[-1]}: running, waited" in capsys.readouterr().err
+
+
+def test_a_simulator_has_no_job_ids():
+    optimizer = icans.ICANSOptimizer(sampling="device")
+    cost = turns(qml.device("default.qubit"))
+    result = icans.minimize(cost, START, shot_budget=50, optimizer=optimizer)
+    assert optimizer.last_step.job_ids == result.history[0].job_ids == ()
+
+
+def test_a_job_is_not_sent_if_its_ticket_cannot_be_saved(tmp_path, monkeypatch):
+    service, write = IBMService(), icans.formats.write_atomically
+
+    def fail(path, text):
+        if '"tag"' in text:
+            raise OSError("the disk is full")
+        write(path, text)
+
+    monkeypatch.setattr(icans.formats, "write_atomically", fail)
+    with pytest.raises(OSError, match="full"):
+        icans.minimize(turns(service.device(2)), START, checkpoint=tmp_path / "c")
+    assert not service.jobs
+    assert json.loads((tmp_path / "c").read_text())["optimizer"]["total"]["shots"] == 0
+
+
+RUNS = {
+    "model": lambda: {
+        "optimizer": icans.AutoCANSOptimizer(seed=0, method="model"),
+        "price_budget": 17,
+    },
+    "AutoCANS": lambda: {"optimizer": icans.AutoCANSOptimizer(seed=0), "price_budget": 14},
+    "iCANS": lambda: {"optimizer": icans.ICANSOptimizer(min_shots=8, seed=0), "shot_budget": 150},
+    "SPSA": lambda: {"optimizer": icans.baselines.SPSAOptimizer(seed=0), "shot_budget": 750},
+    "precision": lambda: {
+        "optimizer": icans.ICANSOptimizer(min_shots=50, seed=0),
+        "shot_budget": 1500,
+        "precision": 0.1,
+    },
+}
+#: ``ICANS_FAULT_RUNS=500`` makes this the long test that the manual quotes.
+FAULT_RUNS = int(os.environ.get("ICANS_FAULT_RUNS", 24))
+
+
+@functools.cache
+def unbroken(kind, name):
+    with cost_on(service := SERVICES[kind]()) as cost:
+        result = icans.minimize(cost, START, prices=PRICES, **RUNS[name]())
+    return result, [job.content for job in service.jobs.values()]
+
+
+@pytest.mark.parametrize("seed", range(FAULT_RUNS))
+def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch):
+    """Any call to the service may fail, before or after it takes effect, and so may any write."""
+    rng = np.random.default_rng(seed)
+    kind, name = ["IBM", "Braket in parts", "IBM", "Braket"][seed % 4], rng.choice(list(RUNS))
+    kind = "IonQ" if seed % 11 == 10 else kind
+    expected, contents = unbroken(kind, name)
+    service, folder, at_kill = SERVICES[kind](), tmp_path / "run", tmp_path / "at the kill"
+    fates = [AT_ONCE, SLOWLY, SLOWLY, *([FAILS_FREE, FAILS_LATE] if seed % 3 == 0 else [])]
+    service.fate = lambda _: fates[rng.integers(len(fates))]
+    service.is_empty = lambda: rng.random() < 0.1
+    outage = [0]
+
+    def kill_sometimes():
+        if not at_kill.exists() and rng.random() < 0.02:
+            shutil.copytree(folder, at_kill)
+            raise Killed
+
+    def fault(call):
+        assert not at_kill.exists(), "a dead process calls no service"
+        kill_sometimes()
+        chance = rng.random()
+        outage[0] = 40 if chance < 0.003 else max(0, outage[0] - 1)
+        if outage[0] or chance < 0.08:
+            raise ConnectionError(call)
+        if chance < 0.09:
+            raise KeyboardInterrupt
+
+    def write_or_die(path, mode, text):
+        kill_sometimes()
+        with open(path, mode) as file:  # Without waiting for the disk, which is slow.
+            file.write(text)
+
+    monkeypatch.setattr(icans.formats, "_write", write_or_die)
+    service.before = service.after = fault
+    with cost_on(service) as cost:
+        for _ in range(200):
+            options, result = RUNS[name](), None
+            with contextlib.suppress(Killed, ConnectionError, RuntimeError):
+                result = icans.minimize(
+                    cost, START, prices=PRICES, checkpoint=folder / "c", **options
+                )
+            if at_kill.exists():
+                shutil.rmtree(folder)
+                at_kill.rename(folder)
+            elif result and result.reason != "interrupted":
+                break
+
+    assert result.reason in ("budget", "converged")
+    assert result.shots_used == service.shots <= options.get("shot_budget", np.inf)
+    bill = PRICES.of(service.shots, 0, len(service.billed))
+    assert result.price == pytest.approx(bill) and bill <= options.get("price_budget", np.inf)
+    recorded = [job for record in result.history for job in record.job_ids]
+    assert len(set(recorded)) == len(recorded) and set(recorded) <= set(service.billed_ids)
+    done = [job.content for job in service.jobs.values() if job.states[-1] == "done"]
+    assert not Counter(done) - Counter(contents) - Counter(set(done)), "a job ran twice"
+    if name != "precision" and len(done) == len(service.billed):  # Nothing was paid in vain.
+        assert sorted(done) == sorted(contents) and sorted(recorded) == service.billed_ids
+        np.testing.assert_array_equal(result.params, expected.params)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import pennylane as qml
@@ -18,6 +18,7 @@ from pennylane_icans.patches import changed
 _PREPROCESSING = ("preprocess", "preprocess_transforms")
 _SIMULATORS = ("pennylane.devices.default_", "pennylane_lightning.", "pennylane_icans.simulator.")
 _untransformed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+_transformed: WeakKeyDictionary[Any, ref] = WeakKeyDictionary()
 #: For each simulator that was seeded with a JAX key, the generator that stands for the key.
 _key_generators: WeakKeyDictionary[Any, np.random.Generator] = WeakKeyDictionary()
 
@@ -113,8 +114,14 @@ def untransformed(device: Any) -> Any:
         if cls is not type(device):
             bare = object.__new__(cls)
             bare.__dict__ = vars(device)
+            _transformed[bare] = ref(device)
         _untransformed[device] = bare
     return _untransformed[device] or device
+
+
+def transformed(device: Any) -> Any:
+    """Undo ``untransformed``. Any other device is returned as it is."""
+    return (_transformed[device]() if device in _transformed else None) or device
 
 
 def device_generator(device: Any) -> np.random.Generator | None:

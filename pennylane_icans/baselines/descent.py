@@ -36,8 +36,14 @@ class GradientDescentOptimizer(FixedShotOptimizer):
     The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
     """
 
-    _SETTINGS: ClassVar[tuple[str, ...]] = ("stepsize", "shots", "term_sampling", "plan")
-    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper"}
+    _SETTINGS: ClassVar[tuple[str, ...]] = (
+        "stepsize",
+        "shots",
+        "term_sampling",
+        "plan",
+        "readout_mitigation",
+    )
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper", "readout_mitigation": False}
 
     def __init__(
         self,
@@ -49,8 +55,9 @@ class GradientDescentOptimizer(FixedShotOptimizer):
         sampling: str = "auto",
         seed: Any = None,
         plan: str = "paper",
+        readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(shots, shot_budget, sampling, seed)
+        super().__init__(shots, shot_budget, sampling, seed, readout_mitigation)
         self.stepsize = number_between("stepsize", stepsize, 0)
         plan_class(plan, term_sampling)
         self.term_sampling, self.plan = term_sampling, plan

@@ -13,8 +13,15 @@ from pennylane_icans.optimizers.base import ShotOptimizer
 class FixedShotOptimizer(ShotOptimizer):
     """Gives every circuit and measurement group ``shots`` shots, or fewer to fit the budget."""
 
-    def __init__(self, shots: int, shot_budget: int | None, sampling: str, seed: Any) -> None:
-        super().__init__(shot_budget, sampling, seed)
+    def __init__(
+        self,
+        shots: int,
+        shot_budget: int | None,
+        sampling: str,
+        seed: Any,
+        readout_mitigation: bool,
+    ) -> None:
+        super().__init__(shot_budget, sampling, seed, readout_mitigation)
         self.shots = shot_count("shots", shots)
 
     def _next_shots(self, state: Any) -> np.ndarray:

@@ -45,7 +45,7 @@ class SOFFOptimizer(FixedShotOptimizer):
     The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
     """
 
-    _SETTINGS = ("shots", "reset_interval")
+    _SETTINGS = ("shots", "reset_interval", "readout_mitigation")
     stepsize = None
 
     def __init__(
@@ -56,8 +56,9 @@ class SOFFOptimizer(FixedShotOptimizer):
         shot_budget: int | None = None,
         sampling: str = "auto",
         seed: Any = None,
+        readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(shots, shot_budget, sampling, seed)
+        super().__init__(shots, shot_budget, sampling, seed, readout_mitigation)
         self.reset_interval = whole_number("reset_interval", reset_interval, 1)
 
     def _initial_state(self, size: int) -> _Sweep:

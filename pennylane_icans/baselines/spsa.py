@@ -38,7 +38,7 @@ class SPSAOptimizer(FixedShotOptimizer):
     The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
     """
 
-    _SETTINGS = ("maxiter", "shots", "alpha", "gamma", "c", "a")
+    _SETTINGS = ("maxiter", "shots", "alpha", "gamma", "c", "a", "readout_mitigation")
 
     def __init__(
         self,
@@ -52,8 +52,9 @@ class SPSAOptimizer(FixedShotOptimizer):
         shot_budget: int | None = None,
         sampling: str = "auto",
         seed: Any = None,
+        readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(shots, shot_budget, sampling, seed)
+        super().__init__(shots, shot_budget, sampling, seed, readout_mitigation)
         self.maxiter = None if maxiter is None else whole_number("maxiter", maxiter, 1)
         self.alpha = number_between("alpha", alpha, 0, low_allowed=True)
         self.gamma = number_between("gamma", gamma, 0, low_allowed=True)

@@ -30,6 +30,7 @@ def estimate_gradient(
     seed: Any = None,
     kwargs: dict[str, Any] | None = None,
     plan: str = "paper",
+    readout_mitigation: bool = False,
 ) -> GradientEstimate:
     """Estimate the gradient of a cost, and its variance, from finite shots.
 
@@ -45,6 +46,8 @@ def estimate_gradient(
         kwargs: the keyword arguments of ``cost``
         plan: ``"lean"`` measures only what each parameter can change, and ``shots`` is then the
             mean over a gate's circuits. ``"paper"`` shifts one gate at a time and reads all terms.
+        readout_mitigation: correct for the device's readout errors. The circuits that calibrate
+            them run in the same job, and count in ``shots_used`` and in the variance.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -56,7 +59,8 @@ def estimate_gradient(
         (array([-1.]), 100)
     """
     arguments = Arguments(args)
-    sampler, account = Sampler(sampling, seed), Account(Conditions(is_exact=True))
+    sampler = Sampler(sampling, seed, readout_mitigation)
+    account = Account(Conditions(is_exact=True))
     step = Step(cost, arguments, kwargs or {}, sampler, plan_class(plan, term_sampling)(), account)
     return step.gradient(GradientRequest(arguments.x, _allocation(shots, arguments.x.size)))
 
@@ -70,6 +74,7 @@ def estimate_value(
     seed: Any = None,
     kwargs: dict[str, Any] | None = None,
     plan: str = "lean",
+    readout_mitigation: bool = False,
 ) -> ValueEstimate:
     """Estimate a cost, and the standard error of that estimate, from finite shots.
 
@@ -83,6 +88,7 @@ def estimate_value(
         kwargs: the keyword arguments of ``cost``
         plan: ``"lean"`` groups terms by weight and gives each group shots by its variance;
             ``"paper"`` gives all groups the same
+        readout_mitigation: as for :func:`estimate_gradient`. The calibration is part of ``shots``.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
@@ -99,7 +105,7 @@ def estimate_value(
     if shots is not None or precision is None:
         shots = shot_count("shots", _DEFAULT_VALUE_SHOTS if shots is None else shots)
         check_step_shots(shots)
-    arguments, sampler = Arguments(args, trains=False), Sampler(sampling, seed)
+    arguments, sampler = Arguments(args, trains=False), Sampler(sampling, seed, readout_mitigation)
     account = Account(Conditions((Budget(shots),)))
     step = Step(cost, arguments, kwargs or {}, sampler, chosen, account)
     measurement = ValueMeasurement(step, [arguments.x])
@@ -108,7 +114,9 @@ def estimate_value(
     except ShotBudgetExhausted as error:
         raise ShotBudgetExhausted(
             f"shots={shots} is too few: it is the total over all circuits, and each needs two, or "
-            "the least that its device takes. Raise shots."
+            "the least that its device takes"
+            + " (and a calibration needs 100)" * readout_mitigation
+            + ". Raise shots."
         ) from error
     (found,) = measurement.values
     return ValueEstimate(found.value, found.standard_error, *account.ledger.spent)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pennylane_icans.gradients.estimate import Samples
+from pennylane_icans.gradients.mitigation import CorrectedSamples
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest
@@ -40,7 +41,7 @@ class Job:
     """
 
     def __init__(self, tasks: Sequence[Task], plan: Plan, sampler: Sampler) -> None:
-        self._generator, self._planned = sampler.generator, []
+        self._sampler, self._planned = sampler, []
         parts: list[Batch] = []
         for traced, request in tasks:
             layout, angles = plan.pack(traced)
@@ -55,10 +56,14 @@ class Job:
             key = (part.circuit, part.device) if part.shifts is UNSHIFTED else k
             members.setdefault(key, []).append(k)
         self._parts, self._members = parts, list(members.values())
-        self.order = sampler.order([_joined([parts[k] for k in own]) for own in self._members])
+        self._batches = [_joined([parts[k] for k in own]) for own in self._members]
+        self.order = sampler.order(self._batches, plan.max_shots)
 
-    def samples(self, tallies: Sequence[Tally]) -> list[Samples]:
-        """Return the samples of each task, from the tallies of the order."""
+    def samples(self, tallies: list[Any]) -> list[Samples]:
+        """Return the samples of each task, from what the sampler returned for the order."""
+        kind = CorrectedSamples if self.order.rider else Samples
+        if self.order.rider:
+            tallies = self._sampler.corrected(self._batches, self.order.rider, tallies)
         found: dict[int, Tally] = {}
         for members, tally in zip(self._members, tallies):
             start = 0
@@ -68,7 +73,7 @@ class Job:
                 found[k] = part if len(members) > 1 else tally
         in_turn = (found[k] for k in range(len(found)))
         return [
-            Samples(layout, request, own, [next(in_turn) for _ in own], self._generator)
+            kind(layout, request, own, [next(in_turn) for _ in own], self._sampler.generator)
             for layout, request, own in self._planned
         ]
 

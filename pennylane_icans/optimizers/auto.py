@@ -43,6 +43,8 @@ class AutoCANSOptimizer(ShotOptimizer):
         method: ``"gradient"`` or ``"model"``. ``"auto"`` takes the model for costs on samples or
             counts, for gates with no shift rule, and where few parameters each drive a layer of
             gates, as in QAOA. If you name a plan, it takes the gradient method.
+        readout_mitigation: optimize the cost without the device's readout errors. The circuits that
+            calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -56,12 +58,13 @@ class AutoCANSOptimizer(ShotOptimizer):
         True
     """
 
-    _SETTINGS = ("max_shots", "min_shots", "prices", "plan", "method")
+    _SETTINGS = ("max_shots", "min_shots", "prices", "plan", "method", "readout_mitigation")
     _LATER_SETTINGS: ClassVar[dict[str, Any]] = {
         "min_shots": 2,
         "prices": None,
         "plan": "auto",
         "method": "auto",
+        "readout_mitigation": False,
     }
     #: There is no single step size: each parameter has its own, and it changes at every step.
     stepsize = None
@@ -78,6 +81,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         prices: Prices | None = None,
         plan: str = "auto",
         method: str = "auto",
+        readout_mitigation: bool = False,
         stepsize: None = None,
     ) -> None:
         if stepsize is not None or (isinstance(max_shots, float) and not max_shots.is_integer()):
@@ -87,7 +91,7 @@ class AutoCANSOptimizer(ShotOptimizer):
                 "parameter. Leave it out (the first argument is max_shots, a whole number), or use "
                 "ICANSOptimizer."
             )
-        super().__init__(shot_budget, sampling, seed)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation)
         self.min_shots = shot_count("min_shots", min_shots)
         if max_shots is not None:
             max_shots = shot_count("max_shots", max_shots)

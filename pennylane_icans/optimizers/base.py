@@ -49,12 +49,14 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     #: The constructor arguments that define the rule. Each is an attribute, and is saved.
     _SETTINGS: ClassVar[tuple[str, ...]]
-    #: Settings that version 1 of the state lacks, with the values that keep its meaning.
-    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {}
+    #: Settings that an earlier version of the state lacks, with the values that keep its meaning.
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"readout_mitigation": False}
 
-    def __init__(self, shot_budget: int | None, sampling: str, seed: Any) -> None:
+    def __init__(
+        self, shot_budget: int | None, sampling: str, seed: Any, readout_mitigation: bool = False
+    ) -> None:
         self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
-        self._sampler = Sampler(sampling, seed)
+        self._sampler = Sampler(sampling, seed, readout_mitigation)
         self._first_generator = codec.encode_generator(self._sampler.rng)
         self.reset()
 
@@ -98,6 +100,11 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         self._has_warned = False
         self._sampler.rng = codec.decode_generator(self._first_generator)
         self.shots_used = 0
+
+    @property
+    def readout_mitigation(self) -> bool:
+        """Whether the cost is corrected for the device's readout errors."""
+        return self._sampler.readout_mitigation
 
     @property
     def total_shots_used(self) -> int:

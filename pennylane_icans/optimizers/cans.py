@@ -50,13 +50,16 @@ class CoupledOptimizer(ShotOptimizer):
             probabilities that a simulator computes
         seed: seeds the draws that the optimizer makes. None takes a seed from the device.
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
+        readout_mitigation: optimize the cost without the device's readout errors. The circuits that
+            calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
     """
 
     _SETTINGS: ClassVar[tuple[str, ...]] = (
         *("stepsize", "min_shots", "max_shots", "mu", "b", "lipschitz", "term_sampling"),
         "plan",
+        "readout_mitigation",
     )
-    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper"}
+    _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"plan": "paper", "readout_mitigation": False}
 
     def __init__(
         self,
@@ -72,8 +75,9 @@ class CoupledOptimizer(ShotOptimizer):
         sampling: str = "auto",
         seed: Any = None,
         plan: str = "paper",
+        readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(shot_budget, sampling, seed)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation)
         self.stepsize, self.lipschitz = stepsize, lipschitz
         self.min_shots = shot_count("min_shots", min_shots)
         if max_shots is not None:

@@ -15,6 +15,7 @@ import numpy as np
 from pennylane_icans.errors import ShotBudgetExhausted, warn
 from pennylane_icans.gradients.budget import Budget, Conditions
 from pennylane_icans.gradients.estimate import Samples
+from pennylane_icans.gradients.mitigation import CorrectedSamples
 from pennylane_icans.gradients.precision import ValueMeasurement
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
@@ -71,6 +72,7 @@ class Run:
         self.plan: str | None = None
         self._first_trace: Trace | None = None
         self._latest_samples: Samples | None = None
+        self._latest_point: Samples | None = None
         self._recorded = Bill()
         for record in self.history:
             spent = Bill(record.shots_used, record.circuits, record.device_calls)
@@ -115,7 +117,7 @@ class Run:
         """Note what a step has measured of the cost, and whether the end will need measuring."""
         samples, self.plan = step.measured[0], step.plan.name
         is_at_one_point = len(samples.request.point) and samples.has_value
-        self._latest_samples = samples if is_at_one_point else None
+        self._latest_samples, self._latest_point = samples if is_at_one_point else None, samples
         if is_at_one_point and not self.history and np.array_equal(samples.request.point, self._x):
             self._start_value = samples.value_with_error()
             self._first_trace = step.trace(self._x, 2)
@@ -129,6 +131,8 @@ class Run:
     def finish(self, reason: str) -> None:
         """Settle the value of the result, and whether the start is the better result."""
         value = self._controls.value if self.history else None
+        if value and isinstance(self._latest_point, CorrectedSamples):
+            value = self._latest_point.with_shared_error(value)
         if self._reserve and reason in ("budget", "converged"):
             value = self._measure_value() or value
             if self._precision and not (value and value.standard_error <= self._precision):

@@ -62,6 +62,10 @@ class Circuit:
         return bound
 
 
+class PinnedCircuit(Circuit):
+    """A circuit of one-qubit gates on the machine's own qubits, which no layout may move."""
+
+
 @dataclass(frozen=True, eq=False)
 class Shifts:
     """The parameter shifts of a circuit, one a row, followed by a last row that is not shifted.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import compat, patches
-from pennylane_icans.sampling.circuit import Batch, Tally
-from pennylane_icans.sampling.counting import Place, subsample, tally
+from pennylane_icans.sampling.circuit import Batch
+from pennylane_icans.sampling.counting import Place, subsample
 from pennylane_icans.sampling.courier import Courier
 from pennylane_icans.sampling.ledger import Ledger
 from pennylane_icans.sampling.providers import provider_for
@@ -157,8 +157,10 @@ class Shipment:
         for places, outcomes in self._paid:
             receipts.add((self._keys[place] for place in places), outcomes)
 
-    def tallies(self, generator: Callable[[Any], np.random.Generator]) -> list[Tally]:
-        """Return the counts of each batch, once ``send`` has run."""
+    def outcomes(
+        self, generator: Callable[[Any], np.random.Generator]
+    ) -> list[list[tuple[Place, Outcomes]]]:
+        """Return what came back for the circuits of each batch, once the jobs have run."""
         found: list[list[tuple[Place, Outcomes]]] = [[] for _ in self.batches]
         for flat, outcomes in sorted(self._found.items()):
             index, place = self._locate(flat)
@@ -166,4 +168,4 @@ class Shipment:
                 rng = generator(self.provider.device)
                 outcomes = [subsample(outcomes, int(self._wanted[flat]), rng)]
             found[index] += [(place, part) for part in outcomes]
-        return list(map(tally, self.batches, found))
+        return found

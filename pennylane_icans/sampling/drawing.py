@@ -33,13 +33,7 @@ def draw(batch: Batch, engine: Engine, rng: np.random.Generator) -> Tally:
     size = len(classes.prior)
     if not isinstance(readout, TermReadout):
         return Tally(_counts(classes, shots, engine.probabilities(batch), rng), classes, shots)
-    if size <= _MOST_LISTED and copies * rows * size <= _MOST_ENTRIES:
-        counts = _counts(classes, shots, engine.probabilities(batch), rng).ravel()
-        seen = np.flatnonzero(counts)
-        row, label = np.divmod(seen, size)
-        count = counts[seen]
-    else:
-        row, label, count = _in_chunks(batch, engine, rng)
+    row, label, count = draw_outcomes(batch, engine, rng)
     setting = classes.setting[label]
     cell = row * settings + setting
     if size <= _MOST_LISTED:
@@ -54,6 +48,17 @@ def draw(batch: Batch, engine: Engine, rng: np.random.Generator) -> Tally:
     place = row[last] // rows * len(whole.prior) + readout.whole_class[label[last]]
     unshifted = np.bincount(place, count[last], copies * len(whole.prior))
     return Tally(unshifted.reshape(copies, 1, -1), whole, shots, hits)
+
+
+def draw_outcomes(batch: Batch, engine: Engine, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Draw the shots of a batch. Return the row, class and count of each outcome that came up."""
+    classes, (copies, rows, _) = batch.circuit.readout.classes, batch.shots.shape
+    size = len(classes.prior)
+    if size > _MOST_LISTED or copies * rows * size > _MOST_ENTRIES:
+        return _in_chunks(batch, engine, rng)
+    counts = _counts(classes, batch.shots, engine.probabilities(batch), rng).ravel()
+    seen = np.flatnonzero(counts)
+    return *np.divmod(seen, size), counts[seen]
 
 
 def _in_chunks(batch: Batch, engine: Engine, rng: np.random.Generator) -> tuple[np.ndarray, ...]:

@@ -15,7 +15,11 @@ from pennylane_icans.errors import one_of, warn
 from pennylane_icans.limits import check_qubits
 from pennylane_icans.sampling.audit import PriceAudit
 from pennylane_icans.sampling.broadcast import Broadcast
+from pennylane_icans.sampling.calibration import Calibration
+from pennylane_icans.sampling.calibrator import Calibrator, Rider
 from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts, Tally
+from pennylane_icans.sampling.correction import corrected_tally
+from pennylane_icans.sampling.counting import tally
 from pennylane_icans.sampling.courier import Courier, Watch
 from pennylane_icans.sampling.device import Shipment, check_runnable
 from pennylane_icans.sampling.drawing import Engine, draw
@@ -24,6 +28,7 @@ from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.providers.remote import RemoteProvider
 from pennylane_icans.sampling.receipts import Receipts
 from pennylane_icans.sampling.stored import checked
+from pennylane_icans.sampling.strings import as_strings, collect_strings, draw_strings
 
 
 class Order(NamedTuple):
@@ -33,6 +38,7 @@ class Order(NamedTuple):
         engines: for each batch; None where its device samples it
         shipments: the jobs of each such device, with the numbers of its batches
         planned: what ``bill`` would be if no earlier attempt had paid for a part
+        rider: under readout mitigation, the calibration, whose batches are the last ones
     """
 
     batches: Sequence[Batch]
@@ -41,6 +47,14 @@ class Order(NamedTuple):
     bills: list[Bill]
     bill: Bill
     planned: Bill
+    rider: Rider | None = None
+
+
+class _Start(NamedTuple):
+    """What an attempt at a step began with, and what its repetition must begin with too."""
+
+    mark: Any
+    calibration: Calibration
 
 
 class Sampler:
@@ -50,18 +64,21 @@ class Sampler:
         sampling: ``"auto"`` or ``"device"``
         seed: anything that ``numpy.random.default_rng`` takes. With None, the generator is
             seeded from the first device that it meets, so a seeded device makes a run repeatable.
+        readout_mitigation: whether jobs also calibrate the readout, and their shots are corrected
 
     Attributes:
         receipts: what the attempts at the current step have paid for
         layouts: for the label of each device that has needed one, its ``Provider.layouts``
+        calibrator: keeps what is known of the readout errors
     """
 
-    def __init__(self, sampling: str, seed: Any) -> None:
+    def __init__(self, sampling: str, seed: Any, readout_mitigation: bool = False) -> None:
+        self.readout_mitigation = one_of("readout_mitigation", readout_mitigation, (False, True))
         self.watch = Watch()
         self.reset()
         self._sent: list[Shipment] = []
         self._seeded: Any = None
-        self._step_mark: list[Any] = []
+        self._start: _Start | None = None
         self.sampling = one_of("sampling", sampling, ("auto", "device"))
         try:
             self.rng = None if seed is None else _own_generator(seed)
@@ -72,7 +89,7 @@ class Sampler:
 
     def reset(self) -> None:
         """Forget all that was paid for and learnt of any device."""
-        self.receipts, self.audit = Receipts(), PriceAudit()
+        self.receipts, self.audit, self.calibrator = Receipts(), PriceAudit(), Calibrator()
         self.layouts: dict[str, dict[str, list[int]]] = {}
 
     def generator(self, device: Any) -> np.random.Generator:
@@ -92,12 +109,33 @@ class Sampler:
         if self.rng is not None:
             self.rng.bit_generator.state = mark or self._seeded
 
-    def order(self, batches: Sequence[Batch]) -> Order:
-        """Check that the batches can run, and work out their jobs. Nothing is sent."""
+    def order(self, batches: Sequence[Batch], max_shots: int | None = None) -> Order:
+        """Check that the batches can run, and work out their jobs. Nothing is sent.
+
+        ``max_shots`` is the most shots of a calibration circuit.
+        """
         if self.layouts:
             for provider in map(provider_for, {batch.device for batch in batches}):
                 provider.layouts.update(self.layouts.get(provider.label, {}))
+        if not self.readout_mitigation:
+            return self._order(batches, [engine_for(batch, self.sampling) for batch in batches])
+        batches = list(map(as_strings, batches))
+        rider = self.calibrator.rider(batches, max_shots)
         engines = [engine_for(batch, self.sampling) for batch in batches]
+        # The calibration must join the job of a device that draws its own shots.
+        drawing = {id(batch.device) for batch, engine in zip(batches, engines) if engine is None}
+        riding = [
+            engine_for(batch, "device" if id(batch.device) in drawing else self.sampling)
+            for batch in rider.batches
+        ]
+        order = self._order([*batches, *rider.batches], engines + riding)
+        if drawing and rider.batches and rider.can_wait:
+            alone = self._order(batches, engines)
+            if alone.planned.calls < order.planned.calls:
+                return alone._replace(rider=rider.postponed())
+        return order._replace(rider=rider)
+
+    def _order(self, batches: Sequence[Batch], engines: list[Engine | None]) -> Order:
         bills, total, simulated = [], Bill(), set()
         on_device: dict[tuple[Any, str | None], list[int]] = {}
         for index, (batch, engine) in enumerate(zip(batches, engines)):
@@ -133,8 +171,13 @@ class Sampler:
             if isinstance(shipment.provider, RemoteProvider):
                 self.audit.compare_shot(shipment.provider.least_shot_price, prices)
 
-    def run(self, order: Order, purse: Purse) -> list[Tally]:
-        """Spend the shots of every batch. The ledger stays right if a device fails partway."""
+    def run(self, order: Order, purse: Purse) -> list[Any]:
+        """Spend the shots of every batch. The ledger stays right if a device fails partway.
+
+        Returns:
+            the ``Tally`` of each batch, or under readout mitigation its strings, for ``corrected``
+        """
+        count, sample = (collect_strings, draw_strings) if order.rider else (tally, draw)
         tallies: list[Any] = [None] * len(order.batches)
         for shipment, _ in order.shipments:
             self._sent.append(shipment)
@@ -143,42 +186,53 @@ class Sampler:
             else:
                 shipment.send(purse.ledger)
         for shipment, members in order.shipments:
-            for index, found in zip(members, shipment.tallies(self.generator)):
-                tallies[index] = found
+            for index, found in zip(members, shipment.outcomes(self.generator)):
+                tallies[index] = count(order.batches[index], found)
         for index, (batch, engine, bill) in enumerate(
             zip(order.batches, order.engines, order.bills)
         ):
             if engine is not None:
-                tallies[index] = draw(batch, engine, self.generator(batch.device))
+                tallies[index] = sample(batch, engine, self.generator(batch.device))
                 purse.ledger.add(bill)
                 if batch.device.tracker.active:
                     batch.device.tracker.update(shots=bill.shots)
                     batch.device.tracker.record()
         return tallies
 
+    def corrected(self, batches: Sequence[Batch], rider: Rider, found: list[Any]) -> list[Tally]:
+        """Learn from the calibration in what ``run`` returned, and correct the batches by it."""
+        errors = self.calibrator.learn(rider, found)
+        return [corrected_tally(*own, errors) for own in zip(batches, found, rider.names)]
+
     def begin(self) -> None:
         """Begin an attempt at a step. Until it ends, a saved state is one that repeats it."""
-        self._step_mark = [self.mark()]
+        self._start = _Start(self.mark(), self.calibrator.known)
 
     def suspend(self, spent: Bill) -> None:
         """End an attempt that failed, so that the next one repeats it and keeps what it paid."""
         for shipment in self._sent:
             shipment.keep(self.receipts)
         self.receipts.prepaid = self.receipts.prepaid.plus(spent) if self.receipts else Bill()
-        self.rewind(*self._step_mark)
-        self.layouts, self._sent, self._step_mark = self._layouts_so_far(), [], []
+        assert self._start is not None
+        self.rewind(self._start.mark)
+        self.calibrator.known = self._start.calibration
+        self._end()
 
     def settle(self) -> None:
         """End an attempt whose shots have served their purpose. Only the ids of its jobs remain."""
         receipts, foreign = self.receipts, self.receipts.tickets
         receipts.outcomes, receipts.tickets, receipts.prepaid = {}, [], Bill()
-        self.layouts, self._sent, self._step_mark = self._layouts_so_far(), [], []
+        self._end()
         if names := [ticket.id or ticket.tag for ticket in foreign if ticket.counted.calls]:
             warn(
                 f"The saved jobs {names} were sent to another device or account than the cost now "
                 "uses, so they were not fetched. They stay counted. Cancel them at their service "
                 "if they are still waiting."
             )
+
+    def _end(self) -> None:
+        self.layouts, self._sent, self._start = self._layouts_so_far(), [], None
+        self.calibrator.end_step()
 
     def _layouts_so_far(self) -> dict[str, dict[str, list[int]]]:
         layouts = self.layouts
@@ -190,20 +244,27 @@ class Sampler:
     @property
     def saved_generator(self) -> np.random.Generator | None:
         """The generator as it was before the attempt in progress, if there is one."""
-        if not (self._step_mark and self.rng):
+        if not (self._start and self.rng):
             return self.rng
         rng = np.random.default_rng(0)
-        rng.bit_generator.state = self._step_mark[0] or self._seeded
+        rng.bit_generator.state = self._start.mark or self._seeded
         return rng
 
     def encode(self, spent: Bill) -> dict[str, Any]:
         """Return all else that it keeps as JSON values. The attempt in progress has ``spent``."""
-        return {**self.receipts.encode(spent), "layouts": copy.deepcopy(self._layouts_so_far())}
+        calibration = self._start.calibration if self._start else self.calibrator.known
+        layouts = copy.deepcopy(self._layouts_so_far())
+        return {
+            **self.receipts.encode(spent),
+            "layouts": layouts,
+            "calibration": calibration.encode(),
+        }
 
     def decode(self, stored: dict[str, Any]) -> None:
         """Take over what ``encode`` returned."""
         self.receipts = Receipts.decode(stored)
         self.layouts = checked(stored["layouts"], {str: {str: [int]}}, "layouts")
+        self.calibrator.known = Calibration.decode(stored["calibration"])
 
 
 def _own_generator(seed: Any) -> np.random.Generator:

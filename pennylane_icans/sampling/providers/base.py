@@ -88,6 +88,8 @@ class Provider:
     """
 
     in_flight = 1
+    #: Whether it places the wires on physical qubits itself.
+    has_layouts = False
     #: Steps of the plugin's preprocessing that make sense only with its own ``execute``.
     skipped_transforms: tuple[str, ...] = ()
 
@@ -116,6 +118,10 @@ class Provider:
     def check(self, request: Request) -> None:
         """Raise if the circuit cannot be sampled. Nothing is sent."""
         raise NotImplementedError
+
+    def readout_qubits(self, request: Request) -> list[Any]:
+        """Return the qubit from which each bit is read, as a ``PinnedCircuit`` names it."""
+        return request.setting.measurement.wires.tolist()
 
     def submit(self, requests: Sequence[Request]) -> Job:
         """Send one job. If this raises, nothing is billed."""

@@ -12,6 +12,7 @@ from botocore.exceptions import ClientError
 from braket.aws import AwsDeviceType, AwsQuantumTask
 from braket.circuits.serialization import IRType
 
+from pennylane_icans.errors import warn
 from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers import remote
@@ -77,6 +78,17 @@ class BraketAws(Braket, RemoteProvider):
             )
         fitting = int(_LARGEST_ACTION // size)
         return limits._replace(most_circuits=min(limits.most_circuits, fitting))
+
+    def readout_qubits(self, request: Request) -> list[Any]:
+        graph = getattr(self._service.properties.paradigm, "connectivity", None)
+        is_pinned = self.device._verbatim or self.device._run_kwargs.get("disable_qubit_rewiring")
+        if graph and not (graph.fullyConnected or is_pinned):
+            warn(
+                "Braket's compiler may move each circuit to other qubits of this device, so "
+                "readout_mitigation may calibrate other qubits than it corrects. Give the device "
+                "disable_qubit_rewiring=True or verbatim=True."
+            )
+        return super().readout_qubits(request)
 
     def _bytes_of(self, request: Request) -> int:
         """Bound the size of a circuit's program, at any angles and in any of its settings."""

@@ -14,13 +14,16 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from qiskit import transpile
 
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
+from pennylane_icans.sampling.calibration import LEAST_CONTRAST
+from pennylane_icans.sampling.circuit import PinnedCircuit
 from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Provider, Request
 from pennylane_icans.sampling.providers.qiskit_folding import FOLDS, Folded, fold, fold_values
-from pennylane_icans.sampling.providers.qiskit_gates import Shape, Translation
+from pennylane_icans.sampling.providers.qiskit_gates import Gate, Shape, Translation
 
 #: With one seed, the settings of a circuit are routed alike.
 _SEEDED = {"seed_transpiler": 0}
@@ -50,6 +53,8 @@ class Pub(NamedTuple):
 
 class QiskitProvider(Provider):
     """A job is a few parameterised circuits, each with rows of angles, at one shot count."""
+
+    has_layouts = True
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
@@ -92,7 +97,10 @@ class QiskitProvider(Provider):
         for k, request in enumerate(requests):
             groups.setdefault((request.circuit, request.setting), []).append(k)
         pubs = []
-        for (circuit, _), members in groups.items():
+        for (circuit, setting), members in groups.items():
+            if isinstance(circuit, PinnedCircuit):
+                pubs.append(Pub(self._pinned(circuit), np.zeros((len(members), 0)), members))
+                continue
             known = circuit.engines.setdefault(self.device, {})
             if Translation not in known:
                 known[Translation] = Translation(circuit, self)
@@ -100,10 +108,46 @@ class QiskitProvider(Provider):
                 [requests[k] for k in members], self
             ):
                 folded = self._transpiled(shape)
+                if setting in known and known[setting] != _measured(folded.circuit):
+                    raise ValueError(
+                        "readout_mitigation cannot follow this circuit: at other angles it is "
+                        f"routed to end on the qubits {_measured(folded.circuit)} and not on "
+                        f"{known[setting]}. Build it from gates that Qiskit has."
+                    )
                 pubs.append(
                     Pub(folded.circuit, _values(folded, angles), [members[k] for k in rows])
                 )
         return pubs
+
+    def readout_qubits(self, request: Request) -> list[Any]:
+        """Routing decides on them. From now on, ``pubs`` checks that each row ends on the same."""
+        known = request.circuit.engines.setdefault(self.device, {})
+        known.pop(request.setting, None)
+        qubits = known[request.setting] = _measured(self.pubs([request])[0].circuit)
+        target: Any = getattr(self.device.backend, "target", None)
+        for qubit in qubits if target and "measure" in target else ():
+            error = getattr(target["measure"].get((qubit,)), "error", None) or 0
+            if abs(1 - 2 * error) < LEAST_CONTRAST:
+                raise ValueError(
+                    f"readout_mitigation cannot correct qubit {qubit} of {self.device.backend.name}"
+                    f": the backend gives its readout error as {error:.0%}, which is about as good "
+                    "as chance. Give the device an initial_layout that avoids it."
+                )
+        return qubits
+
+    def _pinned(self, circuit: PinnedCircuit) -> Any:
+        """Return a circuit of X gates on physical qubits, in the gates of the backend."""
+        flips = tuple(Gate(op.name, tuple(op.wires), 0, ()) for op in circuit.operations)
+        shape = Shape(flips, tuple(circuit.readout.settings[0].measurement.wires))
+
+        def make() -> Folded:
+            built, backend = shape.build(max(shape.measured) + 1), self.device.backend
+            if "x" not in getattr(backend, "target", "x"):
+                in_place = list(range(built.num_qubits))
+                built = transpile(built, backend, optimization_level=0, initial_layout=in_place)
+            return Folded(built, [])
+
+        return self._cache.transpiled.get((shape, "pinned"), make).circuit
 
     def _transpiled(self, shape: Shape) -> Folded:
         """Return the transpiled circuit of a shape. The first of a pattern chooses its layout."""
@@ -194,6 +238,13 @@ class QiskitJob(Job):
             status = self._handle.status()
             return getattr(status, "name", status)
         return "unknown"
+
+
+def _measured(circuit: Any) -> list[int]:
+    """Return the physical qubit of each bit that a transpiled circuit reads, the highest first."""
+    reads = (gate for gate in circuit if gate.name == "measure")
+    qubits = {circuit.find_bit(gate.clbits[0]).index: gate.qubits[0] for gate in reads}
+    return [circuit.find_bit(qubits[bit]).index for bit in sorted(qubits, reverse=True)]
 
 
 def _symbols(transpiled: Any) -> list[Any]:

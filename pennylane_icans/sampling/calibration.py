@@ -1,0 +1,125 @@
+"""Keep what calibration circuits have shown of each qubit's readout errors, as they drift."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pennylane_icans.sampling.stored import checked
+
+#: The weight that a new calibration of a qubit leaves to the earlier ones.
+_MEMORY = 0.95
+#: Earlier calibrations are dropped if a new one differs by this many standard errors.
+_JUMP = 4.0
+#: A real machine's calibration is dropped after this many seconds.
+LIFETIME = 3600.0
+#: A qubit is usable if its contrast is at least this, and this many standard errors above zero.
+LEAST_CONTRAST, _SIGMAS = 0.1, 2.5
+
+
+class ReadoutError(NamedTuple):
+    """The chances that a qubit misreads a 0 and a 1, and the standard error of each."""
+
+    rates: np.ndarray
+    deviations: np.ndarray
+
+    @property
+    def confusion(self) -> np.ndarray:
+        """The chance of each bit that is read (rows), given the true one (columns)."""
+        zero, one = self.rates
+        return np.array([[1 - zero, one], [zero, 1 - one]])
+
+    def moved(self, signs: np.ndarray) -> ReadoutError:
+        """Return the error with each rate moved by so many of its standard errors."""
+        return self._replace(rates=self.rates + signs * self.deviations)
+
+
+#: The errors of some qubits, by name.
+Errors = Mapping[str, ReadoutError]
+
+
+class QubitCounts(NamedTuple):
+    """Weighted sums over a qubit's calibration shots, with a prepared 0 and with a prepared 1.
+
+    Attributes:
+        shots: of the weights
+        errors: of the weights of the shots that were misread
+        squares: of the squared weights
+        time: when a real machine was last calibrated, in seconds since 1970; zero on a simulator
+    """
+
+    shots: np.ndarray
+    errors: np.ndarray
+    squares: np.ndarray
+    time: float
+
+    @property
+    def error(self) -> ReadoutError:
+        """The estimate. Its standard error allows for misreadings that have not come up yet."""
+        effective = self.shots**2 / self.squares
+        rates = self.errors / self.shots
+        likely = (rates * effective + 1) / (effective + 2)
+        return ReadoutError(rates, np.sqrt(likely * (1 - likely) / effective))
+
+    def renewed(self, new: QubitCounts) -> QubitCounts:
+        """Pool these counts with later ones, unless they are old or the qubit has changed."""
+        pooled = (self.errors + new.errors + 1) / (self.shots + new.shots + 2)
+        variance = pooled * (1 - pooled) * (self.squares / self.shots**2 + 1 / new.shots)
+        # One more misreading is allowed for, since a few of them are far from normal.
+        change = np.abs(new.error.rates - self.error.rates) - 1 / new.shots
+        if new.time - self.time > LIFETIME or (change > _JUMP * np.sqrt(variance)).any():
+            return new
+        shots, errors = _MEMORY * self.shots + new.shots, _MEMORY * self.errors + new.errors
+        return QubitCounts(shots, errors, _MEMORY**2 * self.squares + new.squares, new.time)
+
+
+class Calibration(NamedTuple):
+    """All that is known of the readout errors. It is replaced, and never changed.
+
+    Attributes:
+        qubits: the counts of each qubit, by a name that tells its device too
+        earned: the shots that calibration may have, as its share of all shots so far
+        spent: the shots that it has had
+        postponed: the jobs in a row that had no room for a calibration that was due
+    """
+
+    qubits: Mapping[str, QubitCounts] = {}
+    earned: float = 0.0
+    spent: int = 0
+    postponed: int = 0
+
+    def encode(self) -> dict[str, Any]:
+        """Return it as JSON values."""
+        qubits = {
+            name: {key: np.asarray(value).tolist() for key, value in counts._asdict().items()}
+            for name, counts in self.qubits.items()
+        }
+        return {**self._asdict(), "qubits": qubits}
+
+    @classmethod
+    def decode(cls, stored: Any) -> Calibration:
+        """Rebuild it from what ``encode`` returned."""
+        qubit = {"shots": [float], "errors": [float], "squares": [float], "time": float}
+        form = {"qubits": {str: qubit}, "earned": float, "spent": int, "postponed": int}
+        stored, qubits = checked(stored, form, "calibration"), {}
+        for name, own in stored["qubits"].items():
+            sums = own["shots"], own["errors"], own["squares"]
+            if set(map(len, sums)) != {2} or 0 in own["shots"] + own["squares"]:
+                raise ValueError(f"it is damaged: the calibration of {name} holds {own!r}")
+            shots, errors, squares = map(np.array, sums)
+            qubits[name] = QubitCounts(shots, errors, squares, own["time"])
+        return cls(**{**stored, "qubits": qubits})
+
+
+def check_usable(name: str, error: ReadoutError) -> None:
+    """Refuse a qubit whose bit tells too little of its state for a correction."""
+    contrast = 1 - error.rates.sum()
+    if abs(contrast) < max(LEAST_CONTRAST, _SIGMAS * math.hypot(*error.deviations)):
+        raise ValueError(
+            f"readout_mitigation cannot correct {name}: it misread {error.rates[0]:.0%} of its "
+            f"zeros and {error.rates[1]:.0%} of its ones, which is about as good as chance. The "
+            "shots stay counted. Move the circuit to other qubits, or leave readout_mitigation out."
+        )

@@ -10,8 +10,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, wraps
 from typing import Any, Protocol
+from weakref import WeakKeyDictionary
 
 import autograd.numpy as anp
 import pennylane as qml
@@ -178,12 +179,35 @@ def _find_top_boxed_args(original: Callable[..., Any]) -> Callable[..., Any]:
     return find_top_boxed_args
 
 
+_executions: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+def _fresh_shots(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Give each of our jobs its own key. A device that is seeded by JAX would repeat its shots."""
+
+    @wraps(original)
+    def execute(device: Any, *args: Any, **kwargs: Any) -> Any:
+        name = "_prng_seed" if hasattr(device, "_prng_seed") else "_prng_key"
+        if _thread.queues is None or (key := getattr(device, name, None)) is None:
+            return original(device, *args, **kwargs)
+        _executions[device] = count = _executions.get(device, 0) + 1
+        setattr(device, name, sys.modules["jax"].random.fold_in(key, count))
+        try:
+            return original(device, *args, **kwargs)
+        finally:
+            setattr(device, name, key)
+
+    return execute
+
+
 _QUEUES = _Patches(
     _per_thread("add_active_queue", lambda stack, queue: stack.append(queue)),
     _per_thread("remove_active_queue", list.pop),
     _per_thread("recording", bool),
     _per_thread("active_context", lambda stack: stack[-1] if stack else None),
     (qml, "QueuingManager.stop_recording.__wrapped__.__code__", lambda _: _stop_recording.__code__),
+    (qml, "devices.DefaultQubit.execute", _fresh_shots),
+    (qml, "devices.DefaultMixed.execute", _fresh_shots),
 )
 _CALLS = _Patches(
     (qml, "QNode.__call__", _qnode_call),
@@ -215,6 +239,20 @@ def _qjit_call(original: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def _catalyst(module: Any) -> _Patches:
     return _Patches((module, "QJIT.__call__", _qjit_call))
+
+
+@cache
+def torch_functions(to_ordinary: Callable[[Any], Any]) -> _Patches:
+    """Hand a ``torch.autograd.Function`` ordinary tensors, on which its derivative takes effect.
+
+    ``apply`` tells a tensor's class nothing, and is often bound to a name at import. So the patch
+    is on the function through which it passes its arguments.
+    """
+
+    def wrap(original: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda args: original(tuple(map(to_ordinary, args)) if _thread.interceptor else args)
+
+    return _Patches((sys.modules["torch"], "_functorch.utils.unwrap_dead_wrappers", wrap))
 
 
 @contextmanager

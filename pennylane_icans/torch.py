@@ -5,14 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 
+from pennylane_icans.errors import warn
+from pennylane_icans.gradients.budget import Conditions
+from pennylane_icans.gradients.step import Step
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.tracing.torch.front import Closure
 
 __all__ = ["Optimizer"]
+#: Schedulers need an ``lr`` in every group. This one sets no step size.
+_DEFAULTS = {"lr": 1.0}
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -39,10 +45,16 @@ class Optimizer(torch.optim.Optimizer):
 
     def __init__(self, params: Iterable[Any], optimizer: ShotOptimizer | None = None) -> None:
         self.optimizer = Controls(AutoCANSOptimizer() if optimizer is None else optimizer).optimizer
-        super().__init__(params, {})
+        self._trained: list[bool] | None = None
+        super().__init__(params, dict(_DEFAULTS))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "optimizer": self.optimizer}
+        return {**super().__getstate__(), "optimizer": self.optimizer, "_trained": self._trained}
+
+    def reset(self) -> None:
+        """Forget all earlier steps and their shots. The parameters stay as they are."""
+        self.optimizer.reset()
+        self._trained = None
 
     @property
     def total_shots_used(self) -> int:
@@ -62,8 +74,9 @@ class Optimizer(torch.optim.Optimizer):
         """Update the parameters once, and return an estimate of the loss before that.
 
         Args:
-            closure: computes and returns the loss. It is called once, and need not call
-                ``backward()``.
+            closure: computes and returns the loss. It is called once. If it calls ``backward()``,
+                that loss is minimised, whatever it returns. Afterwards ``grad`` holds the
+                estimated gradient, and has been added to for parameters of other optimizers.
 
         Raises:
             ShotBudgetExhausted: if not even the smallest step fits in the budget
@@ -73,22 +86,59 @@ class Optimizer(torch.optim.Optimizer):
                 f"step got closure={closure!r}. It chooses the shots of every circuit, so it must "
                 "run the model itself: call optimizer.step(lambda: loss_fn(model(x), y))."
             )
-        groups = self.param_groups
-        trained = [p for group in groups for p in group["params"] if p.requires_grad]
-        cost = Closure(closure, trained)
-        if isinstance(self.optimizer, AutoCANSOptimizer):  # It measures the loss in any case.
-            new = self.optimizer.step(cost, trained)
-        else:
-            new, _ = self.optimizer.step_and_cost(cost, trained)
+        trained = self._select_trained()
+        cost, steps = Closure(closure, trained), []
+        # AutoCANS measures the loss in any case.
+        wants_value = not isinstance(self.optimizer, AutoCANSOptimizer)
+        new = self.optimizer._step(cost, (trained,), {}, Conditions(), wants_value, steps.append)
+        self._fill_gradients(cost, steps[0])
         with torch.no_grad():
             for parameter, value in zip(trained, new):
                 parameter.copy_(value)
         assert self.optimizer.last_step is not None
         return torch.tensor(self.optimizer.last_step.value, dtype=torch.float64)
 
+    def _select_trained(self) -> list[torch.Tensor]:
+        """Return what requires a gradient. If that has changed, the rule starts again from here."""
+        if any(group["lr"] != _DEFAULTS["lr"] for group in self.param_groups):
+            warn(
+                "A scheduler has changed lr, which has no effect: the wrapped optimizer chooses "
+                "its step sizes and shots together. Remove the scheduler."
+            )
+        parameters = [p for group in self.param_groups for p in group["params"]]
+        trained = [p.requires_grad for p in parameters]
+        before = getattr(self, "_trained", None)
+        if before and np.flatnonzero(before).tolist() != np.flatnonzero(trained).tolist():
+            # The shots that were spent still count against the budget.
+            self.optimizer.load_state_dict({**self.optimizer.state_dict(), "progress": None})
+        self._trained = trained
+        return [p for p in parameters if p.requires_grad]
+
+    def _fill_gradients(self, cost: Closure, step: Step) -> None:
+        """Set ``grad`` of the trained tensors, and add to that of any others in the loss."""
+        assert self.optimizer.last_step is not None
+        if np.isfinite(gradient := self.optimizer.last_step.gradient).all():
+            for parameter, part in zip(cost.trained, step.arguments.split(gradient)):
+                parameter.grad = torch.tensor(part, dtype=parameter.dtype)
+        samples = step.measured[0] if step.measured else None
+        calls = [call for call in cost.calls if call.others]
+        if calls and (samples is None or not samples.request.shots.size):
+            warn(
+                "The loss has parameters that this optimizer does not own, and its method measures "
+                "no gradient, so their grad stays empty. Freeze them, or use "
+                "AutoCANSOptimizer(method='gradient')."
+            )
+        for call in calls:
+            if samples and samples.request.shots.size and samples.layout.outer is call.outer:
+                call.backward_to_others(samples.features, samples.angle_slopes())
+
     def state_dict(self) -> dict[str, Any]:
         """Torch's own entries, and under ``"icans"`` the state of the wrapped optimizer."""
-        return {**super().state_dict(), "icans": self.optimizer.state_dict()}
+        return {
+            **super().state_dict(),
+            "icans": self.optimizer.state_dict(),
+            "trained": self._trained,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a :meth:`state_dict`. Load the model's own as well."""
@@ -97,5 +147,7 @@ class Optimizer(torch.optim.Optimizer):
                 f"The state has the entries {sorted(state_dict)} and none named 'icans'. Pass the "
                 "state_dict() of a pennylane_icans.torch.Optimizer."
             )
-        super().load_state_dict({k: v for k, v in state_dict.items() if k != "icans"})
+        groups = [{**_DEFAULTS, **group} for group in state_dict["param_groups"]]
+        super().load_state_dict({"state": state_dict["state"], "param_groups": groups})
         self.optimizer.load_state_dict(state_dict["icans"])
+        self._trained = state_dict.get("trained")

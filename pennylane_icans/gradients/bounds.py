@@ -98,6 +98,15 @@ def _spread(layout: Layout, weights: np.ndarray) -> float:
         return sum(float(b.circuit.readout.spread(b.weights(weights)).sum()) for b in layout.blocks)
 
 
+def _largest_spread(layout: Layout, columns: np.ndarray) -> float:
+    """Return the largest ``_spread`` of the columns of (features, n) weights."""
+    spreads = np.zeros(columns.shape[1])
+    for block in layout.blocks if columns.size else ():
+        weights = columns[block.features].transpose(2, 0, 1).reshape(-1, block.features.shape[1])
+        spreads += block.circuit.readout.spread(weights).reshape(len(spreads), -1).sum(axis=1)
+    return float(spreads.max(initial=0))
+
+
 def _classical_bound(layout: Layout, probes: list[np.ndarray]) -> float:
     """Bound the curvature of the classical terms, and what they share with the circuits."""
     bound = 0.0
@@ -105,7 +114,7 @@ def _classical_bound(layout: Layout, probes: list[np.ndarray]) -> float:
         own = _classical_norm(layout, m)
         if layout.linear is not None and layout.needs_features:
             mixed = layout.outer.sensitivity(m, np.zeros((len(m), layout.size)))
-            own += max(_spread(layout, column) for column in mixed.T)
+            own += _largest_spread(layout, mixed[:, mixed.any(axis=0)])
         bound = max(bound, own if math.isfinite(own) else math.inf)
     return bound
 

@@ -55,6 +55,10 @@ class Derivatives:
             variance += self._of_neighbours(covariance, size)
         return gradient, variance
 
+    def by_angle(self) -> np.ndarray:
+        """Return (copies, gates): the derivative of the cost by each angle."""
+        return self._block.by_gate(self._mean * self._packing.coefficient * self._weights)
+
     def curvature(self, size: int) -> np.ndarray:
         """Return each parameter's second derivative, without the cross terms between its gates.
 

@@ -18,9 +18,10 @@ from pennylane_icans.gradients.counts import Counts, mean_and_scatter, read_feat
 from pennylane_icans.gradients.derivatives import Derivatives, shares_parameters
 from pennylane_icans.gradients.scoring import CountTable, OutcomeList
 from pennylane_icans.gradients.value import RESAMPLES, Value, estimate_cost
-from pennylane_icans.planning.layout import Layout
+from pennylane_icans.planning.layout import Block, Layout
 from pennylane_icans.planning.plan import Allocation, Generator
 from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.planning.rows import DrawnRows
 from pennylane_icans.sampling.circuit import Tally
 from pennylane_icans.tracing.arguments import is_finite
 
@@ -29,6 +30,9 @@ _SINGULAR = 1e7
 _TRIES = 16
 #: The most products with the Hessian of the classical part in one step.
 _PROBES = 4
+#: Up to so many features or parameters, and derivatives of one by the other, all are worked out.
+#: Beyond that, the noise of the features is followed along ``_PROBES`` random directions.
+_MOST_DIRECTIONS, _MOST_SLOPES = 32, 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,7 @@ class Samples:
 
     Attributes:
         unshifted: the counts of the unshifted circuits of each of those blocks
+        shot_variance: once ``gradient`` has run, its variance without that from drawing rows
     """
 
     def __init__(
@@ -119,7 +124,12 @@ class Samples:
             return self.layout.outer.value(self._joined(means))
 
         degree = self.layout.outer.degree
-        return estimate_cost(self.unshifted, cost_of, self._weights, degree, resamples)
+        found = estimate_cost(self.unshifted, cost_of, self._weights, degree, resamples)
+        if not isinstance(outer := self.layout.outer, DrawnRows):
+            return found
+        variance = float(outer.variance_with_draw(found.variance, outer.values(self.features)))
+        error = math.sqrt(max(variance, found.standard_error**2 - found.variance + variance))
+        return found._replace(variance=variance, standard_error=error)
 
     def gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient, and the variance of each of its entries."""
@@ -127,11 +137,16 @@ class Samples:
         for derivatives in self._derivatives:
             slope, noise = derivatives.gradient(self.layout.size)
             gradient, variance = gradient + slope, variance + noise
-        if self.layout.needs_features:  # The noise of the unshifted circuits enters too.
+        if self.layout.needs_features and self._is_probed:
+            variance += self._probed_variance()
+        elif self.layout.needs_features:  # The noise of the unshifted circuits enters too.
             for counts in self.unshifted:
                 weights = self._sensitivity[counts.block.features].transpose(0, 2, 1)
                 scores = counts.classes.scores(weights.reshape(-1, weights.shape[2]))
                 variance += counts.variance(scores.reshape(*weights.shape[:2], -1)).sum(axis=0)
+        self.shot_variance = np.maximum(variance, 0)
+        if isinstance(outer := self.layout.outer, DrawnRows):
+            variance = outer.variance_with_draw(variance, self._gradient_of_groups(outer))
         if not is_finite(gradient + variance):
             raise ValueError(
                 "The derivative of the cost is not finite at the sampled values of its "
@@ -140,13 +155,19 @@ class Samples:
             )
         return gradient, np.maximum(variance, 0)
 
+    def angle_slopes(self) -> dict[int, np.ndarray]:
+        """Return, by the index of each block, the cost's (copies, gates) derivatives by angles."""
+        return {k: own.by_angle() for k, own in zip(self.layout.measuring, self._derivatives)}
+
     def curvature(self) -> np.ndarray:
         """Return each parameter's second derivative, without the cross terms between its gates."""
         size = self.layout.size
         curvature = sum((own.curvature(size) for own in self._derivatives), np.zeros(size))
-        if self.layout.needs_features:
+        if self.layout.needs_features and self._is_probed:
+            curvature += self._probed_curvature()
+        elif self.layout.needs_features:
             curvature += (self._feature_slopes * self._sensitivity).sum(axis=0)
-        if self.layout.outer.has_terms:
+        if self.layout.outer.has_terms and not self.layout.outer.has_slow_terms:
             curvature += self._classical_curvature()
         curvature[~np.isfinite(curvature)] = 0.0
         return curvature
@@ -241,20 +262,67 @@ class Samples:
         ]
 
     @cached_property
+    def _slopes_by_gate(self) -> list[tuple[Block, np.ndarray]]:
+        """For each block with a trained gate, (copies, gates, features): their derivatives."""
+        pairs = zip(self._blocks, self._outcomes)
+        return [(block, outcomes.feature_slopes()) for block, outcomes in pairs if len(block.gate)]
+
+    @cached_property
     def _feature_slopes(self) -> np.ndarray:
         """(features, parameters): the derivative of every feature."""
         slopes = np.zeros((self.layout.outer.n_features, self.layout.size))
-        for block, outcomes in zip(self._blocks, self._outcomes):
-            if len(block.gate):
-                of_gate = outcomes.feature_slopes().reshape(-1, block.features.shape[1])
-                place = block.features[block.copy], block.parameter[:, None]
-                np.add.at(slopes, place, block.slope[:, None] * of_gate[block.gate])
+        for block, of_gate in self._slopes_by_gate:
+            of_gate = of_gate.reshape(-1, block.features.shape[1])
+            place = block.features[block.copy], block.parameter[:, None]
+            np.add.at(slopes, place, block.slope[:, None] * of_gate[block.gate])
         return slopes
+
+    @cached_property
+    def _is_probed(self) -> bool:
+        """Whether the derivatives of all features by all parameters are too many to work out."""
+        outer, size = self.layout.outer, self.layout.size
+        directions = outer.n_features if outer.has_own_derivatives else min(outer.n_features, size)
+        is_large = directions > _MOST_DIRECTIONS or outer.n_features * size > _MOST_SLOPES
+        return is_large or outer.has_slow_terms or isinstance(outer, DrawnRows)
+
+    def _probed_variance(self) -> np.ndarray:
+        """Return what the noise of the features adds to the variance, from draws of that noise."""
+        count = 1 if self.layout.outer.has_slow_terms else _PROBES
+        noises = np.array([self._feature_noise() for _ in range(count)])
+        of_weights, changes = self.layout.outer.gradient_change(self.features, noises)
+        for weights, change in zip(of_weights, changes := np.array(changes)):
+            for block, slopes in self._slopes_by_gate:
+                by_gate = np.einsum("cgf,cf->cg", slopes, weights[block.features])
+                change += block.to_parameters(by_gate, block.slope, self.layout.size)
+        return np.mean(changes**2, axis=0)
+
+    def _probed_curvature(self) -> np.ndarray:
+        """Return the curvature that a nonlinear classical part adds, within each copy."""
+        layout, curvature = self.layout, np.zeros(self.layout.size)
+        if layout.linear is not None:
+            return curvature
+        signs = self._generator(layout.blocks[0].device).choice([-1.0, 1.0], len(self.features))
+        (bends,), _ = layout.outer.gradient_change(self.features, signs[None])
+        for block, slopes in self._slopes_by_gate:
+            along, bent = (
+                np.einsum("cgf,cf->cg", slopes, v[block.features]) for v in (signs, bends)
+            )
+            curvature += block.to_parameters(along * bent, block.slope**2, layout.size)
+        return curvature
 
     @cached_property
     def _sensitivity(self) -> np.ndarray:
         """(features, parameters): how each partial derivative depends on the features."""
         return self.layout.outer.sensitivity(self.features, self._feature_slopes)
+
+    def _gradient_of_groups(self, outer: DrawnRows) -> np.ndarray:
+        """Return (groups, parameters): what each group of the drawn rows adds to the gradient."""
+        parts, size = outer.classical_gradients(self.features), self.layout.size
+        for block, derivatives in zip(self._blocks, self._derivatives):
+            place = outer.group[block.features[:, 0]][block.copy] * size + block.parameter
+            slopes = block.slope * derivatives.by_angle().ravel()[block.gate]
+            parts += np.bincount(place, slopes, parts.size).reshape(parts.shape)
+        return parts
 
     def _classical_gradient(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient through classical terms, and the variance that first order misses.

@@ -10,10 +10,12 @@ import numpy as np
 from pennylane_icans.gradients.estimate import Samples
 from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import STEP_RESAMPLES, Value
+from pennylane_icans.methods import rows
 from pennylane_icans.methods.base import Method, Outcome
 from pennylane_icans.methods.pace import PROBE_SHOTS, Pace
-from pennylane_icans.planning.frequencies import parameter_scales
+from pennylane_icans.planning.frequencies import parameter_scales, parameter_shares
 from pennylane_icans.planning.requests import Draw, GradientRequest
+from pennylane_icans.planning.rows import DataSet
 from pennylane_icans.rules.auto import chain
 from pennylane_icans.rules.auto.observation import SMALLEST, Observation
 from pennylane_icans.rules.auto.shots import LEAST_UNSHIFTED
@@ -40,10 +42,15 @@ class GradientMethod(Method):
     def ask(self, step: Step, state: chain.State) -> tuple[Any, GradientRequest]:
         state = chain.continue_from(state, step.arguments.x)
         shots = max(state.shots.wanted, state.shots.floor)
-        layout = step.trace(state.iterate, self._unshifted_shots(state, shots)).layout
+        traced = step.trace(state.iterate, self._unshifted_shots(state, shots))
+        layout = traced.layout
         gates = max(block.gate_shape[1] for block in layout.blocks)
         degree = max(layout.outer.degree, 1 + layout.needs_features)
         state = state._replace(shots=state.shots.for_cost(gates, degree))
+        data, known = rows.find_data_set(step, traced, state.rows)
+        if data:
+            return self._ask_for_rows(step, state, data)
+        state = state._replace(rows=rows.watch_data(known, traced, state.iterate))
         most_circuits, wanted = math.inf, state.shots.wanted
         if self.prices or not state.metric.steps:
             probe = step.quote(self._request(state, PROBE_SHOTS, is_capped=False))
@@ -62,10 +69,34 @@ class GradientMethod(Method):
         request = request._replace(draw=Draw(min(1.0, shots / self.min_shots), most_circuits))
         if not state.metric.steps:
             request = self._with_start_value(step, request)
-        return (state, shots), request
+        return (state, shots, None), request
+
+    def _ask_for_rows(
+        self, step: Step, state: chain.State, data: DataSet
+    ) -> tuple[Any, GradientRequest]:
+        """Draw rows, and have the step measure those in place of the whole cost."""
+        shots = rows.shots_of_a_row(state.rows, self.prices, self.min_shots, self._most_shots)
+        rng, key = step.generator(), state.iterate.tobytes()
+        if self.prices or not state.metric.steps:
+            step._traces[key] = data.draw(rows.UNIT_ROWS, rng)
+            fewest = rows.fewest_rows(step, self.prices, step.quote(self._request(state, shots)))
+            floor = min(fewest, data.size) * shots / rows.UNIT_ROWS
+            state = state._replace(shots=state.shots._replace(floor=float(floor)))
+        effort = max(state.shots.wanted, state.shots.floor)
+        batch = rows.batch_for(effort, data.size, shots, self._most_shots)
+        step._traces[key] = data.draw(batch.rows, rng)
+        request = self._request(state, batch.shots)
+        if data.trace.layout.outer.degree > 2:  # Its bias must fall as the rows add up.
+            least = min(math.isqrt(int(state.metric.total_shots)), self._most_shots)
+            request = request._replace(unshifted_shots=max(request.unshifted_shots, least))
+        if step.wants_value and (given := step.arguments.x).tobytes() != key:
+            at_given = DataSet.find(step.trace(given, request.unshifted_shots), rng)
+            if at_given:
+                step._traces[given.tobytes()] = at_given.draw(min(batch.rows, at_given.size), rng)
+        return (state, batch.effort, batch), request
 
     def tell(self, step: Step, asked: Any, request: Any, measured: list[Samples]) -> Outcome:
-        (state, shots), (samples,) = asked, measured
+        (state, shots, batch), (samples,) = asked, measured
         gradient, noise = samples.gradient()
         value, as_run = samples.value_with_error(STEP_RESAMPLES), step.shots_as_run(samples)
         ran = float(as_run.sum() / request.shots.sum())
@@ -75,7 +106,7 @@ class GradientMethod(Method):
             shots * ran,
             gradient,
             noise,
-            noise * request.shots * (request.fraction * ran),
+            noise * (shots if batch else request.shots) * (request.fraction * ran),
             samples.curvature(),
             value.value,
             value.variance,
@@ -84,8 +115,13 @@ class GradientMethod(Method):
             value_bias=value.bias,
             budget_used=step.account.planned_fraction_used,
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
+            shares=parameter_shares(samples.layout),
         )
         state = chain.update(state, seen)
+        if batch:
+            state = rows.after_draw(state, batch, samples, noise)
+        elif state.rows.turnover:
+            state = rows.limit_shots_on_minibatches(state, seen.shots)
         record = step.record(gradient, noise, as_run, value.value)
         return Outcome(state.answer.returned, state, record)
 

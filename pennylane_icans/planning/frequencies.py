@@ -9,6 +9,9 @@ import numpy as np
 
 from pennylane_icans.planning.layout import Layout
 
+#: A gate that more parameters than these feed follows a wide layer.
+_WIDE = 8
+
 
 class Frequencies(NamedTuple):
     """Each parameter's squared frequency, to which curvature is proportional (Bernstein).
@@ -54,7 +57,29 @@ def parameter_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     has_own_unit = (typical > 0) & (not layout.angles_are_affine)
     if layout.outer.has_terms:
         has_own_unit[layout.outer.term_parameters] = True
+    shares = parameter_shares(layout)
+    if shares.size:
+        return np.maximum(typical / shares, has_own_unit), np.maximum(gates, has_own_unit) * shares
     return np.maximum(typical, has_own_unit), np.maximum(gates, has_own_unit)
+
+
+@lru_cache(maxsize=2)
+def parameter_shares(layout: Layout) -> np.ndarray:
+    """Return the part of an angle that each parameter counts for; nothing if no layer is wide.
+
+    The weights of a wide layer all turn the same gates, and their moves add up. By Gershgorin's
+    theorem, it is safe to weigh each one's slope with the sum of all slopes of the gate.
+    """
+    own, together = np.zeros((2, layout.size))
+    for block in layout.blocks:
+        if len(block.gate) > _WIDE and (is_wide := np.bincount(block.gate) > _WIDE).any():
+            size = np.abs(block.slope)
+            total = np.where(is_wide[block.gate], np.bincount(block.gate, size)[block.gate], size)
+            own += np.bincount(block.parameter, size**2, layout.size)
+            together += np.bincount(block.parameter, size * total, layout.size)
+    if not together.any():
+        return np.zeros(0)
+    return np.divide(own, together, out=np.ones(layout.size), where=own > 0)
 
 
 @lru_cache(maxsize=2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -20,6 +20,20 @@ from pennylane_icans.sampling.circuit import Circuit
 
 #: Above this many features, a fixed weighted sum of them is measured as a single one.
 _MOST_UNFOLDED = 256
+#: More copies than these are a data set, of which a step may want only some rows.
+MANY_ROWS = 64
+
+
+class LateEntries(NamedTuple):
+    """Entries of a Jacobian that are worked out on demand.
+
+    Attributes:
+        slots: the angles that they belong to
+        find: returns the entries of the copies that a boolean mask selects
+    """
+
+    slots: Sequence[int]
+    find: Callable[[np.ndarray], list[tuple]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +91,24 @@ class Block:
         cls, structure: Structure, device: Any, features: np.ndarray, entries: Sequence[tuple]
     ) -> Block:
         """Make a block from Jacobian entries (copy, slot, parameter, slope) that broadcast."""
-        none = (np.zeros(0, dtype=np.int64),) * 4
-        columns = zip(none, *(np.broadcast_arrays(*entry) for entry in entries))
-        copy, slot, parameter, slope = (np.concatenate(column, axis=None) for column in columns)
+        if len(features) > MANY_ROWS and entries:
+            return _DataBlock.of(structure, device, features, entries)
+        copy, slot, parameter, slope = _columns(entries, np.ones(len(features), dtype=bool))
         slots = np.flatnonzero(np.bincount(slot))
-        gate = copy * len(slots) + np.searchsorted(slots, slot)
-        order = np.argsort(gate, kind="stable")
-        packing, slope = structure.packing(slots.tolist()), slope[order].astype(float)
-        return cls(structure, device, features, packing, gate[order], parameter[order], slope)
+        jacobian = _sorted(copy * len(slots) + np.searchsorted(slots, slot), parameter, slope)
+        return cls(structure, device, features, structure.packing(slots.tolist()), *jacobian)
+
+    def of_copies(self, copies: np.ndarray) -> Block:
+        """Return the block with only some of its copies, which must ascend."""
+        gate, parameter, slope = self._jacobian_of(copies)
+        copy, gate = np.divmod(gate, gates := max(1, self.gate_shape[1]))
+        parts = self.structure, self.device, self.features[copies], self.packing
+        gate += np.searchsorted(copies, copy) * gates
+        return Block(*parts, gate, parameter, slope, self.unfold)
+
+    def _jacobian_of(self, copies: np.ndarray) -> tuple[np.ndarray, ...]:
+        kept = np.isin(self.copy, copies)
+        return self.gate[kept], self.parameter[kept], self.slope[kept]
 
     @property
     def circuit(self) -> Circuit:
@@ -142,6 +166,51 @@ class Block:
         m[self.features] = means if self.unfold is None else means * self.unfold
 
 
+class _DataBlock(Block):
+    """A block of many rows. Its whole Jacobian is worked out only if something reads it."""
+
+    _entries: Sequence[Any] = ()
+
+    @classmethod
+    def of(cls, structure: Structure, device: Any, features: np.ndarray, entries: Any) -> Block:
+        own = (entry.slots if isinstance(entry, LateEntries) else entry[1] for entry in entries)
+        packing = structure.packing(np.unique(np.concatenate([*own], axis=None)).tolist())
+        block = cls.__new__(cls)
+        vars(block).update(structure=structure, device=device, features=features, packing=packing)
+        vars(block)["_entries"] = list(entries)
+        return block
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        names = ("gate", "parameter", "slope")
+        if name not in names:
+            raise AttributeError(name)
+        vars(self).update(zip(names, self._jacobian_of(np.arange(len(self.features)))))
+        return vars(self)[name]
+
+    def _jacobian_of(self, copies: np.ndarray) -> tuple[np.ndarray, ...]:
+        if "gate" in vars(self):
+            return super()._jacobian_of(copies)
+        is_wanted, slots = np.zeros(len(self.features), dtype=bool), self.stencil.slots
+        is_wanted[copies] = True
+        copy, slot, parameter, slope = _columns(self._entries, is_wanted)
+        return _sorted(copy * len(slots) + np.searchsorted(slots, slot), parameter, slope)
+
+
+def _columns(entries: Sequence[Any], is_wanted: np.ndarray) -> list[np.ndarray]:
+    """Return the copy, slot, parameter and slope of each entry of the wanted copies."""
+    found = (e.find(is_wanted) if isinstance(e, LateEntries) else [e] for e in entries)
+    parts = [np.broadcast_arrays(*entry) for own in found for entry in own]
+    if not is_wanted.all():
+        parts = [[column[is_wanted[part[0]]] for column in part] for part in parts]
+    none = (np.zeros(0, dtype=np.int64),) * 4
+    return [np.concatenate(column, axis=None) for column in zip(none, *parts)]
+
+
+def _sorted(gate: np.ndarray, parameter: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, ...]:
+    order = np.argsort(gate, kind="stable")
+    return gate[order], parameter[order], slope[order].astype(float)
+
+
 class Trace(NamedTuple):
     """A cost at one point: its layout, and the (copies, slots) angles of each block."""
 
@@ -186,10 +255,7 @@ class Layout:
             linear = outer.gradient(np.zeros(outer.n_features))
             if not all(np.isfinite(part).all() for part in linear):
                 raise ValueError("The cost weighs a measurement by infinity. Check its divisors.")
-            needs_features = False
-            if outer.has_terms:
-                probe = np.sin(np.arange(1.0, outer.n_features + 1))
-                needs_features = bool((outer.gradient(probe)[1] != linear[1]).any())
+            needs_features = outer.has_terms and outer.terms_weigh_features()
             if not needs_features:
                 blocks = [_folded(block, linear[0]) for block in blocks]
         return Trace(cls(blocks, outer, size, affine, linear, needs_features), angles)
@@ -197,9 +263,11 @@ class Layout:
     @cached_property
     def unshifted(self) -> Layout:
         """The same cost with no gate to shift, which is all that its value needs."""
-        none = self.blocks[0].gate[:0]
-        bare: Any = {"gate": none, "parameter": none, "slope": np.zeros(0)}
-        blocks = [replace(b, packing=b.structure.packing(()), **bare) for b in self.blocks]
+        none = np.zeros(0, dtype=np.int64)
+        blocks = [
+            replace(b, packing=b.structure.packing(()), gate=none, parameter=none, slope=none * 1.0)
+            for b in self.blocks
+        ]
         return replace(self, blocks=blocks)
 
     @cached_property

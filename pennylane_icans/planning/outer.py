@@ -18,12 +18,19 @@ class Outer(Protocol):
         degree: the degree of F in ``m``; infinite if F is not a polynomial
         used: which features F reads
         has_branched: whether F is the branch that the cost took on a measured value
+        needs_all_rows: whether something beside the step uses every feature, such as a value
+            that the cost has kept for a log
+        has_slow_terms: whether each derivative by ``x`` takes long, so that few should be asked for
+        has_own_derivatives: whether a gradient is stopped or has a custom rule
     """
 
     degree: float
     n_features: int
     used: np.ndarray
     has_branched: bool
+    needs_all_rows: bool
+    has_slow_terms: bool
+    has_own_derivatives: bool
 
     def remember(self, estimates: Callable[[], Any]) -> None:
         """Give a step's estimates to any lazy values that the cost has kept, as for a log."""
@@ -35,6 +42,9 @@ class Outer(Protocol):
     @property
     def term_parameters(self) -> np.ndarray:
         """The indices of the parameters on which F depends directly."""
+
+    def terms_weigh_features(self) -> bool:
+        """Tell whether an F that is affine in ``m`` has a gradient by ``x`` that depends on it."""
 
     def value(self, m: np.ndarray) -> float:
         """Return F at the measured values ``m``."""
@@ -48,6 +58,9 @@ class Outer(Protocol):
         Direction ``i`` moves ``m`` by ``slopes[:, i]`` and, if ``terms``, parameter ``i`` by 1. The
         result has the shape of ``slopes``.
         """
+
+    def gradient_change(self, m: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how both parts of ``gradient`` change as ``m`` moves along each given row."""
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function that multiplies a vector by the Hessian of F in ``x``, at fixed m."""

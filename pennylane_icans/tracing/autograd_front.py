@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import traceback
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
@@ -14,14 +16,13 @@ from autograd.tracer import Box, getval
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
 from pennylane_icans.operators import is_differentiated
-from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.layout import MANY_ROWS, LateEntries, Trace
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
 from pennylane_icans.tracing.front import (
     OtherFramework,
-    measured_angle_error,
     nested_gradient_error,
 )
 from pennylane_icans.tracing.graph import GraphNode, ParameterNode, SparseJacobian, unboxed
@@ -64,23 +65,28 @@ class _Call(CostCall):
                     )
             return False
         if isinstance(value._node, MeasuredNode):
-            raise measured_angle_error()
+            return True
         if not isinstance(value, MeasuredBox) and not isinstance(value._node, ParameterNode):
             raise nested_gradient_error("qml.grad or qml.jacobian")
         return value._trace == self.level
 
-    number = staticmethod(unboxed)
+    def is_measured(self, value: Any) -> bool:
+        return isinstance(value, MeasuredBox) and self.node_of(value) is not None
+
+    def number(self, value: Any) -> Any:
+        return self.lookup.estimate(value._node) if self.is_measured(value) else unboxed(value)
 
     def node_of(self, value: Any) -> GraphNode | None:
         is_measured = isinstance(value, Box) and value._trace == self._measured_level
         return value._node if is_measured else None
 
     def measured(self, index: Any) -> Any:
-        placeholder = np.full(np.shape(index), np.nan)[()]
+        # Unlike values that are finite, so that linear algebra accepts them.
+        placeholder = np.asarray(0.3 + 0.1 * np.sin(1.0 + np.square(index)))[()]
         return MeasuredBox(placeholder, self._measured_level, MeasuredNode.new_root(index))
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
     ) -> None:
         if graph.constant_log.constants is not None:
             graph.log_constants(tape.get_parameters(trainable_only=False))
@@ -92,6 +98,10 @@ class _Call(CostCall):
                 columns.append(node.index)
                 continue
             self.angles_are_affine &= node.degree <= 1
+            if np.size(getval(angle)) > MANY_ROWS:
+                find = partial(_entries_of_rows, node, self.x, slot, copies)
+                entries.append(LateEntries([slot], find))
+                continue
             if node not in self._jacobians:
                 self._jacobians[node] = graph.jacobian(node, self.x)
             rows, parameters, values = self._jacobians[node]
@@ -111,6 +121,11 @@ class _Call(CostCall):
         except (TypeError, ValueError, IndexError, AttributeError) as error:
             if not any(symptom in str(error) for symptom in _UNTRACEABLE_MESSAGES):
                 raise
+            if _passes_through_jax(error):
+                raise TypeError(
+                    "The cost is written in JAX, and its trained arguments are not JAX arrays. "
+                    "Convert the start with jnp.asarray, or with jax.tree.map(jnp.asarray, params)."
+                ) from error
             raise ValueError(
                 f"The cost cannot be followed by autograd ({type(error).__name__}: {error}). This "
                 "comes from math, plain NumPy or assignment into an array, used on a trained or "
@@ -118,6 +133,16 @@ class _Call(CostCall):
             ) from error
         finally:
             graph.constant_log.constants = outer_log
+
+
+def _entries_of_rows(
+    node: GraphNode, x: np.ndarray, slot: int, copies: np.ndarray, is_wanted: np.ndarray
+) -> list[tuple]:
+    """Return the Jacobian entries of the wanted rows of a broadcast angle."""
+    if not len(wanted := np.flatnonzero(is_wanted[copies])):
+        return []
+    rows, parameters, values = graph.jacobian(node, x, wanted)
+    return [(copies[rows], slot, parameters, values)]
 
 
 def trace_autograd(
@@ -142,6 +167,11 @@ def trace_autograd(
         key: Any = getattr(cost, "__code__", type(cost)), _digest(lookup.constants)
         _checked_costs.get(key, lambda: _check_no_untracked_numbers(lookup.constants, constants))
     return call.finish(end, lambda: AutogradOuter(end, call, call.level))
+
+
+def _passes_through_jax(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("jax.") for frame, _ in frames)
 
 
 def _digest(constants: list[bytes]) -> bytes:

@@ -66,7 +66,7 @@ class CostCall:
         node = self.node_of(output)
         value = output if node and hasattr(output, "shape") else unboxed(output)
         if isinstance(value, tuple | list | dict):
-            raise _not_scalar_error(f"a {type(value).__name__}")
+            raise _container_error(value)
         if math.prod(shape := tuple(getattr(value, "shape", ()))) != 1:
             raise _not_scalar_error(f"an array of shape {shape}")
         if node is None:
@@ -94,6 +94,17 @@ class CostCall:
             self.lookup.freeze_comparisons(end)
         blocks, angles = map(list, zip(*self.recorder.recorded()))
         return Layout.trace(blocks, angles, make_outer(), self.x.size, self.angles_are_affine)
+
+
+def _container_error(output: tuple | list | dict) -> ValueError:
+    if isinstance(output, list):
+        return _not_scalar_error("a list")
+    key = repr(next(iter(output), "loss")) if isinstance(output, dict) else 0
+    return ValueError(
+        f"The cost returned a {type(output).__name__}, and it must return a scalar. If that is a "
+        "loss with extra results, as for has_aux, return the loss alone: "
+        f"lambda *args, **data: cost(*args, **data)[{key}]. If they are its terms, add them up."
+    )
 
 
 def _not_scalar_error(kind: str) -> ValueError:

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pennylane_icans.limits import MAX_JACOBIAN, check_limit
-from pennylane_icans.planning.layout import Trace
+from pennylane_icans.planning.layout import LateEntries, Trace
 from pennylane_icans.planning.outer import Outer
 from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.graph import GraphNode, SparseJacobian
@@ -21,6 +22,8 @@ from pennylane_icans.tracing.recording import Look
 
 #: The rows of a Jacobian are worked out this many at a time.
 JACOBIAN_BATCH = 64
+#: A backward pass is tried on cotangents of these sizes, to see that it is linear in them.
+_PROBE_SIZES = (2.0**-12, 2.0**12)
 
 
 class Operation(GraphNode):
@@ -43,42 +46,118 @@ class Operation(GraphNode):
         return np.asarray(value.detach() if hasattr(value, "detach") else value)
 
 
+class AngleDerivatives(NamedTuple):
+    """The derivatives of the flattened angles by the parameters.
+
+    Attributes:
+        jacobian: returns the given rows, which ascend, with the numbers that they have among all
+        is_affine: whether they are constant
+    """
+
+    jacobian: Callable[[np.ndarray], SparseJacobian]
+    is_affine: bool
+
+
+class Use(NamedTuple):
+    """A trained angle in one call of a circuit; see ``Front.differentiate``."""
+
+    angle: Any
+    slot: int
+    copies: np.ndarray
+    entries: list[Any]
+
+
 class ForeignCall(CostCall):
     """A call of a cost whose gate angles are all differentiated together when it has returned."""
 
     def __init__(self, x: np.ndarray, look: Look | None) -> None:
         super().__init__(x, look)
-        self._uses: list[tuple[Any, int, np.ndarray, list[tuple]]] = []
+        self.uses: list[Use] = []
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
     ) -> None:
-        self._uses += [(angle, slot, copies, entries) for slot, angle in angles.items()]
+        self.uses += [Use(angle, slot, copies, entries) for slot, angle in angles.items()]
 
-    def jacobian(self, angles: list[Any]) -> tuple[SparseJacobian, bool]:
-        """Return the Jacobian of the flattened angles, row by row, and whether it is constant."""
+    def derivatives(self, angles: list[Any]) -> AngleDerivatives:
+        """Prepare to differentiate the flattened angles."""
         raise NotImplementedError
 
+    def rows_of_jacobian(
+        self, products: Callable[[np.ndarray], np.ndarray], size: int, wanted: np.ndarray
+    ) -> SparseJacobian:
+        """Work out some rows, a few at a time, by a backward pass that ``products`` runs."""
+        parts, count = [], 0
+        for first in range(0, len(wanted), JACOBIAN_BATCH):
+            chosen = wanted[first : first + JACOBIAN_BATCH]
+            basis = np.zeros((len(chosen) + len(_PROBE_SIZES), size))
+            basis[np.arange(len(chosen)), chosen] = 1
+            mixtures = np.outer(_PROBE_SIZES, np.sin(1.0 + 2.4 * np.arange(len(chosen))))
+            basis[len(chosen) :, chosen] = mixtures
+            dense, mixed = np.vsplit(products(basis), [len(chosen)])
+            _check_derivatives(dense, mixtures, mixed)
+            rows, columns = np.nonzero(dense)
+            parts.append((chosen[rows], columns, dense[rows, columns]))
+            what, count = "derivatives of gate angles by parameters", count + len(rows)
+            check_limit(count, MAX_JACOBIAN, what, "Use minibatches, or freeze some layers.")
+        return SparseJacobian(*map(np.concatenate, zip(*parts)))
+
     def finish(self, end: GraphNode, make_outer: Callable[[], Outer]) -> Trace:
-        if angles := list({id(use[0]): use[0] for use in self._uses}.values()):
-            (rows, columns, slopes), self.angles_are_affine = self.jacobian(angles)
-            if not np.isfinite(slopes).all():
-                raise ValueError(
-                    "The derivative of a gate's angle is not finite at these parameters. Start "
-                    "from a point where the cost is differentiable."
-                )
-            first_rows = np.cumsum([0, *(math.prod(angle.shape) for angle in angles)])
-            bounds = np.searchsorted(rows, first_rows)
-            position = {id(angle): k for k, angle in enumerate(angles)}
-            for angle, slot, copies, entries in self._uses:
-                own = slice(*bounds[(k := position[id(angle)]) : k + 2])
-                is_batch = math.prod(angle.shape) > 1
-                copy = copies[rows[own] - first_rows[k]] if is_batch else copies[:, None]
-                entries.append((copy, slot, columns[own], slopes[own]))
+        if angles := list({id(use.angle): use.angle for use in self.uses}.values()):
+            jacobian, self.angles_are_affine = self.derivatives(angles)
+            firsts = np.cumsum([0, *(math.prod(angle.shape) for angle in angles)])
+            spans = {id(angle): firsts[k : k + 2] for k, angle in enumerate(angles)}
+            whole = cache(partial(jacobian, np.arange(firsts[-1])))
+            by_block: dict[int, list[Use]] = {}
+            for use in self.uses:
+                by_block.setdefault(id(use.entries), []).append(use)
+            for uses in by_block.values():
+                own = [spans[id(use.angle)] for use in uses]
+                find = partial(_entries, jacobian, whole, uses, own)
+                uses[0].entries.append(LateEntries([use.slot for use in uses], find))
         return super().finish(end, make_outer)
 
 
-def check_jacobian_size(entries: int) -> None:
-    """Refuse a Jacobian of the angles that would not fit in memory."""
-    what = "derivatives of gate angles by parameters"
-    check_limit(entries, MAX_JACOBIAN, what, "Use smaller minibatches, or freeze some layers.")
+def _entries(
+    jacobian: Callable[[np.ndarray], SparseJacobian],
+    whole: Callable[[], SparseJacobian],
+    uses: list[Use],
+    spans: list[np.ndarray],
+    is_wanted: np.ndarray,
+) -> list[tuple]:
+    """Return the entries of the wanted copies of a block. ``spans`` holds each angle's rows."""
+    kept = [(use, *span) for use, span in zip(uses, spans) if is_wanted[use.copies].any()]
+    if not kept:
+        return []
+    wanted = (
+        first + (np.flatnonzero(is_wanted[use.copies]) if stop - first > 1 else np.arange(1))
+        for use, first, stop in kept
+    )
+    rows, columns, slopes = (
+        whole() if is_wanted.all() else jacobian(np.unique(np.hstack([*wanted])))
+    )
+    found = []
+    for (_, slot, copies, _), first, stop in kept:
+        own = slice(*np.searchsorted(rows, [first, stop]))
+        copy = copies[rows[own] - first] if stop - first > 1 else copies[is_wanted[copies], None]
+        found.append((copy, slot, columns[own], slopes[own]))
+    return found
+
+
+def _check_derivatives(rows: np.ndarray, mixtures: np.ndarray, mixed: np.ndarray) -> None:
+    """Refuse rows of a Jacobian that are not finite, or that do not add up as a backward pass."""
+    if not np.isfinite(rows).all():
+        raise ValueError(
+            "The derivative of a gate's angle is not finite at these parameters. Start from a "
+            "point where the cost is differentiable."
+        )
+    scale = np.abs(mixtures) @ np.abs(rows)
+    margin = (
+        0.02 * scale + 1e-3 * (scale.max(axis=1) + 1e-2 * np.abs(mixtures).max(axis=1))[:, None]
+    )
+    if (np.isfinite(mixed) & (np.abs(mixed - mixtures @ rows) > margin)).any():
+        raise ValueError(
+            "A hook or a custom derivative between the parameters and a gate is not linear in the "
+            "gradient, as clipping is not. It would turn shot noise into a bias, and leave the "
+            "variance unknown. Remove it: a step limits its own length."
+        )

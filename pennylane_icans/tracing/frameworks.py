@@ -162,6 +162,12 @@ class Jax(Autograd):
             }
             if any(map(foreign_framework, floats.values())):
                 selection[position] = list(floats)
+        if len(selection) > 1:
+            warn(
+                f"The arguments at positions {', '.join(map(str, selection))} hold JAX arrays of "
+                "floats, and all of them are trained, unlike under jax.grad. Pass data by keyword "
+                "or as NumPy arrays. To train them all without this warning, put them in one tuple."
+            )
         return selection
 
 

@@ -14,6 +14,9 @@ class Front(Protocol):
     def is_trained(self, value: Any) -> bool:
         """Return whether a gate parameter or a coefficient depends on the trained parameters."""
 
+    def is_measured(self, value: Any) -> bool:
+        """Return whether a gate parameter depends on the result of another QNode."""
+
     def number(self, value: Any) -> Any:
         """Convert a gate parameter or a coefficient to a NumPy array or a number."""
 
@@ -24,13 +27,14 @@ class Front(Protocol):
         """Return a lazy array that stands for the measured values with these indices."""
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
     ) -> None:
         """Have the Jacobian of a tape's trained angles appended to ``entries``, now or later.
 
         ``angles`` maps the position of each trained angle in the circuit to its value. ``copies``
         numbers the tape, or each row of its broadcast, among the calls of the same circuit. An
         entry holds four arrays that broadcast: copy, position, parameter index and derivative.
+        It may also be ``LateEntries``.
         """
 
 
@@ -43,12 +47,4 @@ def nested_gradient_error(how: str) -> ValueError:
     return ValueError(
         f"The cost differentiates a QNode ({how} inside the cost), which cannot be followed. "
         "Write the shifted QNode calls out in the cost instead."
-    )
-
-
-def measured_angle_error() -> ValueError:
-    """Return the error for a measured value that is used as an angle or a coefficient."""
-    return ValueError(
-        "The cost feeds a measured value into a circuit, so that circuit cannot be planned "
-        "before the other has run. Use qml.measure and qml.cond in one QNode instead."
     )

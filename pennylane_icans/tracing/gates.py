@@ -26,6 +26,7 @@ from pennylane_icans.operators import (
     with_parameters,
 )
 from pennylane_icans.planning.shift_rules import ShiftRule, shift_rules
+from pennylane_icans.tracing.amplitudes import TRAINABLE_STATES, trained_state
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.rewriting import MATRIX_GATES, decompose, lacks_shift_rule
 
@@ -89,6 +90,10 @@ class Gates:
         if isinstance(op, qml.Snapshot):
             return
         is_trained = sum(map(self._front.is_trained, values)) > 0  # It also checks each value.
+        if is_trained and isinstance(op, TRAINABLE_STATES) and self._are_unused(op.wires):
+            for part in trained_state(op, self._front):
+                self._add(part)
+            return
         try:
             key = self._conditional_key(op) if isinstance(op, Conditional) else structure_key(op)
         except DependsOnParameters:
@@ -118,6 +123,10 @@ class Gates:
             self.rules += rules
         self.operations.append(op)
         self.key.append(key)
+
+    def _are_unused(self, wires: Any) -> bool:
+        """Tell whether some wires are still in the state zero, as no gate has touched them."""
+        return all(set(wires).isdisjoint(op.wires) for op in self.operations)
 
     def _conditional_key(self, op: Any) -> Hashable:
         return Conditional, self.outcome_key(op.meas_val), structure_key(op.base)

@@ -127,6 +127,8 @@ class GraphNode(Node):
         if isinstance(value, tuple | list | dict):
             return None
         name = self.fun.__name__
+        if self.fun is anp.linalg.norm:
+            _check_norm(*self.args, **self.kwargs)
         is_root = name in ROOTS and self.fun.fun in (getattr(np, name, None), np.linalg.norm)
         if is_root or any(parent.square is not None for parent in self.parents):
             args = list(self.args)
@@ -152,6 +154,16 @@ def _identity(value: Any) -> Any:
 
 
 defvjp(_identity, lambda *_: lambda cotangent: cotangent)
+
+
+def _check_norm(x: Any, ord: Any = None, axis: Any = None, *_: Any, **__: Any) -> None:
+    """Refuse the norms that autograd has no derivative for."""
+    is_matrix = (np.ndim(getval(x)) if axis is None else np.size(axis)) == 2
+    if is_matrix and ord not in (None, "fro", "nuc"):
+        raise ValueError(
+            f"The cost takes a matrix norm with ord={ord!r}, which autograd cannot differentiate. "
+            "For the spectral norm, write np.linalg.svd(a, full_matrices=False)[1][0]."
+        )
 
 
 def _product(factors: Any, axis: Any = None, *_: Any, keepdims: bool = False, **__: Any) -> Any:
@@ -264,31 +276,36 @@ class SparseJacobian(NamedTuple):
     values: np.ndarray
 
 
-def jacobian(end: GraphNode, x: np.ndarray) -> SparseJacobian:
-    """Return the Jacobian of a parameter node's flattened value with respect to ``x``."""
+def jacobian(end: GraphNode, x: np.ndarray, wanted: np.ndarray | None = None) -> SparseJacobian:
+    """Return the Jacobian of a parameter node's flattened value, or its ``wanted`` rows."""
+    size = np.size(getval(end.value) if end.index is None else end.index)
+    wanted = np.arange(size) if wanted is None else wanted
     if end.index is not None:
-        columns = np.ravel(end.index)
-        return SparseJacobian(np.arange(columns.size), columns, np.ones(columns.size))
+        return SparseJacobian(wanted, np.ravel(end.index)[wanted], np.ones(len(wanted)))
     order = topological_order([end])
     used = np.unique(np.concatenate([n.index for n in order if n.index is not None], axis=None))
-    size = np.size(getval(end.value))
-    if size > 4 * len(used):  # many data rows, few parameters: go by columns
+    if len(wanted) > 4 * len(used):  # many data rows, few parameters: go by columns
         pull, value = make_vjp(lambda at: replay(order, at)[end], x)
         push, _ = make_vjp(pull, np.zeros(np.shape(value)))
-        dense = np.array([np.ravel(push(np.eye(1, x.size, i)[0])) for i in used]).T
+        dense = np.array([np.ravel(push(np.eye(1, x.size, i)[0]))[wanted] for i in used]).T
+        rows, columns = np.nonzero(dense := np.real(dense))
+        found = SparseJacobian(wanted[rows], used[columns], dense[rows, columns])
     else:
-        dense = _jacobian_by_rows(order, used, size)
-    dense = np.real(dense)
-    if not np.isfinite(dense).all():
+        pull, shape, parts = pullback(order, x.size), np.shape(getval(end.value)), []
+        for row in wanted:
+            (columns,) = np.nonzero(dense := pull({end: np.eye(1, size, row).reshape(shape)}))
+            parts.append((np.full(len(columns), row), columns, dense[columns]))
+        found = SparseJacobian(*map(np.concatenate, zip(*parts)))
+    if not np.isfinite(found.values).all():
         raise ValueError(
             f"The derivative of {end.fun.__name__}(...) in the cost is not finite at these "
             "parameters. Start from a point where the cost is differentiable."
         )
-    rows, columns = np.nonzero(dense)
-    return SparseJacobian(rows, used[columns], dense[rows, columns])
+    return found
 
 
-def _jacobian_by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np.ndarray:
+def pullback(order: list[GraphNode], size: int) -> Callable[[dict[GraphNode, Any]], np.ndarray]:
+    """Return a backward pass from cotangents of some parameter nodes to ``size`` parameters."""
     vjps = {
         node: primitive_vjps[node.fun](
             node.argnums, unboxed(node.value), tuple(map(unboxed, node.args)), node.kwargs
@@ -296,14 +313,16 @@ def _jacobian_by_rows(order: list[GraphNode], used: np.ndarray, size: int) -> np
         for node in order
         if node.index is None
     }
-    end, dense = order[-1], np.zeros((size, len(used)))
-    for row in range(size):
-        cotangents = {end: (np.eye(1, size, row).reshape(np.shape(getval(end.value))), False)}
+
+    def pull(given: dict[GraphNode, Any]) -> np.ndarray:
+        cotangents, total = {node: (part, False) for node, part in given.items()}, np.zeros(size)
         for node in reversed(order):
-            cotangent = cotangents[node][0]
+            cotangent = cotangents.pop(node)[0]
             if node.index is not None:
-                np.add.at(dense[row], np.searchsorted(used, node.index), np.real(cotangent))
+                np.add.at(total, node.index, np.real(cotangent))
                 continue
             for parent, part in zip(node.parents, vjps[node](cotangent)):
                 cotangents[parent] = add_outgrads(cotangents.get(parent), part)
-    return dense
+        return total
+
+    return pull

@@ -10,7 +10,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, ref
 
 import autograd.numpy as anp
 import numpy as np
@@ -126,7 +126,7 @@ class _LazyArray:
 class MeasuredBox(_LazyArray, ArrayBox):
     """A measured value, or a function of some."""
 
-    __slots__ = ("_lookup",)
+    __slots__ = ("__weakref__", "_lookup")
     __module__ = ArrayBox.__module__  # qml.math dispatches on the module of a type
 
     def __init__(self, value: Any, level: float, node: GraphNode) -> None:
@@ -134,6 +134,7 @@ class MeasuredBox(_LazyArray, ArrayBox):
         _own_node.__set__(self, node)
         Box._trace.__set__(self, level)
         self._lookup = LOOKUPS[level]
+        self._lookup.handed_out.append(ref(self))
 
     _source = property(_own_node.__get__)
     _template = property(lambda self: getval(_placeholder.__get__(self)))

@@ -7,27 +7,39 @@ from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import Box
-from scipy import sparse
 
 from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.graph import (
     GraphNode,
     check_differentiable,
-    jacobian,
     make_vjp,
+    pullback,
     replay,
     topological_order,
     unboxed,
 )
+
+#: A finite difference moves no feature by more than the first of these that it can.
+_DIFFERENCE_STEPS = (1e-3, 1e-5, 1e-7)
+#: Classical terms of more operations than these, such as a molecule's integrals, are slow.
+_MOST_QUICK_OPERATIONS = 2000
 
 
 class GraphOuter:
     """An :class:`~pennylane_icans.planning.outer.Outer` for the graph that ends in ``end``.
 
     Each framework has a subclass, which supplies the value, the gradient and Hessian products.
+
+    Attributes:
+        has_own_derivatives: whether a gradient is stopped or has a custom rule. Differentiating
+            twice then misses how the gradient depends on the features.
     """
+
+    has_own_derivatives = False
+    has_slow_terms = False
 
     def __init__(self, end: GraphNode, call: CostCall) -> None:
         self.degree, self.has_branched = end.degree, call.lookup.has_branched
@@ -39,6 +51,7 @@ class GraphOuter:
             if node.index is not None:
                 self.used[node.index] = True
         self.term_parameters = np.arange(0)
+        self._handed_out, self._needs_all_rows = call.lookup.handed_out, self.has_branched
         self._last_gradient: tuple[bytes | None, Any] = None, None
 
     def _value(self, m: np.ndarray) -> float:
@@ -59,6 +72,19 @@ class GraphOuter:
     def has_terms(self) -> bool:
         return bool(len(self.term_parameters))
 
+    @property
+    def needs_all_rows(self) -> bool:
+        alive = {id(value) for ref in self._handed_out if (value := ref()) is not None}
+        return self._needs_all_rows or bool(alive - {id(node.square) for node in self._order})
+
+    @needs_all_rows.setter
+    def needs_all_rows(self, value: bool) -> None:
+        self._needs_all_rows = value
+
+    def terms_weigh_features(self) -> bool:
+        probe = np.sin(np.arange(1.0, self.n_features + 1))
+        return bool((self.gradient(probe)[1] != self.gradient(0 * probe)[1]).any())
+
     def value(self, m: np.ndarray) -> float:
         return self._value(m) if self._end.index is None else float(m[self._end.index].item())
 
@@ -74,10 +100,31 @@ class GraphOuter:
     def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
         terms, columns = terms and self.has_terms, slopes.shape[1]
         # The Hessian is symmetric, so go by columns or by features, whichever are fewer.
-        if columns <= self.n_features:
+        if columns <= self.n_features and not self.has_own_derivatives:
             return self._hessian_products(m, slopes.T, np.eye(columns) if terms else None)[0].T
-        by_features, by_parameters = self._hessian_products(m, np.eye(self.n_features), None)
+        by_features, by_parameters = self.gradient_change(m, np.eye(self.n_features))
         return by_features @ slopes + (by_parameters if terms else 0.0)
+
+    def gradient_change(self, m: np.ndarray, changes: np.ndarray) -> Any:
+        if not self.has_own_derivatives:
+            return self._hessian_products(m, changes, None)
+        return tuple(map(np.array, zip(*(self._difference(m, change) for change in changes))))
+
+    @np.errstate(all="ignore")
+    def _difference(self, m: np.ndarray, change: np.ndarray) -> list[np.ndarray]:
+        """Take a difference of gradients to each side. The smaller one has not crossed a kink."""
+        here, largest = np.concatenate(self.gradient(m)), np.abs(change).max() or 1.0
+        for step in _DIFFERENCE_STEPS:
+            sides = []
+            for size in (step / largest, -step / largest):
+                try:
+                    sides.append((np.concatenate(self._gradient(m + size * change)) - here) / size)
+                except RuntimeError:  # Torch checks the range of some arguments.
+                    sides.append(here * np.nan)
+            slope = np.where((abs(sides[0]) < abs(sides[1])) | np.isnan(sides[1]), *sides)
+            if np.isfinite(slope).all():
+                break
+        return np.split(slope, [len(m)])
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda dx: self._hessian_products(m, np.zeros((1, len(m))), dx[None])[1][0]
@@ -108,6 +155,7 @@ class AutogradOuter(GraphOuter):
                 "Take the real and imaginary parts of that function first."
             )
         self._term_order = topological_order(self._terms)
+        self.has_slow_terms = len(self._term_order) > _MOST_QUICK_OPERATIONS
         if leaves := [node.index for node in self._term_order if node.index is not None]:
             self.term_parameters = np.unique(np.concatenate(leaves, axis=None))
 
@@ -115,19 +163,31 @@ class AutogradOuter(GraphOuter):
         return isinstance(arg, Box) and arg._trace == self._level
 
     @cached_property
-    def _term_jacobian(self) -> Any:
-        parts = [(index.min(), jacobian(node, self._x)) for node, index in self._terms.items()]
-        rows = np.concatenate([first - self.n_features + part.rows for first, part in parts])
-        columns = np.concatenate([part.columns for _, part in parts])
-        values = np.concatenate([part.values for _, part in parts])
-        return sparse.csr_array((values, (rows, columns)), (len(self._term_values), self._x.size))
+    def _pull(self) -> Callable[[dict[GraphNode, Any]], np.ndarray]:
+        return pullback(self._term_order, self._x.size)
+
+    @cached_property
+    def _push(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Multiplies a change of the parameters by the Jacobian of the terms."""
+
+        def terms(x: Any) -> Any:
+            values = replay(self._term_order, x)
+            return anp.concatenate([anp.ravel(values[node]) for node in self._terms])
+
+        return make_vjp(make_vjp(terms, self._x)[0], np.zeros(len(self._term_values)))[0]
+
+    def terms_weigh_features(self) -> bool:
+        probe = np.sin(np.arange(1.0, self.n_features + 1))
+        up, zero = (_grad(self._at_z, np.append(m, self._term_values)) for m in (probe, 0 * probe))
+        return bool((up != zero)[self.n_features :].any())
 
     def _split(self, by_z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn derivatives by ``z`` into derivatives by the features and by the parameters."""
-        by_features, by_terms = by_z[..., : self.n_features], by_z[..., self.n_features :]
-        if self.has_terms:
-            return by_features, by_terms @ self._term_jacobian
-        return by_features, np.zeros((*by_z.shape[:-1], self._x.size))
+        by_parameters = np.zeros((*by_z.shape[:-1], self._x.size))
+        for row, own in zip(np.atleast_2d(by_z), np.atleast_2d(by_parameters)):
+            if row[self.n_features :].any():
+                own[:] = self._pull({node: row[place] for node, place in self._terms.items()})
+        return by_z[..., : self.n_features], by_parameters
 
     def _replay(self, m: Any, term_value: Callable[[GraphNode], Any]) -> Any:
         def constant(arg: Any) -> Any:
@@ -150,7 +210,7 @@ class AutogradOuter(GraphOuter):
     def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
         vjp, _ = make_vjp(lambda z: _grad(self._at_z, z), np.concatenate([m, self._term_values]))
         no_change = np.zeros((len(dm), len(self._term_values)))
-        dz = np.hstack([dm, no_change if dx is None else dx @ self._term_jacobian.T])
+        dz = np.hstack([dm, no_change if dx is None else np.array([*map(self._push, dx)])])
         return self._split(np.array([vjp(direction) for direction in dz]))
 
     @np.errstate(all="ignore")

@@ -38,6 +38,7 @@ class EstimateLookup:
         from_step: returns the estimates of the step itself, once that has run
         has_branched: whether the cost has used an estimate for anything but text
         constants: those that entered the graph after the cost first took an untracked estimate
+        handed_out: weak references to the lazy values that the cost was given
         nudge: the direction, -1, 0 or 1, in which untracked estimates are moved
     """
 
@@ -47,6 +48,7 @@ class EstimateLookup:
         self.from_step: Callable[[], Estimates] | None = None
         self.has_branched = False
         self.constants: list[bytes] | None = None
+        self.handed_out: list[Callable[[], Any]] = []
         self.nudge, self._taken = 0, 0
 
     def estimate_or_none(self, node: GraphNode) -> Any:

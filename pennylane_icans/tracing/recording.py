@@ -21,6 +21,7 @@ from pennylane_icans.planning.layout import Block, Structure
 from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.tracing.chaining import Features, through_measured_angles
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.gates import Gates, UnsupportedBroadcast
 from pennylane_icans.tracing.measurements import Measurements
@@ -47,7 +48,7 @@ class _Copies:
     angles: list[np.ndarray] = field(default_factory=list)
     features: list[np.ndarray] = field(default_factory=list)
     #: Entries of d(angle)/d(parameter): copy, slot, parameter, value.
-    entries: list[tuple[Any, Any, Any, Any]] = field(default_factory=list)
+    entries: list[Any] = field(default_factory=list)
     count: int = 0
     #: How many of the calls a look has measured.
     seen: int = 0
@@ -81,6 +82,10 @@ class Recorder:
             (Block.gather(*key, np.vstack(c.features), c.entries), np.vstack(c.angles))
             for key, c in self._copies.items()
         ]
+
+    def entries(self) -> list[list[Any]]:
+        """Return the list that collects the Jacobian entries of each block."""
+        return [copies.entries for copies in self._copies.values()]
 
     def look(self) -> Estimates | None:
         """Measure, in one batch, all the circuits that have been recorded and not yet measured."""
@@ -124,23 +129,26 @@ class Recorder:
         measurements = Measurements(tape, device, gates, self.front)
         structure = _structure(gates, measurements, compat.mcm_method(qnode))
         angles, batched = _angle_rows([self.front.number(angle) for angle in gates.angles])
-        features = np.arange(len(angles) * measurements.size).reshape(len(angles), -1)
-        features += self.n_features
-        self.n_features += features.size
-
         copies = self._copies.setdefault((structure, device), _Copies())
+
+        def record(rows: np.ndarray) -> Features:
+            features = np.arange(len(rows) * measurements.size).reshape(len(rows), -1)
+            features += self.n_features
+            self.n_features += features.size
+            copies.angles.append(rows)
+            copies.features.append(features)
+            copies.count += len(rows)
+            return lambda which: self.front.measured(features[slice(None) if batched else 0, which])
+
         slots = [slot for slot in gates.trained if gates.rules[slot].bandwidth]
-        trained = {slot: gates.angles[slot] for slot in slots}
+        measured = [s for s in slots if self.n_features and self.front.is_measured(gates.angles[s])]
+        trained = {slot: gates.angles[slot] for slot in slots if slot not in measured}
         self.front.differentiate(
             tape, trained, copies.count + np.arange(len(angles)), copies.entries
         )
-        copies.angles.append(angles)
-        copies.features.append(features)
-        copies.count += len(angles)
-
-        def feature(which: Any) -> Any:
-            return self.front.measured(features[slice(None) if batched else 0, which])
-
+        feature = record(angles)
+        if measured:
+            feature = through_measured_angles(gates, measured, angles, feature, record, self.front)
         results = tuple(result(feature) for result in measurements.results)
         return results[0] if len(results) == 1 else results
 

@@ -13,6 +13,7 @@ from pennylane_icans.rules.auto.guard import Guard
 from pennylane_icans.rules.auto.metric import Metric
 from pennylane_icans.rules.auto.observation import TINY, Observation
 from pennylane_icans.rules.auto.roughness import Roughness
+from pennylane_icans.rules.auto.rows import Rows
 from pennylane_icans.rules.auto.schedule import Schedule
 from pennylane_icans.rules.auto.secant import Secants
 from pennylane_icans.rules.auto.shots import GROWTH, Shots
@@ -32,6 +33,7 @@ class State(NamedTuple):
     start: Start
     answer: Answer
     shots: Shots
+    rows: Rows = Rows()
 
 
 def initial_state(size: int) -> State:
@@ -81,7 +83,17 @@ def update(state: State, seen: Observation) -> State:
     answer = state.answer.after(seen, state.iterate, returned, retention)
     shots = state.shots.after(metric.total_shots, per_shot, largest)
     return State(
-        iterate, metric, guard, roughness, schedule, secants, average, start, answer, shots
+        iterate,
+        metric,
+        guard,
+        roughness,
+        schedule,
+        secants,
+        average,
+        start,
+        answer,
+        shots,
+        state.rows,
     )
 
 

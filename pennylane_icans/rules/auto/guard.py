@@ -37,7 +37,7 @@ class Guard(NamedTuple):
         margin = SIGMAS * math.sqrt(max(self.target_noise + seen.value_noise, self.scatter))
         return self.target is not None and seen.value > self.target + margin
 
-    def after(self, seen: Observation, size: int) -> Guard:
+    def after(self, seen: Observation, size: float) -> Guard:
         """Judge the last step. The least gain suits parameters that all act as one."""
         below = 0.0 if self.lowest is None else max(0.0, self.lowest - seen.value)
         gain = min(1.0, RECOVERY * self.gain)

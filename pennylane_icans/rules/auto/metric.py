@@ -23,6 +23,7 @@ class Metric(NamedTuple):
         scale: the amplitude of the typical sinusoid
         curvature: each parameter's, less the mean of all
         variance: that of each derivative with one shot a circuit
+        shares: the part of an angle that each parameter counts for; empty if each counts as one
     """
 
     steps: int
@@ -31,11 +32,12 @@ class Metric(NamedTuple):
     scale: float
     curvature: np.ndarray
     variance: np.ndarray
+    shares: np.ndarray = np.zeros(0)
 
     @property
-    def size(self) -> int:
-        """The number of parameters that the cost uses, and at least one."""
-        return max(1, int(np.count_nonzero(self.frequency)))
+    def size(self) -> float:
+        """The number of parameters that the cost uses, by their shares, and at least one."""
+        return _size(self.frequency, self.shares)
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -54,10 +56,13 @@ class Metric(NamedTuple):
         steps, total_shots = self.steps + 1, self.total_shots + seen.shots
         slow = min(1.0, seen.shots / (WINDOW * total_shots))
         frequency = np.maximum(seen.frequency, (1 - slow) * self.frequency + slow * seen.frequency)
-        used = frequency > 0
-        per_unit, size = used / (frequency + ~used), max(1, int(np.count_nonzero(used)))
+        used, shares = frequency > 0, seen.shares
+        if shares.size and self.shares.size:  # A minibatch may leave some weights without a slope.
+            shares = np.where(seen.frequency > 0, shares, self.shares)
+        per_unit, size = used / (frequency + ~used), _size(frequency, shares)
         curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
         common = float(curvature.sum()) / size
+        curvature = curvature / shares if shares.size else curvature
         slope = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
         scale = math.sqrt(common**2 + slope + NOISE_FLOOR**2 * noise)
         return type(self)(
@@ -67,4 +72,9 @@ class Metric(NamedTuple):
             self.scale + max(RATE, 1 / steps) * (scale - self.scale),
             self.curvature + min(slow, RATE) * (curvature - common - self.curvature),
             self.variance + slow * (seen.single_shot_variance * per_unit - self.variance),
+            shares,
         )
+
+
+def _size(frequency: np.ndarray, shares: np.ndarray) -> float:
+    return max(1.0, float(shares @ (frequency > 0) if shares.size else np.count_nonzero(frequency)))

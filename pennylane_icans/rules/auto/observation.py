@@ -34,6 +34,7 @@ class Observation(NamedTuple):
         value_bias: the correction that was made to the value
         budget_used: the part of the budget that is gone after this step, if the run plans for one
         has_spare_shots: whether prices or ``min_shots`` gave it more shots than the rule asked for
+        shares: the part of an angle that each parameter counts for; empty if each counts as one
     """
 
     shots: float
@@ -49,3 +50,4 @@ class Observation(NamedTuple):
     value_bias: float = 0.0
     budget_used: float | None = None
     has_spare_shots: bool = False
+    shares: np.ndarray = np.zeros(0)

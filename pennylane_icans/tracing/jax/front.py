@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,15 +15,16 @@ from jax.interpreters import batching
 from pennylane_icans.operators import is_differentiated, tape_with_parameters
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, ForeignCall, check_jacobian_size
+from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, AngleDerivatives, ForeignCall
 from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
-from pennylane_icans.tracing.front import measured_angle_error
 from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
-from pennylane_icans.tracing.jax.tracer import Recording, Value
+from pennylane_icans.tracing.jax.tracer import Recording, Value, positions_of
 from pennylane_icans.tracing.outer import GraphOuter
 from pennylane_icans.tracing.recording import Look
 
+#: The rows of one batch of a Jacobian, with those that check it.
+_MOST_ROWS = JACOBIAN_BATCH + 2
 #: Under ``jax.vmap`` this calls a function for each row. It has no rule for any other transform.
 _each_row = Primitive("each_row")
 _each_row.multiple_results = True
@@ -71,8 +73,6 @@ class _Call(ForeignCall):
 
     def is_trained(self, value: Any) -> bool:
         if self.interpreter.owns(value):
-            if value.node.known is None:
-                raise measured_angle_error()
             return True
         if isinstance(value, jax.core.Tracer):
             if not isinstance(value, Value):
@@ -82,6 +82,9 @@ class _Call(ForeignCall):
                 "JAX", str(foreign_framework(value)), "a circuit gets a trained tensor"
             )
         return False
+
+    def is_measured(self, value: Any) -> bool:
+        return self.node_of(value) is not None
 
     def number(self, value: Any) -> Any:
         if not hasattr(value, "dtype") or isinstance(value, np.generic):
@@ -118,49 +121,43 @@ class _Call(ForeignCall):
             raise _unsupported_transform_error() from error
         return jax.tree.unflatten(structure[0], leaves)
 
-    def jacobian(self, angles: list[Value]) -> tuple[SparseJacobian, bool]:
-        nodes = [angle.node for angle in angles]
-        positions = [
-            node.positions if node.source else np.arange(a.size) for a, node in zip(angles, nodes)
-        ]
-        firsts = np.cumsum([0, *(angle.size for angle in angles)])
-        by_source: dict[Node, list[int]] = {}
-        for k, node in enumerate(nodes):
-            by_source.setdefault(node.source or node, []).append(k)
+    def derivatives(self, angles: list[Value]) -> AngleDerivatives:
+        sources = list(dict.fromkeys(angle.node.source or angle.node for angle in angles))
+        ends = [source for source in sources if source is not self.parameter_node]
+        sizes = [self.x.size, *(math.prod(end.aval.shape) for end in ends)]
+        firsts = dict(zip([self.parameter_node, *ends], np.cumsum([0, *sizes])))
+        # Each angle is an entry of the parameters or, beyond those, of the ends of a program.
+        places = np.concatenate(
+            [firsts[a.node.source or a.node] + positions_of(a.node) for a in angles], axis=None
+        )
+        program = Program(ends, self.feature_node, self.parameter_node)
 
-        def gathered(ks: list[int]) -> tuple[np.ndarray, np.ndarray]:
-            rows = [np.arange(firsts[k], firsts[k + 1]) for k in ks]
-            return np.concatenate(rows), np.concatenate([positions[k] for k in ks], axis=None)
+        def products(rows: np.ndarray) -> np.ndarray:
+            # Padding keeps the number of shapes, and so of compilations, small.
+            padded = np.zeros((min(1 << (len(rows) - 1).bit_length(), _MOST_ROWS), sum(sizes[1:])))
+            row, angle = np.nonzero(rows)
+            np.add.at(padded, (row, places[angle] - self.x.size), rows[row, angle])
+            return program.run(_pull_back, self.x, padded)[: len(rows)]
 
-        parts = []
-        if direct := by_source.pop(self.parameter_node, None):
-            rows, columns = gathered(direct)
-            parts.append((rows, columns, np.ones(len(rows))))
-        if by_source:
-            found = {source: gathered(ks) for source, ks in by_source.items()}
-            rows = np.concatenate([own for own, _ in found.values()])
-            check_jacobian_size(len(rows) * self.x.size)
-            ends = [source.select_entries(at) for source, (_, at) in found.items()]
-            dense = Program(ends, self.feature_node, self.parameter_node).run(_jacobian, self.x)
-            row, columns = np.nonzero(dense)
-            parts.append((rows[row], columns, dense[row, columns]))
-        rows, columns, slopes = map(np.concatenate, zip(*parts))
-        order = np.argsort(rows, kind="stable")
-        is_affine = all(source.degree <= 1 for source in by_source)
-        return SparseJacobian(rows[order], columns[order], slopes[order]), is_affine
+        def jacobian(wanted: np.ndarray) -> SparseJacobian:
+            direct, others = (wanted[(places[wanted] < self.x.size) == k] for k in (True, False))
+            parts = [(direct, places[direct], np.ones(len(direct)))]
+            if len(others):
+                parts.append(self.rows_of_jacobian(products, len(places), others))
+            rows, columns, slopes = map(np.concatenate, zip(*parts))
+            order = np.argsort(rows, kind="stable")
+            return SparseJacobian(rows[order], columns[order], slopes[order])
+
+        return AngleDerivatives(jacobian, all(end.degree <= 1 for end in ends))
 
 
 def _is_batch_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer) and not isinstance(value, Value)
 
 
-def _jacobian(function: Callable[..., Any], x: Any) -> Any:
+def _pull_back(function: Callable[..., Any], x: Any, rows: Any) -> Any:
     angles, pull = jax.vjp(lambda x: jnp.real(function(None, x)), x)
-
-    def row(k: Any) -> Any:
-        return pull(jax.nn.one_hot(k, angles.size, dtype=angles.dtype))[0]
-
-    return jax.lax.map(row, jnp.arange(angles.size), batch_size=JACOBIAN_BATCH)
+    return jax.vmap(pull)(rows.astype(angles.dtype))[0]
 
 
 def _value(function: Callable[..., Any], m: Any, x: Any) -> Any:
@@ -188,6 +185,7 @@ class _Outer(GraphOuter):
             node.positions for node in self._program.nodes if node.source is call.parameter_node
         ]
         self.term_parameters = np.unique(np.concatenate([np.arange(0), *positions], axis=None))
+        self.has_own_derivatives = any(node.has_own_derivative for node in self._order)
 
     def _value(self, m: np.ndarray) -> float:
         return float(self._program.run(_value, m, self._x))

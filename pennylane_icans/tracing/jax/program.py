@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,12 +20,15 @@ class Node(Operation):
     """An operation that calls ``apply`` on ``inputs``, of which the measured ones are its parents.
 
     Attributes:
-        key: equal for nodes whose ``apply`` does the same
+        key: equal for nodes whose ``apply`` does the same, or a ``partial`` that returns that
         aval: its shape and dtype; a list of them if it has several results
         known: its value, unless that depends on a measurement
         source: if it only picks entries of another node, that node
         positions: where those entries lie in the flattened source
+        has_own_derivative: whether it stops the gradient, or has a custom rule for it
     """
+
+    has_own_derivative = False
 
     def __init__(
         self, apply: Any, key: Hashable, inputs: Sequence[Any], aval: Any, degree: float = 1
@@ -104,7 +108,8 @@ class Program:
                 self.nodes.append(node)
                 self._lines.append((node.apply, tuple(reads)))
         self._ends = tuple(slots[end] for end in ends)
-        self._key = self._ends, tuple((n.key, line[1]) for n, line in zip(self.nodes, self._lines))
+        keys = (node.key() if isinstance(node.key, partial) else node.key for node in self.nodes)
+        self._key = self._ends, tuple((key, line[1]) for key, line in zip(keys, self._lines))
 
     def _constant(self, value: Any) -> int:
         self._constants.append(value)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import operator
+import weakref
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ import numpy as np
 from jax import core
 
 from pennylane_icans.tracing.degrees import ROOTS, SELECTIONS, Squares, degree_of
+from pennylane_icans.tracing.jax.keys import function_key
 from pennylane_icans.tracing.jax.program import Node, known
 from pennylane_icans.tracing.readings import EstimateLookup
 
@@ -28,6 +31,8 @@ class Value(core.Tracer):
     def __init__(self, trace: Recording, node: Node) -> None:
         super().__init__(trace)
         self.node = node
+        if node.known is None:
+            trace.lookup.handed_out.append(weakref.ref(self))
 
     @property
     def aval(self) -> Any:
@@ -51,7 +56,7 @@ class Value(core.Tracer):
         parts, node = key if isinstance(key, tuple) else (key,), self.node
         if all(isinstance(part, _PLAIN_KEYS) for part in parts):
             try:
-                part = (node.source or node).select_entries(_positions(node)[key], self.dtype)
+                part = (node.source or node).select_entries(positions_of(node)[key], self.dtype)
                 part.square = None if node.square is None else node.square[key]
                 return Value(self._trace, part)
             except (IndexError, TypeError):
@@ -91,7 +96,8 @@ class Value(core.Tracer):
         return format(self)
 
 
-def _positions(node: Node) -> np.ndarray:
+def positions_of(node: Node) -> np.ndarray:
+    """Return where the entries of a node lie in its source, or in itself if it has none."""
     if node.source:
         return node.positions
     return np.arange(math.prod(node.aval.shape)).reshape(node.aval.shape)
@@ -155,17 +161,27 @@ class Recording(core.Trace):
         if name in _SELECTIONS and list(map(id, nodes)) == list(map(id, data)):
             sources = {node.source or node for node in nodes}
             if len(sources) == 1:
-                positions = apply(*map(_positions, nodes), *inputs[len(nodes) :])
+                positions = apply(*map(positions_of, nodes), *inputs[len(nodes) :])
                 return Value(self, sources.pop().select_entries(positions, nodes[0].aval.dtype))
-        avals, _ = primitive.abstract_eval(*map(core.get_aval, tracers), **params)
-        key = primitive, tuple(params.items())
-        return self._record(apply, key, inputs, avals, _degree(name, inputs, params))
+        types = list(map(core.get_aval, tracers))
+        avals, _ = primitive.abstract_eval(*types, **params)
+        key, is_own = (primitive, tuple(params.items())), name == "stop_gradient"
+        if any(True for _ in core.jaxprs_in_params(params)):
+            key, is_own = function_key(apply, types)
+        return self._record(apply, key, inputs, avals, _degree(name, inputs, params), is_own)
 
     def _record(
-        self, apply: Callable[..., Any], key: Hashable, inputs: list, avals: Any, degree: float
+        self,
+        apply: Callable[..., Any],
+        key: Hashable,
+        inputs: list,
+        avals: Any,
+        degree: float,
+        has_own_derivative: bool = False,
     ) -> Any:
         has_several = isinstance(avals, list | tuple)
         node = Node(apply, key, inputs, list(avals) if has_several else avals, degree)
+        node.has_own_derivative = has_own_derivative
         if not node.parents:
             node.known = apply(*map(known, inputs))
         if not has_several:
@@ -185,7 +201,9 @@ class Recording(core.Trace):
             return core.eval_jaxpr(jaxpr, args[:count], *args[count:])
 
         inputs = self._inputs([*closed.consts, *tracers])
-        return self._record(apply, str(jaxpr), inputs, closed.out_avals, math.inf)
+        # JAX lets the rule run only once this call has returned.
+        key = partial(function_key, apply, [*map(core.get_aval, closed.consts), *closed.in_avals])
+        return self._record(apply, key, inputs, closed.out_avals, math.inf, True)
 
     def process_custom_jvp_call(
         self, primitive: Any, fun: Any, jvp: Any, tracers: Any, **params: Any

@@ -1,56 +1,63 @@
-"""Trace a cost that is written in Torch, and have Torch differentiate what was recorded."""
+"""Trace a cost that is written in Torch, and have Torch differentiate the angles of its gates."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from pennylane_icans import patches
 from pennylane_icans.operators import is_differentiated
 from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.foreign import (
-    JACOBIAN_BATCH,
-    ForeignCall,
-    Operation,
-    check_jacobian_size,
-)
+from pennylane_icans.tracing.foreign import AngleDerivatives, ForeignCall, Operation
 from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed_frameworks_error
-from pennylane_icans.tracing.front import measured_angle_error
-from pennylane_icans.tracing.graph import SparseJacobian, replay, topological_order
-from pennylane_icans.tracing.outer import GraphOuter
 from pennylane_icans.tracing.recording import Look
-from pennylane_icans.tracing.torch.squares import SquaresOfRoots
-from pennylane_icans.tracing.torch.tensor import Graph, Measured, leaf
+from pennylane_icans.tracing.torch.mode import Watcher
+from pennylane_icans.tracing.torch.outer import TorchOuter, vector_jacobian_products
+from pennylane_icans.tracing.torch.program import leaves_of
+from pennylane_icans.tracing.torch.tensor import Graph, Measured, ordinary, settled
 
 
 class Closure:
-    """A cost that reads its parameters from a model, and not from the list that it is passed."""
+    """A cost that reads its parameters from a model, and not from the list that it is passed.
+
+    Attributes:
+        calls: each time that it was traced
+    """
 
     def __init__(self, function: Callable[[], Any], trained: list[torch.Tensor]) -> None:
         self.function, self.trained = function, trained
+        self.calls: list[TorchCall] = []
 
     def __call__(self, _: Any) -> Any:
         return self.function()
 
 
-class _Call(ForeignCall):
-    """One call of a cost on Torch tensors. ``leaves`` are the tensors that are trained."""
+class TorchCall(ForeignCall):
+    """One call of a cost on Torch tensors. ``leaves`` are the tensors that are trained.
+
+    Attributes:
+        buffers: those of the modules that ran, each with what the call would have left in it
+        is_detached: whether gates have tensors that require a gradient, and none is a leaf's
+        others: the tensors behind the result or a gate that require a gradient and are no leaves
+    """
 
     xp = torch
+    outer: TorchOuter
 
     def __init__(self, x: np.ndarray, look: Look | None, leaves: list, values: list) -> None:
         super().__init__(x, look)
         self.graph, self.leaves, self._values = Graph(self.lookup), leaves, values
-        #: The buffers of the modules that ran, each with what the call would have left in it.
         self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
-        self._versions: list[tuple[torch.Tensor, int]] = []
-        #: Whether gates have tensors that require a gradient, and none of them is a leaf's.
-        self.is_detached = False
+        self.is_detached = self.serves_others = False
+        self.others: list[torch.Tensor] = []
+        self._result: Any = None
 
     @contextmanager
     def leaves_at_x(self) -> Iterator[None]:
@@ -59,7 +66,7 @@ class _Call(ForeignCall):
         try:
             for tensor, value in zip(self.leaves, self._values):
                 tensor.data = value
-            with torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad():
                 yield
         finally:
             for tensor, value in zip(self.leaves, before):
@@ -72,7 +79,7 @@ class _Call(ForeignCall):
 
         def save(module: torch.nn.Module, _: Any) -> None:
             for buffer in module.buffers(recurse=False) if threading.get_ident() == thread else ():
-                if id(buffer) not in saved:
+                if id(buffer) not in saved and not isinstance(buffer, Measured):
                     saved[id(buffer)] = buffer, buffer.clone()
 
         try:
@@ -80,20 +87,25 @@ class _Call(ForeignCall):
                 yield
         finally:
             for buffer, old in saved.values():
-                if not isinstance(buffer, Measured) and not torch.equal(buffer, old):
-                    self.buffers.append((buffer, buffer.clone()))
+                if not torch.equal(buffer, old):
+                    self.buffers.append((buffer.data, buffer.detach().clone()))
                     buffer.data.copy_(old)
 
     def is_trained(self, value: Any) -> bool:
-        if isinstance(value, Measured):
-            if value.graph is self.graph:
-                raise measured_angle_error()
-            return False
+        if isinstance(value := settled(value), Measured):
+            return True
         if isinstance(value, torch.Tensor):
             return value.requires_grad and torch.is_grad_enabled() and bool(self.leaves)
         if is_differentiated(value):
             raise mixed_frameworks_error("Torch", "JAX", "a circuit gets a traced JAX array")
         return False
+
+    def is_measured(self, value: Any) -> bool:
+        if isinstance(value := settled(value), Measured):
+            return True
+        if not (self.graph.looked and isinstance(value, torch.Tensor)):
+            return False
+        return not set(map(id, self.graph.looked)).isdisjoint(map(id, leaves_of([value])))
 
     def number(self, value: Any) -> Any:
         if not isinstance(value, torch.Tensor):
@@ -109,12 +121,17 @@ class _Call(ForeignCall):
         return np.array(FRAMEWORKS["Torch"].to_numpy(value))[()]
 
     def measured(self, index: Any) -> Any:
-        found = leaf(self.graph, index)
+        with torch.inference_mode(False), torch.enable_grad():
+            found = self.graph.features(index)
         return found if torch.is_grad_enabled() else found.detach()
 
     def node_of(self, value: Any) -> Operation | None:
-        is_measured = isinstance(value, Measured) and value.graph is self.graph
-        return value.current() if is_measured else None
+        if not isinstance(value := settled(value), Measured):
+            if not (self.graph.looked and isinstance(value, torch.Tensor)):
+                return None
+            value = self.measured(np.arange(0)).sum() + value
+        self._result = value
+        return self.graph.node(value.place)
 
     def measured_zero(self) -> Any:
         if not self.graph.has_compared:
@@ -124,31 +141,57 @@ class _Call(ForeignCall):
             )
         return super().measured_zero()
 
-    def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[tuple]
-    ) -> None:
-        self._versions += [(angle, angle._version) for angle in angles.values()]
-        super().differentiate(tape, angles, copies, entries)
+    def others_among(self, tensors: Iterable[torch.Tensor]) -> list[torch.Tensor]:
+        """Return those that are neither trained nor the estimates of a look."""
+        ours = set(map(id, [*self.leaves, *self.graph.looked]))
+        return [tensor for tensor in tensors if id(tensor) not in ours]
 
-    def jacobian(self, angles: list[torch.Tensor]) -> tuple[SparseJacobian, bool]:
-        if any(angle._version != version for angle, version in self._versions):
-            raise ValueError(
-                "The cost changes a trained tensor in place after a gate has used it. Write "
-                "a = a + b for a += b, or pass the gate a clone()."
-            )
+    def differentiate(
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
+    ) -> None:
+        clones = {id(angle): settled(angle).clone() for angle in angles.values()}
+        kept = {slot: clones[id(angle)] for slot, angle in angles.items()}
+        super().differentiate(tape, kept, copies, entries)
+
+    def derivatives(self, angles: list[torch.Tensor]) -> AngleDerivatives:
         flat = _flatten(angles)
+        if self.serves_others and (others := self.others_among(leaves_of([flat]))):
+            self.others += others
+            for _, slot, copies, entries in self.uses:  # This has their gates shifted as well.
+                entries.append((copies, slot, 0, 0.0))
         # The gradient of an affine function depends on no parameter, so it has no history.
         probe = torch.autograd.grad(flat.sum(), self.leaves, create_graph=True, allow_unused=True)
         self.is_detached = all(part is None for part in probe)
         is_affine = not any(part is not None and part.requires_grad for part in probe)
-        parts, count = [], 0
-        for first in range(0, len(flat), JACOBIAN_BATCH):
-            basis = np.eye(min(JACOBIAN_BATCH, len(flat) - first), len(flat), first)
-            dense = _vector_jacobian_products(flat, self.leaves, basis)
-            rows, columns = np.nonzero(dense)
-            parts.append((first + rows, columns, dense[rows, columns]))
-            check_jacobian_size(count := count + len(rows))
-        return SparseJacobian(*map(np.concatenate, zip(*parts))), is_affine
+
+        def products(rows: np.ndarray) -> np.ndarray:
+            with self.leaves_at_x():
+                return vector_jacobian_products(flat, self.leaves, rows)
+
+        return AngleDerivatives(partial(self.rows_of_jacobian, products, len(flat)), is_affine)
+
+    def make_outer(self, end: Operation) -> TorchOuter:
+        """Return the classical part, which ends in the tensor that ``node_of`` saw last."""
+        result, self._result = self._result, None  # Holding it would count as keeping it.
+        self.outer = TorchOuter(end, result, self)
+        if self.serves_others:
+            self.others = list({id(t): t for t in [*self.others, *self.outer.others]}.values())
+            self.outer.needs_all_rows |= bool(self.others)
+        return self.outer
+
+    def backward_to_others(self, m: np.ndarray, angle_slopes: dict[int, np.ndarray]) -> None:
+        """Add their gradients to ``others``, from (copies, gates) derivatives for each block."""
+        blocks = {id(entries): k for k, entries in enumerate(self.recorder.entries())}
+        slots: dict[int, set[int]] = {}
+        for _, slot, _, entries in self.uses:
+            slots.setdefault(id(entries), set()).add(slot)
+        with self.leaves_at_x():
+            total = self.outer.of(torch.tensor(m)).sum()
+            for angle, slot, copies, entries in self.uses:
+                slopes = angle_slopes.get(blocks[id(entries)])
+                if slopes is not None and slopes.shape[1] == len(own := sorted(slots[id(entries)])):
+                    total = total + (angle * torch.tensor(slopes[copies, own.index(slot)])).sum()
+            torch.autograd.backward(total.real, inputs=self.others, retain_graph=True)
 
 
 def _flatten(tensors: list[torch.Tensor]) -> torch.Tensor:
@@ -158,97 +201,19 @@ def _flatten(tensors: list[torch.Tensor]) -> torch.Tensor:
     return torch.real(flat).double()
 
 
-def _concatenate_gradients(
-    parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int
-) -> torch.Tensor:
-    """Flatten and join the gradients by several tensors, taking None for zeros."""
-    shapes = [(*rows, tensor.numel()) for tensor in inputs]
-    filled = (torch.zeros(s) if p is None else p.reshape(s) for p, s in zip(parts, shapes))
-    return torch.cat([part.double() for part in filled], dim=-1)
-
-
-def _vector_jacobian_products(
-    output: torch.Tensor, inputs: list[torch.Tensor], rows: np.ndarray
-) -> np.ndarray:
-    """Return the product of ``rows`` with the Jacobian of a flat ``output`` by ``inputs``."""
-    if not output.requires_grad:
-        return np.zeros((len(rows), sum(tensor.numel() for tensor in inputs)))
-    options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
-    weights = torch.as_tensor(rows)
-    try:
-        parts = torch.autograd.grad(output, inputs, weights, is_grads_batched=True, **options)
-    except RuntimeError:  # Some backward functions take no batch.
-        each = (torch.autograd.grad(output, inputs, row, **options) for row in weights)
-        return torch.stack([_concatenate_gradients(parts, inputs) for parts in each]).numpy()
-    return _concatenate_gradients(parts, inputs, len(rows)).numpy()
-
-
-class _Outer(GraphOuter):
-    def __init__(self, end: Operation, call: _Call) -> None:
-        super().__init__(end, call)
-        self._call = call
-        terms = [term for node in self._order for term in call.graph.terms.get(node, ())]
-        if terms and call.leaves:
-            flat = _flatten(terms)
-            slopes = _vector_jacobian_products(
-                flat, call.leaves, 1.5 + np.sin(np.arange(len(flat)))[None]
-            )
-            self.term_parameters = np.flatnonzero(slopes)
-
-    def remember(self, estimates: Callable[[], Any]) -> None:
-        super().remember(estimates)
-        for buffer, new in self._call.buffers:
-            buffer.data.copy_(new)
-        for node, update in self._call.graph.statistics:
-            values = replay(topological_order(node.parents), estimates().plain)
-            inputs = [torch.as_tensor(values[parent]).detach() for parent in node.parents]
-            if all(tensor.isfinite().all() for tensor in inputs):
-                with torch.no_grad():
-                    update(*inputs)
-
-    def _of(self, m: Any) -> torch.Tensor:
-        return (
-            torch.as_tensor(replay(self._order, _NumpyIndexable(m))[self._end]).reshape(1).double()
+def _loss(call: TorchCall, cost: Callable[[], Any]) -> Any:
+    """Run the cost. Return the sum of what it called ``backward()`` on, or else its result."""
+    with Watcher(call.leaves, call.is_measured) as watcher:
+        output = cost()
+    if watcher.losses:
+        return sum(watcher.losses[1:], start=watcher.losses[0])
+    is_tensor = isinstance(output, torch.Tensor) and output.numel() == 1
+    if call.serves_others and is_tensor and not output.requires_grad and call.uses:
+        raise ValueError(
+            "The closure returns a loss that requires no gradient, and did not call backward(). "
+            "Return the loss without detach() or no_grad(), or call loss.backward() first."
         )
-
-    def _value(self, m: np.ndarray) -> float:
-        return self._of(torch.tensor(m)).item()
-
-    @contextmanager
-    def _differentiating(self, m: np.ndarray) -> Iterator[list[torch.Tensor]]:
-        with self._call.leaves_at_x():
-            yield [torch.tensor(m, requires_grad=True), *self._call.leaves]
-
-    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with self._differentiating(m) as inputs:
-            (gradient,) = _vector_jacobian_products(self._of(inputs[0]), inputs, np.ones((1, 1)))
-        return gradient[: len(m)], gradient[len(m) :]
-
-    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
-        with self._differentiating(m) as inputs:
-            along, value = inputs if dx is not None else inputs[:1], self._of(inputs[0])
-            parts: Any = [None] * len(along)
-            if value.requires_grad:
-                parts = torch.autograd.grad(value, along, create_graph=True, allow_unused=True)
-            gradient, rows = (
-                _concatenate_gradients(parts, along),
-                dm if dx is None else np.hstack([dm, dx]),
-            )
-            chunks = np.split(rows, range(JACOBIAN_BATCH, len(rows), JACOBIAN_BATCH))
-            found = np.vstack(
-                [_vector_jacobian_products(gradient, inputs, chunk) for chunk in chunks]
-            )
-        return np.hsplit(found, [len(m)])
-
-
-class _NumpyIndexable:
-    """Wraps a tensor so that it accepts NumPy index arrays, also those of dimension zero."""
-
-    def __init__(self, tensor: torch.Tensor) -> None:
-        self._tensor = tensor
-
-    def __getitem__(self, index: np.ndarray) -> torch.Tensor:
-        return self._tensor[torch.tensor(index)]
+    return output
 
 
 def trace_torch(
@@ -258,14 +223,17 @@ def trace_torch(
     pairs = zip(arguments.originals, arguments.split(x))
     values = [FRAMEWORKS["Torch"].with_type_of(*pair).detach() for pair in pairs]
     leaves = [value.clone().requires_grad_() for value in values]
+    call = TorchCall(x, look, leaves, values)
     if isinstance(cost, Closure) and values:
-        leaves = cost.trained
-    call = _Call(x, look, leaves, values)
-    with torch.inference_mode(False), call.leaves_at_x():
-        with call.recording(), call.buffer_updates_deferred(), SquaresOfRoots():
-            end = call.output_node(cost(*arguments.replace(leaves), **kwargs))
-        call.graph.check_views()
-        traced = call.finish(end, lambda: _Outer(end, call))
+        call.leaves, call.serves_others = cost.trained, True
+        cost.calls.append(call)
+    run_cost = partial(cost, *arguments.replace(call.leaves), **kwargs)
+    with call.leaves_at_x():
+        with call.recording(), call.buffer_updates_deferred(), patches.torch_functions(ordinary):
+            end = call.output_node(_loss(call, run_cost))
+        if call.lookup.has_branched:
+            call.graph.freeze_comparisons()
+        traced = call.finish(end, partial(call.make_outer, end))
     if call.is_detached and not (traced.layout.outer.has_terms or isinstance(cost, Closure)):
         raise ValueError(
             "The cost does not use the tensors that it is passed: its circuits get others, such as "

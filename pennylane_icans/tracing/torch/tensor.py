@@ -1,100 +1,125 @@
-"""A tensor without data that stands for a measured value, and records what is done with it."""
+"""A tensor without data that stands for a measured value, until a look makes it an ordinary one."""
 
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable
+import weakref
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from pennylane_icans.tracing.degrees import REARRANGEMENTS, degree_of
+from pennylane_icans.tracing.degrees import degree_of
 from pennylane_icans.tracing.foreign import Operation
-from pennylane_icans.tracing.front import nested_gradient_error
 from pennylane_icans.tracing.readings import EstimateLookup
-
-#: These need only the shape and the dtype.
-_TYPE_QUERIES = frozenset(
-    {"shape", "dtype", "device", "ndim", "layout", "size", "dim", "ndimension", "numel", "len"}
-    | {"nelement", "is_floating_point", "is_complex", "is_cuda", "is_cpu", "is_sparse", "is_meta"}
-    | {"is_nested", "is_leaf", "is_contiguous", "is_conj", "is_neg", "requires_grad", "grad"}
-    | {"grad_fn", "result_type", "stride", "names", "zeros_like", "ones_like", "empty_like"}
-    | {"full_like", "rand_like", "randn_like", "new_zeros", "new_ones", "new_full", "new_tensor"}
+from pennylane_icans.tracing.torch.operations import (
+    READS,
+    STOPS,
+    TEMPLATE_USERS,
+    TYPE_QUERIES,
+    function_name,
+    is_lazy,
 )
-#: The shape of their result depends on the values.
-_VALUE_DEPENDENT_SHAPES = frozenset({"nonzero", "argwhere", "unique", "bincount"})
-#: So it does on those of their later arguments.
-_INDEXING = frozenset({"getitem", "setitem", "masked_select", "repeat_interleave"})
-_IN_PLACE = frozenset({"add", "sub", "mul", "truediv", "div", "pow", "and", "or", "xor", "mod"})
+from pennylane_icans.tracing.torch.program import Line, Memory, Program, run
 
 
 class Graph:
     """What the measured tensors of one call share.
 
     Attributes:
-        terms: for each operation, its other arguments that Torch differentiates
-        statistics: batch norms of measured values, each with a function that updates its buffers
-        views: views that were changed in place. ``out[i] += value`` goes on to write one back.
+        looked: the estimates from which ordinary tensors were computed, as leaves of Torch's graph
         has_compared: whether the cost has had a truth value or an index from a measurement
     """
 
     def __init__(self, lookup: EstimateLookup) -> None:
-        self.lookup = lookup
-        self.terms: dict[Operation, list[torch.Tensor]] = {}
-        self.statistics: list[tuple[Operation, Callable[..., Any]]] = []
-        self.views: list[torch.Tensor] = []
+        self.lookup, self.program = lookup, Program()
+        self.looked: list[torch.Tensor] = []
         self.has_compared = False
+        self._lazy: list[weakref.ref[Measured]] = []
 
-    def check_views(self) -> None:
-        """Refuse a change to a view that never reached its tensor."""
-        if self.views:
-            raise ValueError(
-                "The cost writes a measured value into a view of a tensor, which cannot be "
-                "followed. Index the tensor once, as in out[i, j] = value."
-            )
+    def wrap(self, stand_in: torch.Tensor, memory: Memory) -> Measured:
+        """Return a new lazy tensor. The caller adds the line that computes it."""
+        new = torch.Tensor._make_wrapper_subclass(Measured, stand_in.shape, dtype=stand_in.dtype)
+        new.graph, new.stand_in, new.place = self, stand_in, self.program.number(memory)
+        self._lazy.append(weakref.ref(new))
+        self.lookup.handed_out.append(self._lazy[-1])
+        return new
+
+    def features(self, index: Any) -> Measured:
+        """Return a lazy tensor for the measured values with the given indices."""
+        index = np.asarray(index)
+        # Small, so that it passes for a probability, as a sum of them does.
+        small = torch.full(index.shape, 0.25 / max(1, index.size), dtype=torch.float64)
+        new = self.wrap(small.requires_grad_().clone(), Memory(1, int(index.max(initial=-1)) + 1))
+        self.program.lines.append(Line(None, (), (new.place,), index))
+        return new
+
+    def node(self, place: int) -> Operation:
+        """Return the present value of a lazy tensor as a function of the features that it uses."""
+        lines = self.program.lines_for([place])
+        used = [line.index for line in lines if line.call is None]
+        index = np.concatenate([np.arange(0), *used], axis=None)
+
+        def value(features: np.ndarray) -> torch.Tensor:
+            m = np.zeros(index.max(initial=-1) + 1)
+            m[index] = features
+            return run(lines, torch.tensor(m))[place].resolve_conj()
+
+        degree = self.program.memories[place].degree
+        return Operation(value, [Operation(index=index)], degree)
+
+    def hand_over(self) -> None:
+        """Look at all that is recorded, and put an ordinary tensor behind every lazy one."""
+        lines, lazy = self.program.lines, [t for ref in self._lazy if (t := ref()) is not None]
+        size = max((memory.features for memory in self.program.memories), default=0)
+        self.lookup.estimate(Operation(index=np.arange(size)))
+        with torch.inference_mode(False), torch.enable_grad():
+            self.looked.append(torch.tensor(self.lookup.from_looks.smooth, requires_grad=True))
+            values = run(lines, self.looked[-1])
+        for tensor in lazy:
+            tensor.ordinary = values[tensor.place]
+        self.program, self._lazy = Program(), []
+
+    def freeze_comparisons(self) -> None:
+        """Make each comparison that a look has decided a constant, so that it fits the branches."""
+        program, m = self.program, torch.tensor(self.lookup.from_looks.plain)
+        for k, line in enumerate(program.lines):
+            memory = program.memories[line.outputs[0]]
+            if line.compares and memory.features <= len(m):
+                earlier = Program()
+                earlier.lines, earlier.memories = program.lines[: k + 1], program.memories
+                value = run(earlier.lines_for(line.outputs), m)[line.outputs[0]]
+                program.lines[k] = line._replace(call=lambda _, value=value: [value.clone()])
 
 
 class Measured(torch.Tensor):
     """A measured value, or a function of some.
 
     Attributes:
-        stand_in: a plain tensor of its shape and dtype, which shares memory as it would
-        version: that of ``stand_in`` when ``node`` was right for it
+        stand_in: a tensor with made-up values, which shares memory and needs a gradient as it does
+        place: its number in the program
+        ordinary: the tensor that it passes everything on to, once there has been a look
     """
 
     __module__ = "torch"  # qml.math dispatches on the module of a type
     graph: Graph
-    node: Operation
     stand_in: torch.Tensor
-    version: int
-
-    @staticmethod
-    def __new__(cls: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
-        new = torch.Tensor._make_wrapper_subclass(cls, stand_in.shape, dtype=stand_in.dtype)
-        return _attach(new, graph, node, stand_in)
-
-    def __init__(self, *_: Any) -> None:
-        pass
+    place: int
+    ordinary: torch.Tensor | None = None
 
     def number(self) -> torch.Tensor:
-        """Return the estimate as an ordinary tensor, running circuits if need be."""
+        """Return the estimate as a tensor without a gradient, running circuits if need be."""
+        if self.ordinary is not None:
+            return self.ordinary.detach()
         self.graph.has_compared |= _is_discrete(self.stand_in)
-        return torch.tensor(self.graph.lookup.estimate(self.current()), dtype=self.stand_in.dtype)
-
-    def current(self) -> Operation:
-        """Return the graph node, unless a change through another view has made it stale."""
-        if self.version != self.stand_in._version:
-            raise ValueError(
-                "The cost changes a measured tensor in place, and then uses another view of it, "
-                "which cannot be followed. Write a = a + b for a += b, or clone() the view."
-            )
-        return self.node
+        estimate = self.graph.lookup.estimate(self.graph.node(self.place))
+        return torch.tensor(estimate, dtype=self.stand_in.dtype)
 
     def __format__(self, spec: str) -> str:
-        value = self.graph.lookup.estimate_or_none(self.current())
+        if self.ordinary is not None:
+            return format(self.ordinary.detach().numpy(), spec)
+        value = self.graph.lookup.estimate_or_none(self.graph.node(self.place))
         return "<not measured>" if value is None else format(value, spec)
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:
@@ -117,145 +142,126 @@ class Measured(torch.Tensor):
             return _handle_call(func, args, kwargs or {})
 
 
-def _attach(tensor: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
-    tensor.graph, tensor.node, tensor.stand_in = graph, node, stand_in
-    tensor.version = stand_in._version
-    return tensor
+def _map_measured(function: Any, tree: Any) -> Any:
+    def convert(item: Any) -> Any:
+        if isinstance(item, slice):
+            return slice(*map(convert, (item.start, item.stop, item.step)))
+        return function(item) if isinstance(item, Measured) else item
+
+    return tree_map(convert, tree)
 
 
-def leaf(graph: Graph, index: Any) -> Measured:
-    """Return a lazy tensor for the measured values with the given indices."""
-    index = np.asarray(index)
-    # Small, so that it passes for a probability, as a sum of them does.
-    stand_in = torch.full(index.shape, 0.25 / max(1, index.size), dtype=torch.float64)
-    return Measured(graph, Operation(index=index), stand_in)
+def settled(tensor: Any) -> Any:
+    """Return the ordinary tensor behind one that is no longer lazy, and anything else as it is."""
+    if not isinstance(tensor, Measured):
+        return tensor
+    if tensor.ordinary is None and not tensor.graph.lookup.look:  # It was kept past its call.
+        tensor.ordinary = tensor.number()
+    return tensor if tensor.ordinary is None else tensor.ordinary
 
 
-def _map_measured(function: Callable[[Measured], Any], tree: Any) -> Any:
-    return tree_map(lambda item: function(item) if isinstance(item, Measured) else item, tree)
-
-
-def function_name(func: Any) -> tuple[str, bool]:
-    """Return a function's bare name, and whether it changes its first argument in place."""
-    name = (func.__self__ if func.__name__ == "__get__" else func).__name__.partition(".")[0]
-    if name.startswith("__"):
-        name = name.strip("_")
-        if name[0] == "i" and name[1:] in _IN_PLACE:
-            return name[1:], True
-        return name, name == "setitem"
-    return name.removesuffix("_"), name.endswith("_")
+def ordinary(tensor: Any) -> Any:
+    """Return the ordinary tensor behind a measured one, which may take a look."""
+    if isinstance(tensor, Measured) and settled(tensor) is tensor:
+        tensor.graph.hand_over()
+    return settled(tensor)
 
 
 def _handle_call(func: Any, args: tuple, kwargs: dict) -> Any:
     name, in_place = function_name(func)
-    if name in ("backward", "retain_grad") or (name == "requires_grad" and in_place):
-        return args[0] if in_place else None  # The step takes the gradient itself.
-    if func is torch.autograd.grad:
-        raise nested_gradient_error("torch.autograd.grad")
-    if name in _TYPE_QUERIES or (name == "type" and len(args) + len(kwargs) == 1):
-        args, kwargs = _map_measured(lambda item: item.stand_in, (args, kwargs))
-        return func(*args, **kwargs)
-
-    # A value from an earlier call is a constant, and so is one that decides a shape.
-    is_deciding = name in _VALUE_DEPENDENT_SHAPES or (
-        name == "where" and len(args) + len(kwargs) == 1
+    is_query = (name in TYPE_QUERIES and not in_place) or (
+        name == "type" and len(args) + len(kwargs) == 1
     )
-    args, kwargs = _map_measured(
-        lambda item: item.number() if is_deciding or not item.graph.lookup.look else item,
-        (args, kwargs),
-    )
-    if name == "setitem" and isinstance(args[2], Measured):
-        _accept_write_back(*args)
-    if name in _INDEXING:
+    if args and is_query:
+        args = (_template(args[0]), *args[1:])
+    if name in TEMPLATE_USERS:
+        args = tuple(_template(a) if k or name == "result_type" else a for k, a in enumerate(args))
+    args, kwargs = _map_measured(Measured.number if name in READS else settled, (args, kwargs))
+    if name in ("getitem", "setitem"):  # An index may decide a shape.
         args = (args[0], _map_measured(Measured.number, args[1]), *args[2:])
+    later = _map_measured(lambda t: t.number() if _is_count(t.stand_in) else t, (args[1:], kwargs))
+    args, kwargs = (*args[:1], *later[0]), later[1]
     if not any(isinstance(item, Measured) for item in tree_leaves((args, kwargs))):
         return func(*args, **kwargs)
-    if "out" in kwargs and kwargs["out"] is not None:
-        raise ValueError(f"The cost passes out= to torch.{name}. Use the result that it returns.")
     if not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled():
         raise ValueError(
-            "The cost passes a measured value to a torch.autograd.Function, whose own derivative "
-            "cannot be followed. Write it with Torch's functions and detach()."
+            "The cost passes a measured value to a torch.autograd.Function inside a container or "
+            "a closure, where Torch does not differentiate it. Pass it as an argument of apply()."
         )
-    return _record_call(func, name, in_place or kwargs.get("inplace", False), args, kwargs)
+    if func is torch.nn.functional.dropout and not kwargs.get("inplace"):
+        return args[0] * func(torch.ones_like(args[0].stand_in), *args[1:], **kwargs)
+    if is_lazy(func, name, args, kwargs):
+        result = record(func, name, in_place or kwargs.get("inplace", False), args, kwargs)
+        if result is not NotImplemented:
+            return result
+    args, kwargs = _map_measured(ordinary, (args, kwargs))
+    return func(*args, **kwargs)
 
 
-def _record_call(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> Any:
+def _template(value: Any) -> Any:
+    if not isinstance(value, Measured):
+        return value
+    return value.stand_in if value.ordinary is None else value.ordinary
+
+
+def record(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> Any:
+    """Add a call to the program and return its lazy result, or else return ``NotImplemented``."""
     items, spec = tree_flatten((args, kwargs))
-    places = [k for k, item in enumerate(items) if isinstance(item, Measured)]
-    graph, parents = items[places[0]].graph, [items[k].current() for k in places]
+    lazy = {k: item for k, item in enumerate(items) if isinstance(item, Measured)}
+    is_wrapped = torch._C._functorch.maybe_current_level() is not None  # by torch.vmap
+    if (in_place and 0 not in lazy) or is_wrapped or torch.is_autocast_enabled("cpu"):
+        return NotImplemented
     # Other arguments are kept as they are now, with their history, whatever the cost does later.
-    kept = [None if k in places else _snapshot(item) for k, item in enumerate(items)]
-    has_grad, random_state = torch.is_grad_enabled(), torch.get_rng_state()
-    is_norm = name in ("batch_norm", "instance_norm")
+    kept = [None if k in lazy else _snapshot(item) for k, item in enumerate(items)]
+    places, has_grad = list(lazy), torch.is_grad_enabled()
 
-    def call(values: Any, copies: bool, others: list[Any] = kept) -> Any:
+    def raw_call(values: list[torch.Tensor]) -> Any:
         given = dict(zip(places, values))
-        filled = [torch.as_tensor(given[k]) if k in given else v for k, v in enumerate(others)]
-        if copies and (in_place or is_norm):
-            filled = [_snapshot(item) for item in filled]
-        args, kwargs = tree_unflatten(filled, spec)
-        result = func(*args, **kwargs)
+        args, kwargs = tree_unflatten([given.get(k, item) for k, item in enumerate(kept)], spec)
+        with torch.set_grad_enabled(has_grad):
+            result = func(*args, **kwargs)
         return args[0] if in_place else result
 
-    target = args[0] if in_place else None
-    with torch.no_grad():
-        stand_ins = [items[k].stand_in for k in places]
-        try:
-            stand_in = call(stand_ins, is_norm or not isinstance(target, Measured))
-        except RuntimeError:  # It checks its values. The same error comes again if it does not.
-            stand_in = _call_on_shapes(call, stand_ins, kept)
-    is_random = not torch.equal(random_state, torch.get_rng_state())
+    def call(values: list[torch.Tensor]) -> Any:
+        return result if isinstance(result := raw_call(values), tuple | list) else [result]
+
+    try:
+        stand_in = raw_call([item.stand_in for item in lazy.values()])
+    except (RuntimeError, IndexError):  # It checks its values, or fails on the real ones as well.
+        return NotImplemented
     results = list(stand_in) if isinstance(stand_in, tuple | list) else [stand_in]
-    if not all(isinstance(result, torch.Tensor) for result in results) or name == "array":
-        return call([items[k].number() for k in places], False, items)
-
-    def replay(*values: Any) -> Any:
-        with torch.set_grad_enabled(has_grad), torch.random.fork_rng([], enabled=is_random):
-            if is_random:
-                torch.set_rng_state(random_state)
-            return call(values, True)
-
     tensors = [item for item in kept if isinstance(item, torch.Tensor)]
-    is_data = any(tensor.is_floating_point() for tensor in tensors)
-    if (
-        name in REARRANGEMENTS
-        and has_grad
-        and not is_data
-        and all(p.index is not None for p in parents)
-    ):
-        found = call([torch.tensor(parent.index) for parent in parents], True)
-        nodes = [
-            Operation(index=i.numpy()) for i in (found if results[0] is not stand_in else [found])
-        ]
-    else:
-        only_first_varies = places == [0] and bool(args) and args[0] is items[0]
-        degree = degree_of(name, args, kwargs, [p.degree for p in parents], only_first_varies)
-        whole = Operation(replay, parents, degree if has_grad else math.inf, _is_discrete(stand_in))
-        graph.terms[whole] = [tensor for tensor in tensors if tensor.requires_grad]
-        if is_norm:
-            graph.statistics.append((whole, _buffer_updater(call, items, kept)))
-        nodes = [whole]
-        if results[0] is not stand_in:
-            nodes = [
-                Operation(operator.itemgetter(k), [whole], whole.degree, _is_discrete(result))
-                for k, result in enumerate(results)
-            ]
-    if target is not None:
-        return _rebind_in_place(target, graph, nodes[0], stand_in)
-    made = [Measured(graph, node, result) for node, result in zip(nodes, results)]
+    if not results or not all(type(item) is torch.Tensor for item in (*results, *tensors)):
+        return NotImplemented
+    if not set(map(_storage, results)).isdisjoint(map(_storage, tensors)):
+        return NotImplemented
+
+    graph = next(iter(lazy.values())).graph
+    known = [graph.program.memories[item.place] for item in lazy.values()]
+    shared = {_storage(item.stand_in): memory for item, memory in zip(lazy.values(), known)}
+    stops = name in STOPS or not has_grad
+    only_first_varies = places == [0] and bool(args) and args[0] is items[0]
+    degree = degree_of(name, args, kwargs, [memory.degree for memory in known], only_first_varies)
+    degree = math.inf if stops or any(map(_is_discrete, results)) else degree
+    features, made = max(memory.features for memory in known), []
+    for result in results:
+        memory = shared.setdefault(_storage(result), Memory(degree, features))
+        if in_place:
+            memory.degree, memory.features = max(degree, memory.degree), features
+        same = [item for item in lazy.values() if item.stand_in is result]
+        made.append(same[0] if same else graph.wrap(result, memory))
+    is_derived = any(_is_discrete(item.stand_in) for item in lazy.values())
+    compares = results[0] is stand_in and _is_discrete(stand_in) and not is_derived
+    line = Line(call, [item.place for item in lazy.values()], [item.place for item in made])
+    terms = [tensor for tensor in tensors if tensor.requires_grad]
+    changes = known[0] if in_place else None
+    line = line._replace(changes=changes, terms=terms, stops=stops, compares=compares)
+    graph.program.lines.append(line)
     return made[0] if results[0] is stand_in else type(stand_in)(made)
 
 
-def _accept_write_back(target: Any, key: Any, value: Measured) -> None:
-    """Handle the assignment that ends ``target[key] += ...``, which makes the change safe."""
-    views = value.graph.views
-    if views and views[-1] is value:
-        views.pop()
-    if isinstance(target, Measured) and value.stand_in._base is not None:
-        is_same = value.stand_in.is_set_to(target.stand_in[_map_measured(Measured.number, key)])
-        if is_same and target.version + 1 == value.version:
-            target.version = value.version
+def _storage(tensor: torch.Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
 
 
 def _snapshot(item: Any) -> Any:
@@ -264,36 +270,10 @@ def _snapshot(item: Any) -> Any:
     return np.array(item) if isinstance(item, np.ndarray) else item
 
 
-def _is_discrete(result: Any) -> bool:
-    is_tensor = isinstance(result, torch.Tensor)
-    return is_tensor and not (result.is_floating_point() or result.is_complex())
+def _is_discrete(tensor: torch.Tensor) -> bool:
+    return not (tensor.is_floating_point() or tensor.is_complex())
 
 
-def _call_on_shapes(call: Callable[..., Any], stand_ins: list[Any], kept: list[Any]) -> Any:
-    def moved(item: Any) -> Any:
-        return item.to("meta") if isinstance(item, torch.Tensor) else item
-
-    found = call(map(moved, stand_ins), True, list(map(moved, kept)))
-    return tree_map(lambda item: torch.full(item.shape, 0.25).to(item.dtype), found)
-
-
-def _buffer_updater(
-    call: Callable[..., Any], items: list[Any], kept: list[Any]
-) -> Callable[..., Any]:
-    def update(*values: Any) -> None:
-        copies = list(map(_snapshot, kept))
-        call(values, False, copies)
-        for buffer, old, new in zip(items, kept, copies):
-            if isinstance(old, torch.Tensor) and not torch.equal(old, new):
-                buffer.data.copy_(new)
-
-    return update
-
-
-def _rebind_in_place(target: Any, graph: Graph, node: Operation, stand_in: torch.Tensor) -> Any:
-    """Make the tensor into which a measured value was written a measured tensor itself."""
-    if not isinstance(target, Measured):
-        if target._base is not None:
-            graph.views.append(target)
-        target.__class__ = Measured
-    return _attach(target, graph, node, stand_in)
+def _is_count(tensor: torch.Tensor) -> bool:
+    """Tell whether Torch might take a tensor for a size or an axis."""
+    return _is_discrete(tensor) and tensor.dtype != torch.bool and tensor.numel() == 1

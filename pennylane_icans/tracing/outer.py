@@ -25,7 +25,7 @@ from pennylane_icans.tracing.graph import (
 #: A finite difference moves no feature by more than the first of these that it can.
 _DIFFERENCE_STEPS = (1e-3, 1e-5, 1e-7)
 #: Classical terms of more operations than these, such as a molecule's integrals, are slow.
-_MOST_QUICK_OPERATIONS = 2000
+_MOST_QUICK_OPERATIONS = 300
 
 
 class GraphOuter:

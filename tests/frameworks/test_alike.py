@@ -103,6 +103,19 @@ def test_values_and_quotes(framework):
 
 
 @foreign
+def test_the_variance_follows_a_stopped_gradient(framework):
+    circuit, x = vqe(observable=qml.Z(0)), array(framework, START)
+
+    def cost(x):
+        return qml.math.detach(circuit(x + 0.5)) * circuit(x)
+
+    found = [icans.estimate_gradient(cost, x, shots=200, seed=seed) for seed in range(80)]
+    reported = np.mean([estimate.variance / estimate.shots for estimate in found], axis=0)
+    ratio = reported / np.var([estimate.gradient for estimate in found], axis=0, ddof=1)
+    np.testing.assert_allclose(np.log(ratio), 0, atol=3.5 * np.sqrt(2 / 80))
+
+
+@foreign
 def test_a_branch_on_a_measured_value_is_looked_at_and_counted(framework):
     circuit = vqe()
 
@@ -125,7 +138,6 @@ def test_what_cannot_be_followed_is_refused_before_any_shot(framework):
     refusals = [
         (lambda a, b: circuit(a), (x, other), "mixes"),
         (lambda a, b: circuit(a), (x, array("autograd", START)), "mixes"),
-        (lambda a: circuit(a * circuit(a)), (x,), "feeds a measured value"),
         (lambda a: a * circuit(a), (x,), "must return a scalar"),
         (lambda a: a.sum(), (x,), "depends on no QNode"),
         (lambda a: qml.execute([tape], circuit.device), (x,), "cannot be set or counted"),

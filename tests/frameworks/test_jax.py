@@ -4,11 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pennylane as qml
 import pytest
 from framework_cases import ROWS, WEIGHTS, check_close, layer, own_gradient
 
 import pennylane_icans as icans
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.trace import trace
 
 DEVICE, X = qml.device("default.qubit", seed=0), jnp.asarray(ROWS)
 
@@ -48,6 +51,10 @@ def doubled_slope(value):
 doubled_slope.defvjp(lambda value: (value, None), lambda _, slope: (2 * slope,))
 
 
+clipped = jax.custom_vjp(lambda value: value)
+clipped.defvjp(lambda value: (value, None), lambda _, slope: (jnp.clip(slope, -0.1, 0.1),))
+
+
 def closed_over(w):
     def of_row(row):
         return qml.QNode(lambda: (layer(w, row), qml.expval(qml.Z(0)))[1], DEVICE)()
@@ -73,6 +80,7 @@ COSTS = {
     "norm": lambda w: jnp.linalg.norm(model(w, X)) ** 2 + 0.1 * jnp.sum(w**2),
     "sort": lambda w: jnp.sort(model(w, X))[1],
     "cond": lambda w: jax.lax.cond((z := model(w, X[0])) > -2, jnp.sin, jnp.cos, z),
+    "chained": lambda w: (model(w * model(w, X[1]), X) ** 2).sum(),
     "random key": lambda w: model(w + jax.random.normal(jax.random.key(0), (3,)), X[0]),
     "branch on a parameter": lambda w: model(w if w[0] > 0 else -w, X[0]),
 }
@@ -111,6 +119,45 @@ def test_pytrees_keep_their_structure_and_dtypes():
     assert len(optimizer.last_step.gradient) == 5
 
 
+def test_custom_derivatives_that_print_alike_are_kept_apart():
+    w = jnp.asarray(WEIGHTS)
+    exact = own_gradient("jax", lambda w: model(w, X[0]), w)
+    for factor in (1.0, -0.5):
+        backward, forward = jax.custom_vjp(lambda v: v), jax.custom_jvp(lambda v: v)
+        backward.defvjp(lambda v: (v, None), lambda _, slope, k=factor: (k * slope,))
+        forward.defjvp(lambda v, change, k=factor: (v[0], k * change[0]))
+        for rule in (backward, forward):
+            found = icans.estimate_gradient(lambda w, f=rule: f(model(w, X[0])), w, shots=10**8)
+            check_close(found, factor * exact)
+
+
+def test_a_cond_is_compiled_once():
+    def cost(w):
+        return jax.lax.cond((z := model(w, X[0])) > 0, lambda v: v**2, lambda v: -v, z)
+
+    optimizer, w = icans.AutoCANSOptimizer(seed=0), jnp.asarray(WEIGHTS)
+    w, programs = optimizer.step(cost, w), []
+    for _ in range(2):
+        programs.append(trace(cost, Arguments([w]), {}, np.asarray(w, float)).layout.outer._program)
+    assert len({program._key for program in programs}) == 1
+
+
+def test_data_by_position_is_trained_with_a_warning():
+    with pytest.warns(UserWarning, match="positions 0, 1 .* by keyword"):
+        found = icans.estimate_gradient(model, jnp.asarray(WEIGHTS), X[0])
+    assert len(found.gradient) == 5
+
+
+@pytest.mark.parametrize("name", ["default.qubit", "default.mixed"])
+def test_a_device_with_a_key_draws_fresh_shots(name):
+    circuit = qml.QNode(model.func, qml.device(name, wires=2, seed=jax.random.PRNGKey(0)))
+    own = qml.set_shots(circuit, 50)(WEIGHTS, ROWS[0])
+    options = {"shots": 50, "sampling": "device", "kwargs": {"row": ROWS[0]}}
+    first, second = (icans.estimate_gradient(circuit, WEIGHTS, **options) for _ in range(2))
+    assert first.gradient.tolist() != second.gradient.tolist()
+    assert qml.set_shots(circuit, 50)(WEIGHTS, ROWS[0]) == own
+
+
 def test_double_precision():
     with jax.experimental.enable_x64():
         w = jnp.asarray(WEIGHTS)
@@ -142,6 +189,9 @@ def test_a_logged_value_is_measured(capsys):
         (lambda step, w: step(lambda w: jax.grad(constant_arrays)(w)[0], w), "inside jax.grad"),
         (lambda step, w: step(jax.checkpoint(constant_arrays), w), "jax.checkpoint"),
         (lambda step, w: step(lambda w: w[0] * float(constant_arrays(w)), w), "cannot follow"),
+        (lambda step, w: step(lambda w: constant_arrays(clipped(w)), w), "not linear in the"),
+        (lambda step, w: step(lambda w: (constant_arrays(w), w), w), "return the loss alone"),
+        (lambda step, w: step(lambda w: jnp.mean(model(w, ROWS)), WEIGHTS), "jnp.asarray"),
         (lambda step, w: step(constant_arrays, w + 0j), "only real numbers"),
     ],
 )

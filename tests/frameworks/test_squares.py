@@ -96,6 +96,22 @@ def test_a_torch_root_that_was_changed_in_place_is_squared_as_it_is():
     assert found.value(np.ones(4)) == pytest.approx(20)
 
 
+def test_a_torch_norm_that_is_squared_in_place_is_quadratic():
+    def squared_in_place(m, _):
+        root = m.norm()
+        root **= 2
+        return root
+
+    expected = outer("autograd", lambda m, _: (m * m).sum())
+    np.testing.assert_allclose(derivatives(outer("torch", squared_in_place)), derivatives(expected))
+
+
+def test_a_torch_regulariser_counts_at_zero():
+    arguments = Arguments([array("torch", np.zeros(2))])
+    traced = trace(lambda x: z(x[0]) + (x * x).sum(), arguments, {}, arguments.x)
+    assert traced.layout.outer.term_parameters.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_a_squared_distance_is_minimized(framework):
     target = array(framework, [1.0, -1.0], trained=False)

@@ -30,6 +30,42 @@ def observed(w):
     return qml.expval(qml.dot([w[0] ** 2, 0.5], [qml.X(0), qml.Z(1)])), qml.var(fixed)
 
 
+class Own(torch.autograd.Function):
+    forward = staticmethod(lambda context, value: 2 * value[0])
+    backward = staticmethod(lambda context, slope: slope.expand(3))
+
+
+def clipped(w):
+    (w := w * 1).register_hook(lambda slope: slope.clamp(-0.1, 0.1))
+    return w
+
+
+def aliased(w):
+    view = (z := model(w, X))[0]
+    z *= 2
+    return view
+
+
+def earlier_view(w):
+    whole = (out := torch.zeros(1, 1, dtype=torch.float64)).view(-1)
+    out[0][0] = model(w, X[0])
+    return whole.sum() + model(w, X[1])
+
+
+def changed_unseen(w):
+    z = model(w, X) * 1
+    with torch.no_grad():
+        z += 0.5
+    z.data.clamp_(0.1, 1.0)
+    return (z**2).sum()
+
+
+def hooked(w):
+    if (z := model(w, X[0])).requires_grad:
+        z.register_hook(lambda slope: -slope)
+    return z
+
+
 def filled(w):
     out, other, total = torch.zeros(3), torch.ones(2), torch.zeros(())
     for k in range(3):
@@ -48,6 +84,16 @@ def without_gradient(w):
 
 COSTS = {
     "in place": filled,
+    "own derivative": lambda w: Own.apply(model(w, X)) ** 2,
+    "aliased": aliased,
+    "earlier view": earlier_view,
+    "changed unseen": changed_unseen,
+    "hook": hooked,
+    "full_like": lambda w: torch.full_like(z := model(w, X[0]), z.detach()) * z,
+    "new_tensor": lambda w: (z := model(w, X[0])).new_tensor(z.detach().numpy()) * z,
+    "cdist": lambda w: torch.cdist(model(w, X)[None], X.T).sum(),
+    "chained": lambda w: model(w * model(w, X[1]), X).square().sum(),
+    "chained rows": lambda w: model(w, torch.stack([model(w, X), X[:, 0]], 1).atanh()).sum(),
     "no_grad": without_gradient,
     "observables": lambda w: sum(observed(w)),
     "detach": lambda w: (z := model(w, X[0])) * (z + w[0]).detach(),
@@ -66,6 +112,15 @@ def test_the_gradient_is_that_of_torch(name):
     w = array("torch", WEIGHTS)
     estimate = icans.estimate_gradient(COSTS[name], w, shots=10**8, seed=0, plan="lean")
     check_close(estimate, own_gradient("torch", COSTS[name], w))
+
+
+def test_a_sparse_embedding_is_trained():
+    def cost(table):
+        return model(functional.embedding(torch.tensor([0]), table, sparse=True)[0], X[0])
+
+    table = array("torch", np.array([WEIGHTS, WEIGHTS]))
+    exact = torch.autograd.grad(cost(table), table)[0].to_dense()
+    check_close(icans.estimate_gradient(cost, table, shots=10**8, seed=0), flat([exact]))
 
 
 def network(*extra, seed=0):
@@ -97,6 +152,7 @@ def test_dropout_and_batch_statistics_are_as_in_one_forward_pass():
     assert loss.item() == pytest.approx(exact.item(), abs=2e-3)
     check_close(optimizer.optimizer.last_step, flat([p.grad for p in twin.parameters()]))
     np.testing.assert_allclose(flat(net.buffers()), flat(twin.buffers()), atol=1e-3)
+    net[-3].eval()  # A running mean of measured values is a look, which a quote cannot pass.
     before = flat(net.buffers())
     icans.quote(lambda w: loss_of(net) * w, torch.ones(()))
     assert flat(net.buffers()).tolist() == before.tolist()
@@ -138,24 +194,12 @@ def test_a_saved_state_resumes_to_the_same_parameters(tmp_path):
     assert first.total_shots_used == second.total_shots_used
 
 
-class Own(torch.autograd.Function):
-    forward = staticmethod(lambda context, value: 2 * value)
-    backward = staticmethod(lambda context, slope: slope)
-
-
-def aliased(w):
-    view = (z := model(w, X))[0]
-    z *= 2
-    return view
-
-
 @pytest.mark.parametrize(
     ("cost", "message"),
     [
-        (lambda w: Own.apply(model(w, X[0])), "autograd.Function"),
-        (aliased, "another view"),
+        (lambda w: Own.apply([model(w, X[0])]), "inside a container"),
+        (lambda w: model(clipped(w), X[0]), "not linear in the gradient"),
         (lambda w: model(array("torch", WEIGHTS), X[0]), "does not use the tensors"),
-        (lambda w: torch.zeros(2)[0].add_(model(w, X[0])), "into a view"),
         (lambda w: torch.autograd.grad(model(w, X[0]), w)[0].sum(), "differentiates a QNode"),
         (lambda w: torch.vmap(lambda row: model(w, row))(X).sum(), "torch.vmap"),
         (lambda w: model(w, X[0].to("meta")), "only the CPU"),

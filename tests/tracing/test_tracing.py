@@ -61,8 +61,8 @@ REFUSED = {
         on_device(lambda x: qml.QubitUnitary(qml.RY.compute_matrix(x[0]), 0)),
         "no parameter-shift rule",
     ),
-    "a trained state": (
-        on_device(lambda x: qml.AmplitudeEmbedding(x[:2], 0, normalize=True)),
+    "a trained state that is undone": (
+        on_device(lambda x: qml.adjoint(qml.AmplitudeEmbedding(x[:2], 0, normalize=True))),
         "no parameter-shift rule",
     ),
     "postselection": (
@@ -87,7 +87,7 @@ REFUSED = {
     ),
     "a median": (lambda x: pnp.median(pnp.array([energy(x), energy(2 * x)])), "cannot different"),
     "a plain parameter": (lambda x: energy(x) * math.exp(x[0]), "cannot be followed"),
-    "chained QNodes": (lambda x: energy(x * energy(x)), "feeds a measured value"),
+    "a spectral norm": (lambda x: pnp.linalg.norm(energy(x) * np.eye(2), 2), "linalg.svd"),
     "a nested gradient": (lambda x: autograd.grad(energy)(x)[0], "differentiates a QNode"),
     "qml.execute": (executes, "qml.execute"),
     "another thread": (in_thread, "another thread"),

@@ -17,9 +17,9 @@ from pennylane_icans.planning.layout import MANY_ROWS, Layout, Trace
 
 #: A row may call so many circuits. More different readouts than these are terms, and no data.
 _MOST_CIRCUITS = 10
-#: The rows whose derivatives are watched while all the others change.
-_WATCHED = 16
-#: Those derivatives may move by this part of the largest, which is the rounding of floats.
+#: The bisections with which every row is taken towards its lowest loss.
+_BISECTIONS = 4
+#: A derivative that stays the same may move by this part of the largest, which is the rounding of floats.
 _ROUNDING = 1e-5
 #: The drawn rows are dealt into so many groups, whose scatter gives the variance of the draw.
 _GROUPS = 8
@@ -49,18 +49,14 @@ class DataSet(NamedTuple):
         inside = layout.prior_features + 0.3 * (edges[0] - layout.prior_features)
         slopes = layout.outer.gradient(inside)[0]
         for size, row in _groupings(layout):
-            watched = np.isin(row, rng.choice(size, _WATCHED, replace=False))
             half = (rng.random(size) < 0.5)[row]
-            if not _are_unmoved(layout, slopes, half, np.where(half, inside, edges[1])):
-                continue
-            # A function of the total, such as a clamp, may show only where that is extreme.
-            baseline = _baseline(layout, row)
-            is_lower = (np.bincount(row, slopes * (edges[0] - edges[1])) < 0)[row]
-            extremes = np.where(is_lower, *edges), np.where(is_lower, *edges[::-1]), baseline
-            moved = (np.where(watched, inside, others) for others in extremes)
-            if all(_are_unmoved(layout, slopes, watched, m) for m in moved):
+            if _is_same(slopes, layout.outer.gradient(np.where(half, inside, edges[1]))[0], half):
+                baseline = _baseline(layout, row)
+                is_sum = layout.outer.degree < np.inf or _is_sum_at_extremes(
+                    layout, row, inside, slopes, edges[0]
+                )
                 is_finite = np.isfinite(np.hstack(layout.outer.gradient(baseline))).all()
-                return cls(traced, size, row, baseline) if is_finite else None
+                return cls(traced, size, row, baseline) if is_sum and is_finite else None
         return None
 
     def draw(self, count: int, rng: np.random.Generator) -> Trace:
@@ -179,10 +175,33 @@ def _edge_features(layout: Layout, rng: np.random.Generator) -> np.ndarray:
     return m + rng.uniform(0.05, 0.1, len(m)) * (layout.prior_features - m)
 
 
-def _are_unmoved(layout: Layout, slopes: np.ndarray, which: np.ndarray, m: np.ndarray) -> bool:
-    """Tell whether some derivatives, which must not all be zero, are the same at ``m``."""
-    change = np.abs(layout.outer.gradient(m)[0] - slopes)[which].max(initial=0)
+def _is_same(slopes: np.ndarray, others: np.ndarray, which: np.ndarray) -> bool:
+    """Tell whether some derivatives, which must not all be zero, have stayed as they were."""
+    change = np.abs(others - slopes)[which].max(initial=0)
     return bool(change < _ROUNDING * np.abs(slopes[which]).max(initial=0))
+
+
+def _is_sum_at_extremes(
+    layout: Layout, row: np.ndarray, inside: np.ndarray, slopes: np.ndarray, edge: np.ndarray
+) -> bool:
+    """Watch one row while all the others go to their highest loss, and then to their lowest.
+
+    A function of the total, such as a clamp, may show only there.
+    """
+    low, high = edge.copy(), edge.copy()
+    for block in layout.blocks:
+        own = edge[block.features]
+        low[block.features], high[block.features] = own.min(axis=0), own.max(axis=0)
+    watched = row == row[np.argmax(np.abs(slopes))]
+    m = np.where(slopes > 0, high, low)
+    for turn in range(2 + _BISECTIONS):
+        found = layout.outer.gradient(np.where(watched, inside, m))[0]
+        if not _is_same(slopes, found, watched):
+            return False
+        if turn:
+            low, high = np.where(found < 0, m, low), np.where(found > 0, m, high)
+        m = (low + high) / 2
+    return True
 
 
 def _baseline(layout: Layout, row: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import weakref
 from collections.abc import Callable
 from functools import cache, cached_property
@@ -36,10 +37,12 @@ class GraphOuter:
     Attributes:
         has_own_derivatives: whether a gradient is stopped or has a custom rule. Differentiating
             twice then misses how the gradient depends on the features.
+        serves_others: whether another optimizer is given its gradient too
     """
 
     has_own_derivatives = False
     has_slow_terms = False
+    serves_others = False
 
     def __init__(self, end: GraphNode, call: CostCall) -> None:
         self.degree, self.has_branched = end.degree, call.lookup.has_branched
@@ -51,7 +54,7 @@ class GraphOuter:
             if node.index is not None:
                 self.used[node.index] = True
         self.term_parameters = np.arange(0)
-        self._handed_out, self._needs_all_rows = call.lookup.handed_out, self.has_branched
+        self._handed_out = call.lookup.handed_out
         self._last_gradient: tuple[bytes | None, Any] = None, None
 
     def _value(self, m: np.ndarray) -> float:
@@ -72,14 +75,17 @@ class GraphOuter:
     def has_terms(self) -> bool:
         return bool(len(self.term_parameters))
 
-    @property
+    @cached_property
     def needs_all_rows(self) -> bool:
-        alive = {id(value) for ref in self._handed_out if (value := ref()) is not None}
-        return self._needs_all_rows or bool(alive - {id(node.square) for node in self._order})
+        def is_any_kept() -> bool:
+            alive = {id(value) for ref in self._handed_out if (value := ref()) is not None}
+            return bool(alive - {id(node.square) for node in self._order})
 
-    @needs_all_rows.setter
-    def needs_all_rows(self, value: bool) -> None:
-        self._needs_all_rows = value
+        if self.has_branched or self.serves_others:
+            return True
+        if is_any_kept():
+            gc.collect()  # Garbage must not count, or a seeded run would not repeat.
+        return is_any_kept()
 
     def terms_weigh_features(self) -> bool:
         probe = np.sin(np.arange(1.0, self.n_features + 1))

@@ -60,6 +60,7 @@ CALLS = {
     "asin": lambda a, b: (a / 2).asin() + (a / 3).asin_(),
     "binary_cross_entropy": lambda a, b: functional.binary_cross_entropy(a / 2, b),
     "soft_margin_loss": lambda a, b: functional.soft_margin_loss(a, torch.eye(2) * 2 - 1),
+    "batch_norm": lambda a, b: torch.nn.BatchNorm1d(2).double().eval()(a),
     "nll_loss": lambda a, b: functional.nll_loss(a, LABELS),
 }
 

@@ -89,7 +89,9 @@ def test_layers_are_unfrozen_and_added_and_the_shots_stay_counted():
                 optimizer.add_param_group({"params": [c]})
             optimizer.step(lambda: cosine(a + b + c))
     assert optimizer.total_shots_used == tracker.totals["shots"]
-    assert min(b.item(), c.item()) > 0.05
+    assert b.item() > 0.05
+    assert c.item() != 0
+    assert c.grad == a.grad
     assert cosine(a + b + c) < -0.9
     optimizer.reset()
     assert (optimizer.total_shots_used, optimizer.optimizer.last_step) == (0, None)

@@ -93,7 +93,7 @@ COSTS = {
     "new_tensor": lambda w: (z := model(w, X[0])).new_tensor(z.detach().numpy()) * z,
     "cdist": lambda w: torch.cdist(model(w, X)[None], X.T).sum(),
     "chained": lambda w: model(w * model(w, X[1]), X).square().sum(),
-    "chained rows": lambda w: model(w, torch.stack([model(w, X), X[:, 0]], 1).atanh()).sum(),
+    "chained rows": lambda w: model(w, torch.stack([model(w, X), X[:, 0]], 1).asinh()).sum(),
     "no_grad": without_gradient,
     "observables": lambda w: sum(observed(w)),
     "detach": lambda w: (z := model(w, X[0])) * (z + w[0]).detach(),

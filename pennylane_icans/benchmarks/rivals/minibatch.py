@@ -18,6 +18,7 @@ class MinibatchAdam(Adam):
     The cost takes them as ``rows=``, and has the number of all rows as ``size``.
     """
 
+    _SETTINGS = ()
     stepsize, batch = 0.05, 32
 
     def _make_plan(self, memory: NoiseMemory | None) -> Plan:

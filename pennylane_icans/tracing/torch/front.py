@@ -176,7 +176,7 @@ class TorchCall(ForeignCall):
         self.outer = TorchOuter(end, result, self)
         if self.serves_others:
             self.others = list({id(t): t for t in [*self.others, *self.outer.others]}.values())
-            self.outer.needs_all_rows |= bool(self.others)
+            self.outer.serves_others = bool(self.others)
         return self.outer
 
     def backward_to_others(self, m: np.ndarray, angle_slopes: dict[int, np.ndarray]) -> None:

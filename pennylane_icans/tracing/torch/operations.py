@@ -42,7 +42,7 @@ LAZY = STOPS | frozenset(
     | {"bmm", "einsum", "tensordot", "kron", "linear", "conv1d", "conv2d", "layer_norm"}
     | {"max_pool2d", "avg_pool2d", "mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss", "kl_div"}
     | {"cross_entropy", "nll_loss", "binary_cross_entropy", "binary_cross_entropy_with_logits"}
-    | {"soft_margin_loss", "cosine_similarity"}
+    | {"soft_margin_loss", "batch_norm", "cosine_similarity"}
 )
 _IN_PLACE = frozenset({"add", "sub", "mul", "truediv", "div", "pow", "and", "or", "xor", "mod"})
 
@@ -65,4 +65,7 @@ def is_lazy(func: Any, name: str, args: tuple, kwargs: dict) -> bool:
     """Tell whether a call is on the list. A user's function may share a name with one that is."""
     is_torchs = (getattr(func, "__module__", None) or "torch").partition(".")[0] == "torch"
     finds_indices = name == "where" and len(args) + len(kwargs) == 1
-    return name in LAZY and is_torchs and not finds_indices and kwargs.get("out") is None
+    has_effects = kwargs.get("out") is not None or (
+        name == "batch_norm" and kwargs.get("training", True)
+    )
+    return name in LAZY and is_torchs and not (finds_indices or has_effects)

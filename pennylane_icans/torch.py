@@ -87,7 +87,8 @@ class Optimizer(torch.optim.Optimizer):
                 "run the model itself: call optimizer.step(lambda: loss_fn(model(x), y))."
             )
         trained = self._select_trained()
-        cost, steps = Closure(closure, trained), []
+        cost = Closure(closure, trained)
+        steps: list[Step] = []
         # AutoCANS measures the loss in any case.
         wants_value = not isinstance(self.optimizer, AutoCANSOptimizer)
         new = self.optimizer._step(cost, (trained,), {}, Conditions(), wants_value, steps.append)

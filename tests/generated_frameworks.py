@@ -307,7 +307,7 @@ def expected_variance(own, steps, x, gradient):
 
 
 def outcome(own, steps, calls=1):
-    """Say what became of a cost. It raises if a value, gradient, variance or side effect is wrong."""
+    """Say what became of a cost. Raise if its value, gradient, variance or effects are wrong."""
     ours, theirs, jobs = {}, {}, 0
     for call in range(calls):
         x = START + 0.05 * call

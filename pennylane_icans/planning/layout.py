@@ -199,7 +199,7 @@ class _DataBlock(Block):
 def _columns(entries: Sequence[Any], is_wanted: np.ndarray) -> list[np.ndarray]:
     """Return the copy, slot, parameter and slope of each entry of the wanted copies."""
     found = (e.find(is_wanted) if isinstance(e, LateEntries) else [e] for e in entries)
-    parts = [np.broadcast_arrays(*entry) for own in found for entry in own]
+    parts: list[Any] = [np.broadcast_arrays(*entry) for own in found for entry in own]
     if not is_wanted.all():
         parts = [[column[is_wanted[part[0]]] for column in part] for part in parts]
     none = (np.zeros(0, dtype=np.int64),) * 4

@@ -18,8 +18,6 @@ class Outer(Protocol):
         degree: the degree of F in ``m``; infinite if F is not a polynomial
         used: which features F reads
         has_branched: whether F is the branch that the cost took on a measured value
-        needs_all_rows: whether something beside the step uses every feature, such as a value
-            that the cost has kept for a log
         has_slow_terms: whether each derivative by ``x`` takes long, so that few should be asked for
         has_own_derivatives: whether a gradient is stopped or has a custom rule
     """
@@ -28,12 +26,15 @@ class Outer(Protocol):
     n_features: int
     used: np.ndarray
     has_branched: bool
-    needs_all_rows: bool
     has_slow_terms: bool
     has_own_derivatives: bool
 
     def remember(self, estimates: Callable[[], Any]) -> None:
         """Give a step's estimates to any lazy values that the cost has kept, as for a log."""
+
+    @property
+    def needs_all_rows(self) -> bool:
+        """Whether something beside the step uses every feature, such as a value kept for a log."""
 
     @property
     def has_terms(self) -> bool:

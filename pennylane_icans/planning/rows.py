@@ -19,7 +19,7 @@ from pennylane_icans.planning.layout import MANY_ROWS, Layout, Trace
 _MOST_CIRCUITS = 10
 #: The bisections with which every row is taken towards its lowest loss.
 _BISECTIONS = 4
-#: A derivative that stays the same may move by this part of the largest, which is the rounding of floats.
+#: Rounding may move a derivative by this part of the largest.
 _ROUNDING = 1e-5
 #: The drawn rows are dealt into so many groups, whose scatter gives the variance of the draw.
 _GROUPS = 8
@@ -210,7 +210,7 @@ def _baseline(layout: Layout, row: np.ndarray) -> np.ndarray:
     A squared error is zero there, and so is its gradient, as for a row that a minibatch leaves out.
     """
     m, outer = layout.prior_features, layout.outer
-    direction, last = np.zeros(len(m)), np.inf
+    direction, last = np.zeros(len(m)), np.array(np.inf)
     for _ in range(min(3, np.bincount(row).max()) if outer.degree == 2 else 0):
         slopes = outer.gradient(m)[0]  # These are conjugate gradients, for all rows at once.
         square = np.bincount(row, slopes**2)

@@ -126,7 +126,9 @@ def _entries(
     is_wanted: np.ndarray,
 ) -> list[tuple]:
     """Return the entries of the wanted copies of a block. ``spans`` holds each angle's rows."""
-    kept = [(use, *span) for use, span in zip(uses, spans) if is_wanted[use.copies].any()]
+    kept = [
+        (use, span[0], span[1]) for use, span in zip(uses, spans) if is_wanted[use.copies].any()
+    ]
     if not kept:
         return []
     wanted = (

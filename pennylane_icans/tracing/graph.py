@@ -292,7 +292,7 @@ def jacobian(end: GraphNode, x: np.ndarray, wanted: np.ndarray | None = None) ->
         found = SparseJacobian(wanted[rows], used[columns], dense[rows, columns])
     else:
         pull, shape, parts = pullback(order, x.size), np.shape(getval(end.value)), []
-        for row in wanted:
+        for row in wanted.tolist():
             (columns,) = np.nonzero(dense := pull({end: np.eye(1, size, row).reshape(shape)}))
             parts.append((np.full(len(columns), row), columns, dense[columns]))
         found = SparseJacobian(*map(np.concatenate, zip(*parts)))

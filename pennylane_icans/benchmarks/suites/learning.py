@@ -86,6 +86,7 @@ def _problem(form: Any, size: int, features: int, seed: int, rows: int = ROWS) -
     start = teacher + START_DISTANCE * rng.normal(size=size)
     inputs = rng.uniform(-np.pi / 2, np.pi / 2, (rows, features))
     truth = np.asarray(exact(teacher, inputs))
+    of_rows: Callable[[Any, np.ndarray], Any]
     if form is _regression:
         of_rows, means = _squared_error, truth
         labels = truth + LABEL_NOISE * rng.normal(size=rows)

@@ -165,7 +165,8 @@ class Recording(core.Trace):
                 return Value(self, sources.pop().select_entries(positions, nodes[0].aval.dtype))
         types = list(map(core.get_aval, tracers))
         avals, _ = primitive.abstract_eval(*types, **params)
-        key, is_own = (primitive, tuple(params.items())), name == "stop_gradient"
+        key: Hashable = primitive, tuple(params.items())
+        is_own = name == "stop_gradient"
         if any(True for _ in core.jaxprs_in_params(params)):
             key, is_own = function_key(apply, types)
         return self._record(apply, key, inputs, avals, _degree(name, inputs, params), is_own)

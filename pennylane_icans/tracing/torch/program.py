@@ -30,7 +30,7 @@ class Line(NamedTuple):
     """One call. It takes the tensors numbered ``inputs`` and returns those numbered ``outputs``.
 
     Attributes:
-        index: in place of a call, the features that the one output holds
+        picks: in place of a call, the features that the one output holds
         changes: the storage that it writes to
         terms: its other arguments that require a gradient
         stops: whether it hides a dependence from differentiation
@@ -40,7 +40,7 @@ class Line(NamedTuple):
     call: Callable[..., Sequence[torch.Tensor]] | None
     inputs: Sequence[int]
     outputs: Sequence[int]
-    index: np.ndarray | None = None
+    picks: np.ndarray | None = None
     changes: Memory | None = None
     terms: Sequence[torch.Tensor] = ()
     stops: bool = False
@@ -76,7 +76,7 @@ def run(lines: Iterable[Line], m: torch.Tensor) -> dict[int, torch.Tensor]:
     values: dict[int, torch.Tensor] = {}
     for line in lines:
         if line.call is None:
-            values[line.outputs[0]] = m.take(torch.tensor(line.index))
+            values[line.outputs[0]] = m.take(torch.tensor(line.picks))
         else:
             values.update(zip(line.outputs, line.call([values[k] for k in line.inputs])))
     return values

@@ -58,7 +58,7 @@ class Graph:
     def node(self, place: int) -> Operation:
         """Return the present value of a lazy tensor as a function of the features that it uses."""
         lines = self.program.lines_for([place])
-        used = [line.index for line in lines if line.call is None]
+        used = [line.picks for line in lines if line.call is None]
         index = np.concatenate([np.arange(0), *used], axis=None)
 
         def value(features: np.ndarray) -> torch.Tensor:

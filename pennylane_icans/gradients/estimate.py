@@ -265,7 +265,7 @@ class Samples:
     def _slopes_by_gate(self) -> list[tuple[Block, np.ndarray]]:
         """For each block with a trained gate, (copies, gates, features): their derivatives."""
         pairs = zip(self._blocks, self._outcomes)
-        return [(block, outcomes.feature_slopes()) for block, outcomes in pairs if len(block.gate)]
+        return [(block, own.feature_slopes()) for block, own in pairs if len(block.packing.gate)]
 
     @cached_property
     def _feature_slopes(self) -> np.ndarray:

@@ -111,14 +111,14 @@ _SETTINGS = {
 SUITE = Suite(
     tasks={**_TASKS, **_LARGE},
     untouched=(*_TASKS, *_LARGE),
-    rivals={"Adam-rows-tuned": Tunable(MinibatchAdam, 40, _SETTINGS)},
+    rivals={"Adam-rows-tuned": Tunable(MinibatchAdam, 160, _SETTINGS)},
     presets={
         "learning": (
             *(
-                Grid(tuple(_TASKS), ("AutoCANS", "Adam-rows-tuned"), 6, shots, final=True)
+                Grid(tuple(_TASKS), ("AutoCANS", "Adam-rows-tuned"), 4, shots, final=True)
                 for shots in (10**5, 10**6)
             ),
-            Grid(tuple(_LARGE), ("AutoCANS",), 6, 10**5, final=True),
+            Grid(tuple(_LARGE), ("AutoCANS",), 4, 10**5, final=True),
         )
     },
 )

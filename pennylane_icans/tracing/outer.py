@@ -26,7 +26,7 @@ from pennylane_icans.tracing.graph import (
 #: A finite difference moves no feature by more than the first of these that it can.
 _DIFFERENCE_STEPS = (1e-3, 1e-5, 1e-7)
 #: Classical terms of more operations than these, such as a molecule's integrals, are slow.
-_MOST_QUICK_OPERATIONS = 300
+MOST_QUICK_OPERATIONS = 300
 
 
 class GraphOuter:
@@ -161,7 +161,7 @@ class AutogradOuter(GraphOuter):
                 "Take the real and imaginary parts of that function first."
             )
         self._term_order = topological_order(self._terms)
-        self.has_slow_terms = len(self._term_order) > _MOST_QUICK_OPERATIONS
+        self.has_slow_terms = len(self._term_order) > MOST_QUICK_OPERATIONS
         if leaves := [node.index for node in self._term_order if node.index is not None]:
             self.term_parameters = np.unique(np.concatenate(leaves, axis=None))
 

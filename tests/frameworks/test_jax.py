@@ -199,3 +199,17 @@ def test_refusals_come_before_any_shot(call, message):
     with qml.Tracker(DEVICE) as tracker, pytest.raises((TypeError, ValueError), match=message):
         call(icans.AutoCANSOptimizer().step, jnp.asarray(WEIGHTS))
     assert not tracker.totals
+
+
+def test_a_coefficient_of_many_operations_and_a_list_of_indices():
+    """The Hamiltonian of a molecule with trained coordinates has both."""
+
+    def cost(w):
+        scale = w[jnp.argwhere(w > 1).tolist()[0][0]]
+        for _ in range(160):
+            scale = jnp.sin(scale) * 1.1
+        return trained_coefficients(w, scale)
+
+    w = jnp.asarray(WEIGHTS)
+    check_close(icans.estimate_gradient(cost, w, shots=10**8, seed=0), own_gradient("jax", cost, w))
+    assert icans.ICANSOptimizer().step(cost, w).shape == (3,)

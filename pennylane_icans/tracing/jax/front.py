@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from pennylane_icans.tracing.frameworks import foreign_framework, mixed_framewor
 from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
 from pennylane_icans.tracing.jax.tracer import Recording, Value, positions_of
-from pennylane_icans.tracing.outer import GraphOuter
+from pennylane_icans.tracing.outer import MOST_QUICK_OPERATIONS, GraphOuter
 from pennylane_icans.tracing.recording import Look
 
 #: The rows of one batch of a Jacobian, with those that check it.
@@ -148,7 +149,8 @@ class _Call(ForeignCall):
             order = np.argsort(rows, kind="stable")
             return SparseJacobian(rows[order], columns[order], slopes[order])
 
-        return AngleDerivatives(jacobian, all(end.degree <= 1 for end in ends))
+        is_affine = all(end.degree <= 1 and not self.interpreter.has_compared for end in ends)
+        return AngleDerivatives(jacobian, is_affine)
 
 
 def _is_batch_tracer(value: Any) -> bool:
@@ -185,16 +187,60 @@ class _Outer(GraphOuter):
             node.positions for node in self._program.nodes if node.source is call.parameter_node
         ]
         self.term_parameters = np.unique(np.concatenate([np.arange(0), *positions], axis=None))
+        self.has_slow_terms = len(self._program.nodes) - len(self._order) > MOST_QUICK_OPERATIONS
         self.has_own_derivatives = any(node.has_own_derivative for node in self._order)
 
+        self._terms: Program | None = None
+        self._inputs = call.x
+        if self.has_slow_terms:
+            self._set_terms_apart(end, call)
+
+    def _set_terms_apart(self, end: Node, call: _Call) -> None:
+        """Make the classical terms inputs of the program. They would take minutes to compile."""
+        nodes: list[Any] = [node for node in self._order if node.index is None]
+        inputs = (item for node in nodes for item in node.inputs if isinstance(item, Node))
+        terms = list(dict.fromkeys(item for item in inputs if item.known is not None))
+        if not all(jnp.issubdtype(term.aval.dtype, jnp.floating) for term in terms):
+            return
+        self._terms = Program(terms, call.feature_node, call.parameter_node)
+        self._inputs = np.concatenate([term.known for term in terms], axis=None, dtype=float)
+        whole = Node(None, "x", (), call.parameter_node.aval.update(shape=self._inputs.shape))
+        whole.known, parts, start = self._inputs, {}, 0
+        for term in terms:
+            places = np.arange(start, start := start + np.size(term.known))
+            parts[id(term)] = whole.select_entries(places.reshape(term.aval.shape), term.aval.dtype)
+        for node in nodes:
+            node.inputs = tuple(parts.get(id(item), item) for item in node.inputs)
+        self._program = Program([end], call.feature_node, whole)
+
+    @cached_property
+    def _pull(self) -> Callable[[Any], Any]:
+        assert self._terms is not None
+        return self._terms.pullback(self._x)
+
+    def _to_parameters(self, by_inputs: np.ndarray) -> np.ndarray:
+        if self._terms is None:
+            return by_inputs
+        rows = np.atleast_2d(by_inputs)
+        found = [self._pull(jnp.asarray(row))[0] if row.any() else 0 * self._x for row in rows]
+        return np.array(found, float).reshape(*by_inputs.shape[:-1], -1)
+
+    def terms_weigh_features(self) -> bool:
+        return self._terms is not None or super().terms_weigh_features()
+
     def _value(self, m: np.ndarray) -> float:
-        return float(self._program.run(_value, m, self._x))
+        return float(self._program.run(_value, m, self._inputs))
 
     def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._program.run(_gradient, m, self._x)
+        by_features, by_inputs = self._program.run(_gradient, m, self._inputs)
+        return by_features, self._to_parameters(by_inputs)
 
     def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
-        return self._program.run(_hessian_products, m, self._x, dm, dx)
+        if self._terms is not None and dx is not None:
+            push = jax.linear_transpose(self._pull, jnp.asarray(self._inputs))
+            dx = np.array([push((jnp.asarray(row),))[0] for row in dx])
+        by_features, by_inputs = self._program.run(_hessian_products, m, self._inputs, dm, dx)
+        return by_features, self._to_parameters(by_inputs)
 
 
 def trace_jax(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -108,25 +108,38 @@ class Program:
                 self.nodes.append(node)
                 self._lines.append((node.apply, tuple(reads)))
         self._ends = tuple(slots[end] for end in ends)
+
+    @cached_property
+    def _key(self) -> Hashable:
         keys = (node.key() if isinstance(node.key, partial) else node.key for node in self.nodes)
-        self._key = self._ends, tuple((key, line[1]) for key, line in zip(keys, self._lines))
+        return self._ends, tuple((key, line[1]) for key, line in zip(keys, self._lines))
 
     def _constant(self, value: Any) -> int:
         self._constants.append(value)
         return -len(self._constants)
 
-    def run(self, transform: Callable[..., Any], *args: Any) -> Any:
-        """Run ``transform(f, *args)`` compiled, where ``f(m, x)`` returns the flattened ends."""
+    def _evaluate(self) -> Callable[..., Any]:
+        """Return the program as a function of the constants, ``m`` and ``x``."""
         lines, ends = self._lines, self._ends
 
-        def transformed(constants: list[Any], *args: Any) -> Any:
-            def function(m: Any, x: Any) -> Any:
-                values = [m, x]
-                for apply, reads in lines:
-                    values.append(apply(*(values[k] if k >= 0 else constants[~k] for k in reads)))
-                return jnp.concatenate([jnp.ravel(values[k]) for k in ends])
+        def function(constants: list[Any], m: Any, x: Any) -> Any:
+            values = [m, x]
+            for apply, reads in lines:
+                values.append(apply(*(values[k] if k >= 0 else constants[~k] for k in reads)))
+            return jnp.concatenate([jnp.ravel(values[k]) for k in ends])
 
-            return transform(function, *args)
+        return function
+
+    def pullback(self, x: np.ndarray) -> Callable[[Any], Any]:
+        """Return the backward pass of ends that depend on ``x`` alone, without compiling it."""
+        return jax.vjp(partial(self._evaluate(), self._constants, None), jnp.asarray(x))[1]
+
+    def run(self, transform: Callable[..., Any], *args: Any) -> Any:
+        """Run ``transform(f, *args)`` compiled, where ``f(m, x)`` returns the flattened ends."""
+        function = self._evaluate()
+
+        def transformed(constants: list[Any], *args: Any) -> Any:
+            return transform(partial(function, constants), *args)
 
         compiled = _compiled.get((self._key, transform), lambda: jax.jit(transformed))
         with jax.disable_jit(False):

@@ -83,6 +83,10 @@ class Value(core.Tracer):
             )
         return np.asarray(self.number(), *args[:1])
 
+    def tolist(self) -> Any:
+        """Return the value as nested lists."""
+        return self.__array__().tolist()
+
     def item(self, *index: Any) -> Any:
         """Return one entry as a Python number."""
         return self.__array__().item(*index)
@@ -109,6 +113,8 @@ class Recording(core.Trace):
     def __init__(self, lookup: EstimateLookup) -> None:
         super().__init__()
         self.lookup = lookup
+        #: Whether a truth value or an index came from the parameters, and became a constant.
+        self.has_compared = False
 
     def owns(self, value: Any) -> bool:
         """Return whether a value is a tracer from this call of the cost."""
@@ -143,7 +149,7 @@ class Recording(core.Trace):
                 return power
             square = squares.of_result(name, primitive.bind, args, params)
         result = self._process(primitive, tracers, params)
-        if square is not None and not result.node.value:
+        if square is not None and self.owns(result) and not result.node.value:
             result.node.square = square
         return result
 
@@ -185,6 +191,9 @@ class Recording(core.Trace):
         node.has_own_derivative = has_own_derivative
         if not node.parents:
             node.known = apply(*map(known, inputs))
+        if node.value and not node.parents:  # As under jax.grad, it has no derivative to follow.
+            self.has_compared = True
+            return node.known
         if not has_several:
             return Value(self, node)
         return [

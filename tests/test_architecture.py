@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import pennylane_icans
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.registry import PLANS
 
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
@@ -103,3 +105,43 @@ def test_no_module_is_in_a_cycle_of_imports():
 )
 def test_a_released_import_path_works(path):
     assert pkgutil.resolve_name(path).__doc__
+
+
+def sources(*parts):
+    paths = (path for part in parts for path in sorted((ROOT / part).rglob("*.py")))
+    return {path.relative_to(ROOT).as_posix(): ast.parse(path.read_text("utf-8")) for path in paths}
+
+
+def test_nothing_after_planning_asks_which_plan_ran():
+    words = {*PLANS, *(plan.__name__ for plan in PLANS.values() if plan is not Plan)}
+    wrong = []
+    for name, tree in sources("sampling", "simulator", "gradients", "methods", "rules").items():
+        for node in ast.walk(tree):
+            word = getattr(node, "id", None) or getattr(node, "attr", None)
+            if isinstance(node, ast.Compare):
+                word = getattr(node.comparators[0], "value", None)
+            if isinstance(word, str) and word in words:
+                wrong.append(f"{name} has {ast.unparse(node)}")
+    assert not wrong
+
+
+def test_the_core_has_no_switch_for_benchmarks():
+    parts = ("rules", "planning", "gradients", "methods", "optimizers")
+    for name, tree in sources(*parts).items():
+        names = (getattr(n, f, "") for n in ast.walk(tree) for f in ("id", "attr", "arg"))
+        assert not {str(own).lstrip("_") for own in names} & {"without", "ablate", "ablation"}, name
+
+
+def test_the_gradient_rule_has_few_constants():
+    trees = sources("rules/auto", "methods")
+    own = ("rules/auto/", "methods/gradient.py", "methods/pace.py")
+    constants = [
+        node.id
+        for name, tree in trees.items()
+        for line in tree.body
+        if name.startswith(own) and isinstance(line, ast.Assign)
+        for node in ast.walk(line.targets[0])
+        if isinstance(node, ast.Name) and node.id.isupper()
+    ]
+    print(len(constants), "constants")
+    assert 20 < len(constants) <= 40

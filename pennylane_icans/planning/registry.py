@@ -26,7 +26,8 @@ def plan_class(plan: str, term_sampling: str | None = None) -> type[Plan]:
             "audits that choice at every step. Use AutoCANSOptimizer(plan='focused') or "
             "icans.minimize, or pass plan='lean' here."
         )
-    if one_of("plan", plan, ("paper", "lean")) != "paper" and term_sampling is not None:
+    names = tuple(name for name in PLANS if name != "focused")
+    if one_of("plan", plan, names) != "paper" and term_sampling is not None:
         raise ValueError(
             f"term_sampling={term_sampling!r} cannot go with plan={plan!r}, which shares the shots "
             "among the groups itself. Leave term_sampling out, or use plan='paper'."

@@ -61,10 +61,11 @@ class Start(NamedTuple):
 
 
 def _is_warm(seen: Observation, metric: Metric) -> int:
-    """Tell whether the slopes, with their uncertainty, are below a clearly positive curvature."""
+    """Tell whether the slopes, with their uncertainty, are far below a clear curvature."""
     used = metric.frequency > 0
     per_unit = 1 / metric.frequency[used]
     curvature, noise = seen.curvature[used] @ per_unit / metric.size, seen.noise[used] * per_unit
-    slope = seen.gradient[used] ** 2 @ per_unit - noise.sum() + math.sqrt(2 * noise @ noise)
-    slope = math.sqrt(max(0.0, slope) / metric.size)
+    square = seen.gradient[used] ** 2 @ per_unit - noise.sum()
+    slope = SIGMAS**2 * max(0.0, square) + math.sqrt(2 * noise @ noise)
+    slope = math.sqrt(slope / metric.size)
     return int(curvature > max(slope, SURE * seen.value_error))

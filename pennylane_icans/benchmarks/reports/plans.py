@@ -1,0 +1,102 @@
+"""Prints the tables of docs/plans.md: ``python -m pennylane_icans.benchmarks.reports.plans``."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pennylane as qml
+
+import pennylane_icans as icans
+from pennylane_icans.benchmarks.suites.molecules import SUITE, energy
+from pennylane_icans.benchmarks.tasks.circuits import active_space
+from pennylane_icans.benchmarks.tasks.exact import exact_value
+from pennylane_icans.benchmarks.tasks.models import Task
+
+CHEMICAL_ACCURACY = 1.6e-3
+_SAVINGS = ("heisenberg", "ising-6", "ising-12", "h2", "lih", "h4")
+
+
+def savings(tasks: Sequence[str]) -> Iterator[str]:
+    """Compare a gradient under the paper's plan and the lean one, at the start of each task."""
+    yield "| Task | Circuits, paper | Circuits, lean | Fewer shots by |"
+    for task in tasks or _SAVINGS:
+        cost, (x,), _ = Task(task).problem(0)
+        paper, lean = (
+            icans.estimate_gradient(cost, x, shots=100, plan=plan, seed=0)
+            for plan in ("paper", "lean")
+        )
+        work = [own.shots_used * np.sum(own.variance / own.shots) for own in (paper, lean)]
+        yield f"| `{task}` | {paper.circuits:,} | {lean.circuits:,} | {work[0] / work[1]:.1f} |"
+
+
+def molecules(tasks: Sequence[str], budgets: Sequence[float], seeds: int) -> Iterator[str]:
+    """Run the defaults on each molecule, and give the mean error in mHa for each budget."""
+    yield (
+        f"| Task | Start | {' | '.join(f'{budget:.0e}' for budget in budgets)} | Shots to 1.6 mHa "
+        "| Shots to read it | Within 2 standard errors | Most circuits | CPU seconds a run |"
+    )
+    for task in tasks or SUITE.tasks:
+        cost, (x,), error = Task(task).problem(0)
+        began, runs = time.process_time(), []
+        for budget in map(int, budgets):
+            optimizers = (icans.AutoCANSOptimizer(seed=seed) for seed in range(seeds))
+            runs += [
+                icans.minimize(cost, x, optimizer=own, shot_budget=budget, progress=False)
+                for own in optimizers
+            ]
+        seconds = (time.process_time() - began) / len(runs)
+        errors = np.reshape([error(run.params) for run in runs], (-1, seeds))
+        means, doubts = errors.mean(axis=1), errors.std(axis=1) / np.sqrt(max(seeds - 1, 1))
+        cells = " | ".join(f"{1e3 * m:.3g} ± {1e3 * d:.2g}" for m, d in zip(means, doubts))
+        misses = ((r.value - exact_value(cost, r.params)) / r.standard_error for r in runs)  # type: ignore[operator]
+        reading = icans.estimate_value(cost, runs[-1].params, precision=CHEMICAL_ACCURACY, seed=0)
+        yield (
+            f"| `{task}` | {1e3 * error(x):.1f} | {cells} | {_shots_to_accuracy(budgets, means)} "
+            f"| {reading.shots_used:.1e} | {sum(abs(miss) < 2 for miss in misses)} of {len(runs)} "
+            f"| {max(record.circuits for run in runs for record in run.history):,} | {seconds:.1f} |"
+        )
+
+
+def _shots_to_accuracy(budgets: Sequence[float], errors: np.ndarray) -> str:
+    """Interpolate between the budgets in the logarithm."""
+    if not len(above := np.flatnonzero(errors > CHEMICAL_ACCURACY)):
+        return f"< {budgets[0]:.0e}"
+    if (k := above[-1]) == len(budgets) - 1:
+        return f"> {budgets[-1]:.0e}"
+    part = np.log(errors[k] / CHEMICAL_ACCURACY) / np.log(errors[k] / errors[k + 1])
+    return f"{budgets[k] * (budgets[k + 1] / budgets[k]) ** part:.1e}"
+
+
+def planning(atoms: int = 10) -> Iterator[str]:
+    """Trace and plan a step for a hydrogen chain, near Hartree-Fock. No circuit runs."""
+    positions = [(0, 0, 1.89 * k) for k in range(atoms)]
+    chain = active_space(["H"] * atoms, positions, [], list(range(atoms)), atoms)
+    x = np.random.default_rng(0).normal(0, 0.01, len(chain.excitations))
+    yield f"{chain.qubits} qubits, {len(x)} angles, {len(chain.hamiltonian.pauli_rep):,} terms"
+    cost, began = energy(chain, False, qml.device("null.qubit")), time.process_time()
+    yield f"{icans.quote(cost, x)} in {time.process_time() - began:.0f} CPU seconds"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Print the table that the command line names."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=("savings", "molecules", "planning"))
+    parser.add_argument("--tasks", nargs="+", default=())
+    parser.add_argument("--shots", nargs="+", type=float, default=(1e4, 1e5, 1e6, 1e7))
+    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--atoms", type=int, default=10)
+    options = parser.parse_args(arguments)
+    tables = {
+        "savings": savings(options.tasks),
+        "molecules": molecules(options.tasks, options.shots, options.seeds),
+        "planning": planning(options.atoms),
+    }
+    for line in tables[options.table]:
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -168,6 +168,7 @@ def test_a_stored_state_opens(name, version):
         (lambda state: state.update(paid={"key": {"012": 1}}), "damaged"),
         (lambda state: state.update(tickets=[{"id": "job-1"}]), "damaged: tickets"),
         (lambda state: state.update(layouts={"device": {"pattern": [-1]}}), "damaged: layouts"),
+        (lambda state: state["calibration"].update(spent="all"), "damaged: calibration"),
         (lambda state: state.update(job_ids=[7]), "damaged: job_ids"),
         (lambda state: state.pop("generator"), "damaged"),
         (lambda state: state["total"].update(shots=-1), "damaged"),

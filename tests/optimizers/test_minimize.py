@@ -252,6 +252,20 @@ def test_the_checkpoint_of_version_2_opens(tmp_path):
     assert 55 < sum(record.price for record in result.history) == pytest.approx(result.price)
 
 
+def test_the_checkpoint_of_version_3_opens_and_uses_what_was_paid_for(tmp_path):
+    """It was saved when the second of a step's three jobs had failed."""
+    for path in (TESTS / "data").glob("checkpoint-v3.json*"):
+        shutil.copy(path, tmp_path)
+    stored = json.loads((tmp_path / "checkpoint-v3.json").read_text())
+    state, steps = stored["optimizer"], stored["history"]["steps"]
+    assert state["paid"] and state["calibration"]["qubits"] and stored["start_value"]
+    device, optimizer = Machine(max_circuits=6), icans.AutoCANSOptimizer(readout_mitigation=True)
+    result = minimize(tmp_path / "checkpoint-v3.json", cost=vqe(device), optimizer=optimizer)
+    assert result.shots_used == state["total"]["shots"] + device.bill <= 4000
+    assert result.history[steps].device_calls == result.history[steps - 1].device_calls
+    assert vqe()(result.params) < -1.6
+
+
 def test_a_second_process_is_refused_and_the_first_goes_on(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "c", "default.qubit"]
     options = {"cost": vqe("default.qubit"), "optimizer": icans.ICANSOptimizer(max_shots=40)}

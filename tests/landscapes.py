@@ -1,4 +1,4 @@
-"""Generated landscapes and costs whose exact values are known, to hold verdicts and error bars to."""
+"""Generated landscapes and costs with known exact values, for tests of verdicts and error bars."""
 
 import numpy as np
 import pennylane as qml

@@ -10,12 +10,15 @@ from pennylane_icans.methods.newton import NewtonMethod
 from pennylane_icans.rules.auto.shots import LEAST_UNSHIFTED
 from pennylane_icans.sampling.ledger import Prices
 
+#: Users see only what stands before the colon.
+_NEWTON = "gradient:newton"
+
 
 class _Methods(dict[str, type[Method]]):
     """Lists the public methods, and also finds the variant that only a stored state names."""
 
     def __missing__(self, name: str) -> type[Method]:
-        return {"newton": NewtonMethod}[name]
+        return {_NEWTON: NewtonMethod}[name]
 
 
 METHODS = _Methods(gradient=GradientMethod, model=ModelMethod)
@@ -25,7 +28,7 @@ def gradient_variant(step: Step) -> str:
     """Return the name of the rule that the gradient method takes from this start."""
     plan, shots = step.plan, max(LEAST_UNSHIFTED, step.plan.min_shots)
     traced = step.trace(step.arguments.x, min(shots, plan.max_shots or shots))
-    return "newton" if plan.can_focus(traced) else "gradient"
+    return _NEWTON if plan.can_focus(traced) else "gradient"
 
 
 def choose_method(step: Step, prices: Prices | None) -> str:

@@ -174,8 +174,9 @@ class Run:
             measurement = ValueMeasurement(step, [step.arguments.x, self._start])
             measurement.refine(math.inf)
             measurement.refine(self._precision, [0])
-            if not self._is_above(measurement.values[1], measurement.values[0]):
-                measurement.refine(self._precision, [1])
+            for multiple in (4, 2, 1):
+                if not self._is_above(measurement.values[1], measurement.values[0]):
+                    measurement.refine(multiple * self._precision, [1])
             self._start_value = measurement.values[1]
             return measurement.values[0]
         return None

@@ -50,7 +50,7 @@ class State(NamedTuple):
     noise: np.ndarray = np.zeros(0)
     step: np.ndarray = np.zeros(0)
 
-    def data(self) -> Data:
+    def measurements(self) -> Data:
         """Return the measurements in the units of the model, with the centre as the origin."""
         points = (self.points.reshape(-1, len(self.centre)) - self.centre) / self.lengths
         values, noise = (self.values - self.offset) / self.scale, self.noise / self.scale**2
@@ -58,7 +58,7 @@ class State(NamedTuple):
 
     def predict(self, points: np.ndarray) -> np.ndarray:
         """Return the model's cost at some points, one a row."""
-        model = Surrogate(self.kernel, self.data())
+        model = Surrogate(self.kernel, self.measurements())
         means = [model.value(point)[0] for point in (points - self.centre) / self.lengths]
         return self.offset + self.scale * np.array(means)
 
@@ -100,7 +100,7 @@ def update(
     )
     if not state.scale:  # All values so far are equal and exact, so there is nothing to fit.
         return state._replace(value=state.offset), 0 * state.centre, 0 * state.centre
-    data, origin = state.data(), np.zeros(len(state.centre))
+    data, origin = state.measurements(), np.zeros(len(state.centre))
     model = Surrogate(state.kernel.fitted(data), data)
     slope, slope_variance = model.gradient(origin)
     move, start = model.lowest_near(origin, TRUST), (state.start - state.centre) / state.lengths

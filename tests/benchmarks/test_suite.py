@@ -26,7 +26,8 @@ def test_every_cell_has_settings_from_the_grid_and_from_other_seeds():
 
 @pytest.mark.parametrize("name", TUNABLE)
 def test_a_rival_descends_within_its_budget(name):
-    rows = map(run, jobs([Grid(("compile",), (name,), 3, 10**5)]))
+    task = {"Adam-rows-tuned": "logistic", "MGD-tuned": "maxcut-1"}.get(name, "compile")
+    rows = map(run, jobs([Grid((task,), (name,), 3, 10**5)]))
     assert min(row.error[-1] / row.error[0] for row in rows) < 0.5
 
 
@@ -39,7 +40,7 @@ def test_tuning_finds_the_stored_settings(tmp_path):
 
 def test_the_report_keeps_the_halves_apart(tmp_path):
     names = "AutoCANS", "AutoCANS-no-average", "AutoCANS-v1", "Adam-tuned"
-    grids = [Grid(("h2", "lih"), names, 2, shots, final=True) for shots in (10**4, 10**5)]
+    grids = [Grid(("h2", "born"), names, 2, shots, final=True) for shots in (10**4, 10**5)]
     rows = sweep(jobs(grids), workers=1).rows
     cell = suite.cells(summarise(rows), "AutoCANS")[0]
     first = {

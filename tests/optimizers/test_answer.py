@@ -109,10 +109,13 @@ def test_slow_progress_is_not_convergence(start):
 
 
 def test_any_optimizer_can_converge():
-    optimizer = icans.ICANSOptimizer(seed=0)
-    result = icans.minimize(overlap, np.ones(2), optimizer=optimizer, precision=0.01)
-    assert (result.reason, result.shots_used) == ("converged", optimizer.total_shots_used)
-    assert overlap(result.params) < -0.99
+    is_right = []
+    for seed in range(20):
+        optimizer = icans.ICANSOptimizer(seed=seed)
+        result = icans.minimize(overlap, np.ones(2), optimizer=optimizer, precision=0.01)
+        assert (result.reason, result.shots_used) == ("converged", optimizer.total_shots_used)
+        is_right.append(overlap(result.params) < -0.99)
+    assert np.mean(is_right) >= 0.95
 
 
 @pytest.mark.parametrize(

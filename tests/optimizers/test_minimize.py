@@ -253,7 +253,7 @@ def test_the_checkpoint_of_version_2_opens(tmp_path):
 
 
 def test_the_checkpoint_of_version_3_opens_and_uses_what_was_paid_for(tmp_path):
-    """It was saved when the second of a step's three jobs had failed."""
+    """It was saved when the last of a step's four jobs had failed."""
     for path in (TESTS / "data").glob("checkpoint-v3.json*"):
         shutil.copy(path, tmp_path)
     stored = json.loads((tmp_path / "checkpoint-v3.json").read_text())

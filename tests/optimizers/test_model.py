@@ -37,7 +37,7 @@ def energies(bits):
 
 def cvar(device=None):
     samples = ring(lambda: qml.sample(wires=range(SPINS)), device, shots=100)
-    return lambda angles: np.sort(energies(samples(angles)))[:50].mean()
+    return lambda angles: np.sort(energies(samples(angles)))[:90].mean()
 
 
 def histogram_energy(device=None):
@@ -50,6 +50,10 @@ def histogram_energy(device=None):
         return total / 100
 
     return cost
+
+
+def jobs(result):
+    return sum(record.device_calls for record in result.history)
 
 
 def gap(angles):
@@ -65,7 +69,7 @@ def test_a_layered_circuit_gets_the_model_and_one_job_a_step(budget):
         result = icans.minimize(cost, START, seed=0, **budget)
     assert result.method == "model" and gap(result.params) < 0.03
     assert result.shots_used == tracker.totals["shots"] <= budget.get("shot_budget", np.inf)
-    assert result.device_calls == tracker.totals["batches"] == len(result.history)
+    assert jobs(result) == tracker.totals["batches"] == len(result.history)
     assert abs(result.value - gap(result.params) - LOWEST) < 4 * result.standard_error < 0.3
 
 
@@ -133,14 +137,14 @@ def test_a_cost_on_samples_is_one_job_a_step(make):
         result = icans.minimize(make(device), START, shot_budget=30_000, seed=0)
     assert result.method == "model" and gap(result.params) < 0.3
     assert result.shots_used == tracker.totals["shots"] <= 30_000
-    assert result.device_calls == tracker.totals["batches"] == len(result.history)
+    assert jobs(result) == tracker.totals["batches"] == len(result.history)
 
 
 def test_a_cost_on_samples_is_one_job_a_step_at_ibm():
     service = IBMService()
     with no_waiting():
         result = icans.minimize(cvar(service.device(SPINS)), START, prices=IBM, price_budget=8)
-    assert len(service.jobs) == result.device_calls == len(result.history) > 1
+    assert len(service.jobs) == jobs(result) == len(result.history) > 1
     assert result.shots_used == service.shots
 
 
@@ -149,7 +153,7 @@ def test_spsa_takes_samples(make):
     opt, cost, x = icans.baselines.SPSAOptimizer(10, shots=1000, seed=0), make(), START
     for _ in range(10):
         x = opt.step(cost, x)
-    assert opt.device_calls == 10 and gap(x) < gap(START)
+    assert opt.state_dict()["total"]["calls"] == 10 and gap(x) < gap(START)
 
 
 def test_soff_takes_samples():
@@ -172,7 +176,7 @@ def test_the_value_of_a_histogram_has_an_honest_error():
     "opt", [icans.ICANSOptimizer(), icans.AutoCANSOptimizer(method="gradient")], ids=type
 )
 def test_gradient_rules_refuse_samples_and_name_what_works(opt):
-    with pytest.raises(ValueError, match='method="model"'):
+    with pytest.raises(ValueError, match='"model", SPSA or SOFF'):
         opt.step(cvar(), START)
     assert opt.total_shots_used == 0
 

@@ -144,6 +144,7 @@ def test_a_sum_of_weighted_expectations_is_focused_too():
         return 627.5 * sum(c * term for c, term in zip(coefficients, terms(x)))
 
     result = minimize(kilocalories, start, 10**4)
+    assert (result.method, result.plan) == ("gradient", "focused")
     assert result.history[0].shots.tolist()[1:] == [0, 0]
     assert kilocalories(result.params) < 627.5 * model("h2").ground + 0.5
     assert abs(result.value - kilocalories(result.params)) < 4 * result.standard_error

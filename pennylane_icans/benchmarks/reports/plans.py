@@ -52,11 +52,12 @@ def molecules(tasks: Sequence[str], budgets: Sequence[float], seeds: int) -> Ite
         means, doubts = errors.mean(axis=1), errors.std(axis=1) / np.sqrt(max(seeds - 1, 1))
         cells = " | ".join(f"{1e3 * m:.3g} ± {1e3 * d:.2g}" for m, d in zip(means, doubts))
         misses = ((r.value - exact_value(cost, r.params)) / r.standard_error for r in runs)  # type: ignore[operator]
+        widest = max(record.circuits for run in runs for record in run.history)
         reading = icans.estimate_value(cost, runs[-1].params, precision=CHEMICAL_ACCURACY, seed=0)
         yield (
             f"| `{task}` | {1e3 * error(x):.1f} | {cells} | {_shots_to_accuracy(budgets, means)} "
             f"| {reading.shots_used:.1e} | {sum(abs(miss) < 2 for miss in misses)} of {len(runs)} "
-            f"| {max(record.circuits for run in runs for record in run.history):,} | {seconds:.1f} |"
+            f"| {widest:,} | {seconds:.1f} |"
         )
 
 

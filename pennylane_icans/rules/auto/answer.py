@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.rules.auto.observation import Observation
+from pennylane_icans.rules.auto.observation import TINY, Observation
 
 #: A correction that rests on the bowl being quadratic may be wrong by this part of itself.
 DOUBT = 0.5
@@ -58,15 +58,17 @@ class Answer(NamedTuple):
         new, away = seen.shots / weight, iterate - self.returned
         old, height = 1 - new, float(seen.gradient @ away) / 2
         level, noise = seen.value - height, seen.value_noise + float(seen.noise @ away**2) / 4
+        gradient = old * self.gradient + new * seen.gradient
+        # A move that follows noise looks like descent to that same noise, and gains nothing.
+        signal = max(0.0, 1 - seen.noise.sum() / (float(seen.gradient @ seen.gradient) + TINY))
         return Answer(
             returned,
-            old * self.gradient + new * seen.gradient,
+            gradient,
             weight,
             level if new == 1 else self.level + new * (level - self.level),
             old**2 * self.noise + new**2 * noise,
             old**2 * self.scatter + old * new**2 * (level - self.level) ** 2,
             old * self.height + new * height,
             old * self.bias + new * seen.value_bias,
-            old * self.lag
-            + float((old * self.gradient + new * seen.gradient) @ (returned - self.returned)),
+            old * self.lag + signal * float(gradient @ (returned - self.returned)),
         )

@@ -20,12 +20,14 @@ from pennylane_icans.tracing.undifferentiated import Kind
 
 #: With more parameters, the points that the model holds would be those of too few steps.
 MOST_PARAMETERS = 40
-#: ``method="auto"`` takes it for up to so many, if their gates are WIDTH times those on one wire.
-AUTO_PARAMETERS, WIDTH = 24, 2.0
+#: ``method="auto"`` takes it if a parameter's gates are so many times those on one wire.
+WIDTH = 2.0
 #: The first length of the kernel along a parameter, in radians at its local frequency.
 LENGTH = 1.05
-#: A budget is split into so many steps, each this much larger than the one before.
-STEPS, GROWTH = 14, 1.13
+#: A budget is split into so many steps, over which the shots grow by this factor.
+STEPS, GROWTH = 14, 5.5
+#: Beyond so many shots a circuit, a budget also buys more steps, to follow curved valleys.
+AMPLE_SHOTS, STEPS_A_PARAMETER, MOST_STEPS = 300, 4, 60
 #: Jobs and circuits take at most this part of a price.
 OVERHEAD = 0.5
 #: Without a budget, the shots a circuit of step k are FIRST_SHOTS * (1 + k / STEPS) ** 3.
@@ -87,15 +89,18 @@ class ModelMethod(Method):
             assert self.prices is not None
             price = self.prices.of(*overhead) * (1 - OVERHEAD) / OVERHEAD
             return max(shots, price / max(self.prices.shot * unit, price / _PROBE_SHOTS, 1e-300))
-        steps = int(
-            max(1, min(STEPS, OVERHEAD * account.steps_in_price(overhead) / max(1 - used, 1e-9)))
-        )
+        unused = max(1 - used, 1e-9)
+        ample_steps = account.steps_left(Bill(1)) / unused / max(unit, 1) / AMPLE_SHOTS
+        useful = min(STEPS_A_PARAMETER * len(state.centre), MOST_STEPS)
+        steps = max(STEPS, min(math.sqrt(STEPS * ample_steps), useful))
+        growth = GROWTH ** (1 / steps)
+        steps = int(max(1, min(steps, OVERHEAD * account.steps_in_price(overhead) / unused)))
         # A run whose budget was raised has had its steps, and goes by the part that is used.
-        reached = math.log1p(used * (GROWTH**steps - 1)) / math.log(GROWTH)
+        reached = math.log1p(used * (growth**steps - 1)) / math.log(growth)
         left = max(1, steps - state.steps, round(steps - reached))
         left = int(max(1, min(left, account.steps_in_price(overhead) - 1)))
         total = account.shots_left(Bill(0, left * probe.circuits, left * probe.calls))
-        share = (GROWTH - 1) / (GROWTH**left - 1)
+        share = (growth - 1) / (growth**left - 1)
         return _PROBE_SHOTS if total == math.inf else total * share / max(unit, 1)
 
 
@@ -110,8 +115,7 @@ def suits_model(step: Step) -> bool:
     if any(len(block.features) > 1 for block in layout.blocks):
         return False  # Each point would pay for every row of a data set.
     on_wire, in_all = wire_frequencies(layout)
-    is_layered = on_wire.any() and np.mean(in_all[on_wire > 0] / on_wire[on_wire > 0]) >= WIDTH
-    return bool(is_layered and x.size <= AUTO_PARAMETERS)
+    return bool(on_wire.any() and np.mean(in_all[on_wire > 0] / on_wire[on_wire > 0]) >= WIDTH)
 
 
 def _unplanned_shots(state: model.State) -> int:

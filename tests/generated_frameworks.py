@@ -50,8 +50,9 @@ def fitted(xp, result):
 class Torch:
     """The steps of Torch costs, and Torch's own gradient."""
 
-    #: These return memory that is not set, or reach beyond the tensors.
+    #: These return memory that is not set, reach beyond the tensors, or depend on every bit.
     SKIPPED = (
+        "hash",
         "empty",
         "resize",
         "set_",
@@ -303,12 +304,24 @@ def expected_variance(own, steps, x, gradient):
             if of_value and not np.allclose(up, change(-5 * NUDGE), rtol=0.05, atol=0.02):
                 return None
             variance += up**2 * noise / SHOTS
-    return variance
+    return variance if variance.max() < 0.01 else None  # Only a jump gives more.
+
+
+def is_derivative(own, steps, x):
+    """Whether the framework's gradient is the slope of its value, as that of ``eigh`` is not."""
+
+    def at(point):
+        with warnings.catch_warnings(action="ignore"):
+            return own.gradient(cost_of(own, steps, cosines, {}), point)
+
+    moves = 1e-6 * np.eye(4).reshape(4, 2, 2)
+    slopes = [(at(x + move)[0] - at(x - move)[0]) / 2e-6 for move in moves]
+    return np.allclose(slopes, at(x)[1], rtol=1e-3, atol=1e-4)
 
 
 def outcome(own, steps, calls=1):
     """Say what became of a cost. Raise if its value, gradient, variance or effects are wrong."""
-    ours, theirs, jobs = {}, {}, 0
+    ours, theirs, jobs, note = {}, {}, 0, ""
     for call in range(calls):
         x = START + 0.05 * call
         try:
@@ -337,10 +350,13 @@ def outcome(own, steps, calls=1):
         np.testing.assert_allclose(
             side_effects(ours), side_effects(theirs), 5e-3, 5e-3, err_msg=label
         )
+        if call or np.allclose(reported, variance, 0.2, 0.02 * variance.max() + 1e-12):
+            continue
+        if any("variance" in str(w.message) for w in warned):
+            note = ", with a warning about the variance"
+            continue
         # After a look, the variance does not follow a gradient that is stopped or rewritten.
-        is_partial = jobs > 1 and any(step.own for step, *_ in steps) and isinstance(own, Torch)
-        if not (call or is_partial or any("variance" in str(w.message) for w in warned)):
-            np.testing.assert_allclose(
-                reported, variance, 0.2, 0.02 * variance.max() + 1e-12, err_msg=label
-            )
-    return "right in one job" if jobs == 1 else "right after a look"
+        assert jobs > 1 and isinstance(own, Torch), (label, reported, variance)
+        assert any(step.own for step, *_ in steps) or not is_derivative(own, steps, x), label
+        note = ", with part of the variance"
+    return ("right in one job" if jobs == 1 else "right after a look") + note

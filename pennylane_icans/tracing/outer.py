@@ -107,7 +107,9 @@ class GraphOuter:
         terms, columns = terms and self.has_terms, slopes.shape[1]
         # The Hessian is symmetric, so go by columns or by features, whichever are fewer.
         if columns <= self.n_features and not self.has_own_derivatives:
-            return self._hessian_products(m, slopes.T, np.eye(columns) if terms else None)[0].T
+            found = self._hessian_products(m, slopes.T, np.eye(columns) if terms else None)[0].T
+            if not self.has_own_derivatives:  # The attempt may show that only differences work.
+                return found
         by_features, by_parameters = self.gradient_change(m, np.eye(self.n_features))
         return by_features @ slopes + (by_parameters if terms else 0.0)
 

@@ -15,6 +15,7 @@ from torch.nn import functional
 from pennylane_icans.tracing.torch.operations import LAZY, function_name
 
 
+@pytest.mark.filterwarnings("ignore:Implicit dimension choice")
 @pytest.mark.parametrize(("name", "examples"), [("torch", 30), ("jax", 2)])
 def test_generated_costs(name, examples):
     own, seen, wrong = generated.framework(name), Counter(), []
@@ -29,6 +30,23 @@ def test_generated_costs(name, examples):
     assert not wrong
     assert seen["right in one job"] + seen["right after a look"] >= 0.7 * examples
     assert sum(n for kind, n in seen.items() if kind.startswith("refused")) <= 0.05 * examples
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "outcome"),
+    [
+        ("view", (1, 2), "right after a look"),
+        ("view", (2, 0), "right in one job"),
+        ("cdist", (1, 2), "right in one job"),
+        ("special_bessel_j0", (2, 0), "right after a look, with a warning about the variance"),
+    ],
+)
+def test_rare_torch_costs(name, inputs, outcome):
+    own = generated.framework("torch")
+    steps = {step.name: step for step in own.special_steps()}
+    steps["cdist"] = generated.Step(name, lambda a, b, _: torch.cdist(a, b))
+    steps["special_bessel_j0"] = generated.Step(name, lambda a, b, _: torch.special.bessel_j0(a))
+    assert generated.outcome(own, [(steps[name], *inputs)]) == outcome
 
 
 LABELS = torch.tensor([1, 0])

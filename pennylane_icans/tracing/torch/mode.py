@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from pennylane_icans.errors import warn
 from pennylane_icans.tracing.degrees import ROOTS, Squares
 from pennylane_icans.tracing.front import nested_gradient_error
-from pennylane_icans.tracing.torch.operations import function_name
+from pennylane_icans.tracing.torch.operations import STOPS, TYPE_QUERIES, function_name
 from pennylane_icans.tracing.torch.tensor import Measured, record, settled
 
 _ROOT_NAMES = ROOTS | {"__abs__", "__pow__"}
@@ -53,7 +53,14 @@ class Watcher(TorchFunctionMode):
         takes_root = self.roots and any(id(arg) in self.roots for arg in args)
         if takes_root or (args and getattr(func, "__name__", "") in _ROOT_NAMES):
             return self._with_squares(func, args, kwargs, bool(takes_root))
-        return func(*args, **kwargs)
+        result = func(*args, **kwargs)
+        if args and _drops_gradient(func, args[0], result) and self._is_measured(args[0]):
+            warn(
+                f"Torch has no derivative for {function_name(func)[0]}, and the cost applies it to "
+                "a measured value. The gradient and its variance leave out what passes through "
+                "it. Use a function that Torch differentiates, or detach() its argument."
+            )
+        return result
 
     def _note_losses(self, losses: Any, weights: Any) -> None:
         losses = tree_leaves(losses)
@@ -85,6 +92,16 @@ class Watcher(TorchFunctionMode):
             if square is not None and square.dtype == result.dtype and result.is_floating_point():
                 self.roots[id(result)] = result, _version(result), square
         return result
+
+
+def _drops_gradient(func: Any, given: Any, result: Any) -> bool:
+    """Tell whether a call made real numbers without a gradient, and was not meant to."""
+    if type(result) is not torch.Tensor or result.requires_grad or not result.is_floating_point():
+        return False
+    is_followed = isinstance(given, torch.Tensor) and given.requires_grad
+    name = function_name(func)[0]
+    is_meant = name in STOPS | TYPE_QUERIES | {"grad"} or name.startswith("new") or "_like" in name
+    return is_followed and torch.is_grad_enabled() and not is_meant
 
 
 def _overwritten(root: Measured, power: Measured) -> Measured:

@@ -132,6 +132,7 @@ class TorchOuter(GraphOuter):
                         f"Torch cannot differentiate the cost twice ({error}). The gradient is "
                         "right, but its variance leaves out the noise of the unshifted circuits."
                     )
+                self.has_own_derivatives = True
                 pairs = [self._difference(m, change) for change in dm]
                 return tuple(map(np.array, zip(*pairs)))
         return self._split(np.vstack(found))

@@ -71,9 +71,13 @@ class Program:
         return found[::-1]
 
 
-def run(lines: Iterable[Line], m: torch.Tensor) -> dict[int, torch.Tensor]:
+def run(lines: Sequence[Line], m: torch.Tensor) -> dict[int, torch.Tensor]:
     """Return the tensors that some lines make of the features ``m``, by their numbers."""
     values: dict[int, torch.Tensor] = {}
+    # What Torch allows in place depends on what requires a gradient, as the stand-ins all did.
+    if not m.requires_grad and any(line.changes for line in lines):
+        with torch.inference_mode(False), torch.enable_grad():
+            return run(lines, m.clone().requires_grad_())
     for line in lines:
         if line.call is None:
             values[line.outputs[0]] = m.take(torch.tensor(line.picks))

@@ -15,9 +15,11 @@ from pennylane_icans.rules.surrogate import Data, Kernel, Surrogate
 
 #: The model holds at most so many points. The nearest and most precise are kept.
 MOST_POINTS = 320
-#: Points lie SPAN * shots ** (-1/6) of the kernel's lengths from the centre, and at most TRUST.
+#: Points lie SPAN * shots ** (-1/6) of the kernel's lengths from the centre, and at most WIDEST.
 #: That weighs noise against the cubic term, as for a central difference.
-SPAN = 1.35
+SPAN, WIDEST = 1.35, 0.55
+#: The start is returned until the squared fall from it is so many times its variance.
+DOUBT = 2.0
 #: The centre moves by at most this many lengths along each parameter in a step.
 TRUST = 0.9
 
@@ -27,7 +29,7 @@ class State(NamedTuple):
 
     Attributes:
         start: the parameters that the user last chose
-        returned: the centre, or a point nearer the start if the model is unsure that it is lower
+        returned: the centre, taken back toward the start as far as the fall from there is in doubt
         lengths: those that the gates suggest for each parameter; the kernel's are multiples
         offset: a typical value of the cost, and ``scale`` a typical change of it
         shots: those that each circuit has had, summed over the steps
@@ -79,7 +81,7 @@ def continue_from(state: State, given: np.ndarray) -> State:
 def next_points(state: State, shots: int, rng: np.random.Generator) -> np.ndarray:
     """Return the centre, and a point to either side of it along random orthogonal directions."""
     directions, _ = np.linalg.qr(rng.normal(size=(len(state.centre),) * 2))
-    span = min(TRUST, SPAN * shots ** (-1 / 6))
+    span = min(WIDEST, SPAN * shots ** (-1 / 6))
     moves = span * directions * state.lengths * np.exp(state.kernel.log_lengths)
     return state.centre + np.vstack([np.zeros(len(moves)), moves, -moves])
 
@@ -105,8 +107,9 @@ def update(
     slope, slope_variance = model.gradient(origin)
     move, start = model.lowest_near(origin, TRUST), (state.start - state.centre) / state.lengths
     fall, variance = model.fall(start, move)
-    trusted = min(1.0, max(fall, 0.0) ** 2 / variance)
-    returned = move if trusted == 1 else start + trusted * (move - start)
+    # This is the shrinkage of James and Stein. It keeps noise from spoiling a good start.
+    taken_back = DOUBT * variance / max(max(fall, 0.0) ** 2, DOUBT * variance)
+    returned = move + taken_back * (start - move)
     value, variance = model.value(returned)
     state = state._replace(
         centre=state.centre + move * state.lengths,

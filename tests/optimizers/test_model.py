@@ -115,9 +115,9 @@ def test_a_cost_that_changes_does_not_poison_the_model():
     first, opt, x = ring(), icans.AutoCANSOptimizer(method="model", seed=0), START
     for _ in range(8):
         x = opt.step(first, x)
-    for _ in range(20):
+    for _ in range(40):
         x = opt.step(lambda angles: first(angles - 0.3) + 5, x)
-    assert gap(x - 0.3) < 0.1
+    assert gap(x - 0.3) < 0.05
 
 
 @pytest.mark.parametrize("framework", ["jax", "torch"])

@@ -73,6 +73,26 @@ def test_a_layered_circuit_gets_the_model_and_one_job_a_step(budget):
     assert abs(result.value - gap(result.params) - LOWEST) < 4 * result.standard_error < 0.3
 
 
+def test_a_ring_of_40_qubits_descends_on_matrix_product_states():
+    pytest.importorskip("pennylane_qiskit")
+    edges = [(k, (k + 1) % 40) for k in range(40)]
+
+    @qml.qnode(qml.device("qiskit.aer", wires=40, method="matrix_product_state", seed_simulator=1))
+    def cost(angles):
+        for wire in range(40):
+            qml.Hadamard(wire)
+        for gamma, beta in angles:
+            for edge in edges:
+                qml.IsingZZ(gamma, edge)
+            for wire in range(40):
+                qml.RX(-beta, wire)
+        return qml.expval(qml.sum(*(qml.Z(a) @ qml.Z(b) for a, b in edges)))
+
+    result = icans.minimize(cost, np.array([[0.2, 0.4], [0.4, 0.2]]), shot_budget=3000, seed=0)
+    # The start is at -11.6, and two layers reach -2/3 an edge at best (Farhi et al., 2014).
+    assert icans.estimate_value(cost, result.params, shots=300).value < 0.9 * -40 * 2 / 3
+
+
 def test_without_a_budget_it_descends_and_keeps_its_quotes():
     cost, opt, x = ring(), icans.AutoCANSOptimizer(method="model", seed=0), START
     for _ in range(15):

@@ -14,6 +14,7 @@ import pennylane as qml
 from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
 from pennylane_icans.benchmarks.speed.frameworks import frameworks
+from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
 from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
@@ -159,13 +160,13 @@ def melbourne(rounds: int) -> str:
     return race(calls, ratios, rounds)
 
 
-def _grown(layers: int, terms: int, rows: int) -> Call:
+def _grown(layers: int, terms: int, points: int) -> Call:
     rng = np.random.default_rng(0)
     words = [
         qml.pauli.string_to_pauli_word("".join(w)) for w in rng.choice(list("XYZ"), (terms, 6))
     ]
     observable = qml.Hamiltonian(rng.normal(size=terms), words)
-    data, labels = rng.normal(size=(rows, 6)), rng.normal(size=rows)
+    data, labels = rng.normal(size=(points, 6)), rng.normal(size=points)
 
     @qml.qnode(qml.device("icans.qubit"))
     def circuit(x: Any) -> Any:
@@ -243,7 +244,5 @@ def lean(rounds: int) -> str:
     return f"{race(calls, [*ratios, (slow, fast)], rounds)}\n\n{planning}"
 
 
-PARTS = {
-    part.__name__: part
-    for part in (heisenberg, shots, ising, lean, frameworks, melbourne, growth, memory)
-}
+_PARTS = (heisenberg, shots, ising, lean, frameworks, melbourne, growth, rows, surrogate, memory)
+PARTS = {part.__name__: part for part in _PARTS}

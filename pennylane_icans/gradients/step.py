@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -95,8 +95,9 @@ class Step:
         """
         first = requests[0]
         if isinstance(first, ValuesRequest) and self._is_on_samples(first.points[0], first.shots):
-            points = [[Repeats(self, x) for x in own.points] for own in requests]  # type: ignore[union-attr]
-            add_repeats(self, [(p, r.shots) for own, r in zip(points, requests) for p in own])
+            asked = cast(Sequence[ValuesRequest], requests)
+            points = [[Repeats(self, x) for x in own.points] for own in asked]
+            add_repeats(self, [(p, r.shots) for own, r in zip(points, asked) for p in own])
             return points
         tasks = list(map(self._tasks, requests))
         if self.is_first and isinstance(requests[0], GradientRequest):

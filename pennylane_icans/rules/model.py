@@ -22,6 +22,8 @@ SPAN, WIDEST = 1.35, 0.55
 DOUBT = 2.0
 #: The centre moves by at most this many lengths along each parameter in a step.
 TRUST = 0.9
+#: One shot counts as at least so noisy, over ``scale``. Equal samples do not make a value exact.
+LEAST_NOISE = 0.2
 
 
 class State(NamedTuple):
@@ -94,14 +96,19 @@ def update(
     Returns:
         the new state, and the model's gradient at the old centre with the variance of each entry
     """
+    rounding = 1e-12 * float(np.abs(values).max())
     if not state.scale:  # One shot varies about as much as the landscape does.
         scale = math.sqrt(max(noise * shots, values.var()))
-        state = state._replace(offset=float(values.mean()), scale=scale)
+        state = state._replace(offset=float(values.mean()), scale=scale * (scale > rounding))
+    noise = max(noise, (LEAST_NOISE * state.scale) ** 2 / shots)
+    is_lowest = values <= np.append(state.values, values).min() + rounding
     state = _remembered(state, points, values, noise)._replace(
         steps=state.steps + 1, shots=state.shots + shots
     )
     if not state.scale:  # All values so far are equal and exact, so there is nothing to fit.
         return state._replace(value=state.offset), 0 * state.centre, 0 * state.centre
+    if is_lowest[0] and is_lowest.sum() > max(2, len(values) / 2):
+        return _on_floor(state, points[is_lowest], values[0], noise)
     data, origin = state.measurements(), np.zeros(len(state.centre))
     model = Surrogate(state.kernel.fitted(data), data)
     slope, slope_variance = model.gradient(origin)
@@ -120,6 +127,19 @@ def update(
     )
     unit = state.scale / state.lengths
     return state, slope * unit, slope_variance * unit**2
+
+
+def _on_floor(
+    state: State, points: np.ndarray, value: float, noise: float
+) -> tuple[State, np.ndarray, np.ndarray]:
+    """Move to the middle of the points that all gave the lowest value so far.
+
+    A cost such as CVaR is flat once enough samples are optimal. A smooth model would see dips
+    along the rim of that floor, and lead the run off it.
+    """
+    middle, variance = points.mean(axis=0), noise / state.lengths**2
+    state = state._replace(centre=middle, start=middle, returned=middle)
+    return state._replace(value=float(value), variance=noise), 0 * middle, variance
 
 
 def _remembered(state: State, points: np.ndarray, values: np.ndarray, noise: float) -> State:

@@ -160,6 +160,19 @@ def test_a_cost_on_samples_is_one_job_a_step(make):
     assert jobs(result) == tracker.totals["batches"] == len(result.history)
 
 
+@pytest.mark.parametrize("start", [[0.3, 0.25], [0.75, 0.75]], ids=["above it", "on it"])
+def test_a_run_stays_on_the_flat_floor_of_a_cost(start):
+    samples = ring(lambda: qml.sample(wires=range(SPINS)), shots=100)
+
+    def best_half(angles):
+        return 0.1 * np.sort(energies(samples(angles)))[:50].mean()
+
+    opt, x = icans.AutoCANSOptimizer(max_shots=100, seed=0), np.array(start)
+    for _ in range(80):  # By then the model has forgotten the start.
+        x = opt.step(best_half, x)
+    assert gap(x) < 0.5 and opt.last_step.value == pytest.approx(-0.3)
+
+
 def test_a_cost_on_samples_is_one_job_a_step_at_ibm():
     service = IBMService()
     with no_waiting():

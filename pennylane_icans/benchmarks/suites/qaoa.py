@@ -198,6 +198,7 @@ _TUNING = {
     "maxcut-4": _energy(_by_hand, _weighted_graph(8, 2), 4),
     "glass-3": _energy(_by_hand, _spin_glass(8, 3), 3),
     "cvar-2": _cvar(_weighted_graph(8, 4), 2),
+    "cvar-3": _cvar(_spin_glass(8, 10), 3),
     "hao-3": partial(_hao, 3),
 }
 _UNTOUCHED = {
@@ -207,7 +208,7 @@ _UNTOUCHED = {
     "glass-2": _energy(_by_layers, _spin_glass(10, 8), 2),
     "bisection-2": _energy(_bisection, _weighted_graph(8, 9), 2),
     "hva-3": _energy(_by_hand, _ring(8), 3, field=1.0),
-    "cvar-3": _cvar(_spin_glass(8, 10), 3),
+    "cvar-4": _cvar(_weighted_graph(10, 12), 4),
     "hao-5": partial(_hao, 5),
 }
 _ENERGIES = tuple(name for name in _UNTOUCHED if not name.startswith(("cvar", "hao")))
@@ -238,8 +239,8 @@ SUITE = Suite(
             Grid(_ENERGIES, _WITH_GRADIENTS, 20, *_IBM),
         ),
         "cvar": (
-            Grid(("cvar-3",), _RIVALS[:3], 20, 10**5, final=True),
-            Grid(("cvar-3",), _RIVALS[:3], 20, *_IBM),
+            Grid(("cvar-3", "cvar-4"), _RIVALS[:3], 20, 10**5, final=True),
+            Grid(("cvar-3", "cvar-4"), _RIVALS[:3], 20, *_IBM),
         ),
         "hao": (Grid(("hao-3", "hao-5"), ("AutoCANS", "AutoCANS-lean"), 40, 10**4, final=True),),
         "methods": (

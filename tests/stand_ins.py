@@ -30,6 +30,7 @@ class Job:
     tags: object
     states: list
     request: object
+    without_shots: int
     has_begun: bool = False
 
     @property
@@ -65,7 +66,8 @@ class Service:
     def accept(self, content, each, circuits, tags, request):
         number = len(self.jobs) + 1
         digest = zlib.crc32(repr((content, each)).encode())
-        job = Job(digest, each, circuits, tags, list(self.fate(number)), request)
+        states, without_shots = list(self.fate(number)), zlib.crc32(repr(content).encode())
+        job = Job(digest, each, circuits, tags, states, request, without_shots)
         self.jobs[name := f"job-{number:04d}"] = job
         return name
 

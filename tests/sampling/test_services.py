@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import json
 import logging
 import os
@@ -305,7 +306,24 @@ def unbroken(kind, name):
     return result, [job.content for job in service.jobs.values()]
 
 
-@pytest.mark.parametrize("seed", range(FAULT_RUNS))
+def top_ups(jobs):
+    """Count the jobs that equal an earlier one only by chance.
+
+    After a failure, the shots that are missing are spread anew. Such a job follows both a failed
+    and a finished job of its own circuits with other shots.
+    """
+    found = Counter()
+    for (first, one), (last, other) in itertools.combinations(enumerate(jobs), 2):
+        if one.content == other.content and one.state == other.state == "done":
+            between = jobs[first + 1 : last]
+            same = [job for job in between if job.without_shots == one.without_shots]
+            ends = {job.states[-1] for job in same if job.each != one.each}
+            found[one.content] += ends >= {"done", "failed"}
+    return found
+
+
+# Seed 93 has a top-up, and in 489 a search of many pages meets faults.
+@pytest.mark.parametrize("seed", sorted({*range(FAULT_RUNS), 93, 489}))
 def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch):
     """Any call to the service may fail, before or after it takes effect, and so may any write."""
     rng = np.random.default_rng(seed)
@@ -360,7 +378,8 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
     recorded = [job for record in result.history for job in record.job_ids]
     assert len(set(recorded)) == len(recorded) and set(recorded) <= set(service.billed_ids)
     done = [job.content for job in service.jobs.values() if job.states[-1] == "done"]
-    assert not Counter(done) - Counter(contents) - Counter(set(done)), "a job ran twice"
+    twice = Counter(done) - Counter(contents) - Counter(set(done))
+    assert not twice - top_ups(list(service.jobs.values())), "a job ran twice"
     if name != "precision" and len(done) == len(service.billed):  # Nothing was paid in vain.
         assert sorted(done) == sorted(contents) and sorted(recorded) == service.billed_ids
         np.testing.assert_array_equal(result.params, expected.params)

@@ -30,6 +30,8 @@ _LARGEST_ACTION = 5_000_000
 _ANGLE_BYTES, _BASIS_BYTES = 24, 80
 #: The seconds by which this machine's clock may be ahead of the service's.
 _CLOCK_ERROR = 3600
+#: A page of a search for tasks is asked for so many times before the search fails.
+_TRIES_A_PAGE = 4
 _STATES = {"CREATED": remote.QUEUED, "COMPLETED": remote.DONE}
 
 
@@ -132,8 +134,14 @@ class BraketAws(Braket, RemoteProvider):
         ]
         search = self._service.aws_session.braket_client.search_quantum_tasks
         token: dict[str, str] = {}
+        failures = 0
         while True:
-            page = search(filters=filters, maxResults=100, **token)
+            try:
+                page, failures = search(filters=filters, maxResults=100, **token), 0
+            except Exception:  # The caller would begin again at the first page.
+                if (failures := failures + 1) == _TRIES_A_PAGE:
+                    raise
+                continue
             yield from page["quantumTasks"]
             if not page.get("nextToken"):
                 return

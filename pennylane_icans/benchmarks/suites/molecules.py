@@ -112,9 +112,9 @@ _VARIANTS = [(name, variant) for name in _SYSTEMS for variant in ("equilibrium",
 _VARIANTS += [("lih", "uccsd"), ("h4", "uccsd")]
 _TASKS: dict[str, Any] = {"-".join(pair): partial(_task, *pair) for pair in _VARIANTS}
 _UNTOUCHED = tuple(task for task in _TASKS if task.startswith(("beh2", "h2o", "h6")))
-_PLANS, _RIVALS = ("AutoCANS", "AutoCANS-lean"), ("ExcitationSolve-tuned", "SPSA-tuned")
+_CONTENDERS = ("AutoCANS", "ExcitationSolve-tuned", "SPSA-tuned")
 #: To tune a rival on H6 would take hours.
-_SMALL, _LARGE = _UNTOUCHED[:4], _UNTOUCHED[4:]
+_SMALL = _UNTOUCHED[:4]
 
 SUITE = Suite(
     _TASKS,
@@ -124,11 +124,5 @@ SUITE = Suite(
             ExcitationSolve, 12, {"damping": (0.1, 0.5, 1.0), "tail": (0.1, 0.3, 0.6)}
         )
     },
-    {
-        "molecules": (
-            Grid(_SMALL, _PLANS, 8, 10**4, final=True),
-            *(Grid(_SMALL, (*_PLANS, *_RIVALS), 8, 10**k, final=True) for k in (5, 6, 7)),
-            *(Grid(_LARGE, _PLANS, 3, 10**k, final=True) for k in (4, 5, 6, 7)),
-        )
-    },
+    {"molecules": tuple(Grid(_SMALL, _CONTENDERS, 8, 10**k, final=True) for k in (5, 6, 7))},
 )

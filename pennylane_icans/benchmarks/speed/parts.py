@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -187,14 +187,19 @@ def growth(rounds: int) -> str:
     return race({"base": _grown(4, 10, 10), **calls}, [(name, "base") for name in calls], rounds)
 
 
-def _time_and_memory(call: Call) -> list[str]:
+def _peak_resident_bytes() -> int:
+    # On Linux, getrusage would give the peak of the parent process if that is higher.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     import resource
 
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _time_and_memory(call: Call) -> list[str]:
     start = time.perf_counter()
     call()
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return [f"{time.perf_counter() - start:.1f}", f"{peak / 1e9:.2f}"]
+    return [f"{time.perf_counter() - start:.1f}", f"{_peak_resident_bytes() / 1e9:.2f}"]
 
 
 def _in_new_processes(what: str, function: Callable[[Any], list[str]], values: tuple) -> str:

@@ -289,6 +289,8 @@ def side_effects(state):
 
 def expected_variance(own, steps, x, gradient):
     """The delta method on the framework's gradient, or None close to a kink or a pole."""
+    if np.abs(gradient).max() > 1e12:  # Rounding would swallow the changes below.
+        return None
     variance, angles = np.zeros(4), x.ravel()
     for k, axis in enumerate(np.eye(4)):
         for of_value, noise in (1, np.sin(angles[k]) ** 2), (0, np.cos(angles[k]) ** 2 / 2):

@@ -114,7 +114,7 @@ def suite_figure(panels: Sequence[Panel]) -> Any:
         ax.axhline(1, color="black", linewidth=0.8)
         ax.set_xticks(range(len(tasks[half])), [task.replace(":", "\n") for task in tasks[half]])
         ax.tick_params(axis="x", labelsize=8)
-        ax.set(yscale="log", title=f"{half}: {geometric_mean(own):.2f}")
+        ax.set(yscale="log", title=f"{half}\nmean {geometric_mean(own):.2f}")
         ax.yaxis.set_major_formatter("{x:g}")
     axes[0].set_ylabel("error of AutoCANS / error of the best rival")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)

@@ -192,6 +192,8 @@ def test_a_logged_value_is_measured(capsys):
         (lambda step, w: step(lambda w: constant_arrays(clipped(w)), w), "not linear in the"),
         (lambda step, w: step(lambda w: (constant_arrays(w), w), w), "return the loss alone"),
         (lambda step, w: step(lambda w: jnp.mean(model(w, ROWS)), WEIGHTS), "jnp.asarray"),
+        (lambda step, w: step(lambda w: w[:1][model(w, ROWS[:1]) > 0].sum(), w), "jnp.where"),
+        (lambda step, w: step(lambda w: jnp.unique(model(w, ROWS)).sum(), w), "pass size="),
         (lambda step, w: step(constant_arrays, w + 0j), "only real numbers"),
     ],
 )
@@ -199,6 +201,16 @@ def test_refusals_come_before_any_shot(call, message):
     with qml.Tracker(DEVICE) as tracker, pytest.raises((TypeError, ValueError), match=message):
         call(icans.AutoCANSOptimizer().step, jnp.asarray(WEIGHTS))
     assert not tracker.totals
+
+
+def test_a_function_with_no_second_derivative():
+    def cost(w):
+        return jax.lax.igamma(2 + model(w, ROWS[0]), 1 + w[0] ** 2)
+
+    w = jnp.asarray(WEIGHTS)
+    found = icans.estimate_gradient(cost, w, shots=10**6, seed=0)
+    check_close(found, own_gradient("jax", cost, w))
+    assert np.isfinite(icans.AutoCANSOptimizer(seed=0).step(cost, w)).all()
 
 
 def test_a_coefficient_of_many_operations_and_a_list_of_indices():

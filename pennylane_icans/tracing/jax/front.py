@@ -239,7 +239,11 @@ class _Outer(GraphOuter):
         if self._terms is not None and dx is not None:
             push = jax.linear_transpose(self._pull, jnp.asarray(self._inputs))
             dx = np.array([push((jnp.asarray(row),))[0] for row in dx])
-        by_features, by_inputs = self._program.run(_hessian_products, m, self._inputs, dm, dx)
+        try:
+            by_features, by_inputs = self._program.run(_hessian_products, m, self._inputs, dm, dx)
+        except NotImplementedError:  # JAX has no second derivative for some functions.
+            self.has_own_derivatives = True
+            return self.gradient_change(m, dm)
         return by_features, self._to_parameters(by_inputs)
 
 
@@ -256,5 +260,12 @@ def trace_jax(
         for original, positions in zip(arguments.originals, arguments.split(np.arange(x.size)))
     ]
     with call.recording(), jax.core.set_current_trace(call.interpreter):
-        end = call.output_node(cost(*arguments.replace(values), **kwargs))
+        try:
+            end = call.output_node(cost(*arguments.replace(values), **kwargs))
+        except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as e:
+            raise ValueError(
+                "The cost makes an array whose shape depends on a measured value, as a mask for "
+                "an index or jnp.unique does. The classical part is compiled for fixed shapes. "
+                "Use jnp.where(mask, a, b), or pass size= as under jax.jit."
+            ) from e
     return call.finish(end, lambda: _Outer(end, call))

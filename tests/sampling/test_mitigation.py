@@ -209,10 +209,12 @@ def test_minimize_ends_at_the_minimum_without_readout_errors(method):
 @pytest.mark.parametrize("choice", [{"plan": "lean"}, {"plan": "focused"}, {"method": "model"}])
 def test_the_result_of_minimize_has_a_true_error_bar(choice):
     cost, ideal, scores = layer(misreading()), layer(EXACT), []
-    lowest = optimize.minimize(ideal, ANGLES).fun
+    best = optimize.minimize(ideal, ANGLES)
+    # ANGLES is near a hilltop, from which a run may descend to another minimum.
+    start, lowest = (ANGLES + best.x) / 2, best.fun
     for seed in range(max(3, SEEDS // 20)):
         optimizer = icans.AutoCANSOptimizer(seed=seed, min_shots=100, **choice, **ON)
-        result = icans.minimize(cost, ANGLES, shot_budget=40_000, optimizer=optimizer)
+        result = icans.minimize(cost, start, shot_budget=40_000, optimizer=optimizer)
         scores.append((result.value - ideal(result.params)) / result.standard_error)
         assert ideal(result.params) < lowest + 0.06
     print(f"\n{choice}: {np.mean(np.abs(scores) < 2):.0%} of {len(scores)} within two errors")

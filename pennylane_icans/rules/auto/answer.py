@@ -60,7 +60,8 @@ class Answer(NamedTuple):
         level, noise = seen.value - height, seen.value_noise + float(seen.noise @ away**2) / 4
         gradient = old * self.gradient + new * seen.gradient
         # A move that follows noise looks like descent to that same noise, and gains nothing.
-        signal = max(0.0, 1 - seen.noise.sum() / (float(seen.gradient @ seen.gradient) + TINY))
+        squared = float(seen.gradient @ seen.gradient) + TINY
+        signal = 1 - min(seen.noise.sum(), squared) / squared
         return Answer(
             returned,
             gradient,

@@ -29,7 +29,7 @@ from pennylane_icans.errors import (
     require,
     whole_number,
 )
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 _RESULTS = "icans-results.jsonl"
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import warn
-from pennylane_icans.gradients.budget import Conditions
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
+from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.tracing.torch.front import Closure
 
 __all__ = ["Optimizer"]

@@ -14,13 +14,15 @@ from pennylane_icans.planning.registry import PLANS
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
 LAYERS = [
-    {"errors", "limits", "patches", "memo", "operators", "rules"},
-    {"compat", "formats", "progress"},
+    {"errors", "limits", "patches", "memo", "operators"},
+    {"compat", "formats", "progress", "spending"},
+    {"circuits"},
     {"sampling"},
     {"planning", "simulator"},
     {"tracing"},
     {"gradients"},
-    {"methods"},
+    {"methods", "mitigation"},
+    {"driver", "molecules", "datasets"},
     {"optimizers", "noise"},
     {"baselines", "torch"},
     {"__init__"},
@@ -134,7 +136,7 @@ def test_the_core_has_no_switch_for_benchmarks():
 
 def test_the_gradient_rule_has_few_constants():
     trees = sources("rules/auto", "methods")
-    own = ("rules/auto/", "methods/gradient.py", "methods/pace.py")
+    own = ("rules/auto/", "methods/descent/method.py", "spending/pacer.py")
     constants = [
         node.id
         for name, tree in trees.items()

@@ -11,10 +11,10 @@ import pennylane as qml
 import pytest
 from scipy.sparse import csr_matrix
 
+from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Circuit
+from pennylane_icans.circuits.grouping import ReadoutBuilder
 from pennylane_icans.operators import cache_key, describe, parameters, with_parameters
-from pennylane_icans.planning.grouping import ReadoutBuilder
-from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Circuit
-from pennylane_icans.sampling.receipts import circuit_keys
+from pennylane_icans.sampling.remote.receipts import circuit_keys
 
 FLIP = np.array([[0.0, 1], [1, 0]])
 

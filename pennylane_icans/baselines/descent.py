@@ -8,8 +8,8 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import number_between
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Outcome
 from pennylane_icans.planning.plan import NoiseMemory, Plan
 from pennylane_icans.planning.registry import plan_class

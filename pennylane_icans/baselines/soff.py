@@ -9,11 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
+from pennylane_icans.circuits.frequencies import sinusoid_frequencies
+from pennylane_icans.circuits.layout import Layout
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import whole_number
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Outcome
-from pennylane_icans.planning.frequencies import sinusoid_frequencies
-from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.requests import ValuesRequest
 from pennylane_icans.tracing.fingerprint import fingerprint
 from pennylane_icans.tracing.undifferentiated import Kind

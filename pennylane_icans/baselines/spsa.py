@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.baselines.fixed import FixedShotOptimizer
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import number_between, whole_number
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Outcome
 from pennylane_icans.planning.requests import ValuesRequest
 

@@ -21,10 +21,10 @@ from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.benchmarks.tasks.exact import exact_value
 from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import number_between, require, whole_number
-from pennylane_icans.gradients.budget import check_price_budget
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.sampling.ledger import Prices, checked_prices
+from pennylane_icans.spending.budget import check_price_budget
+from pennylane_icans.spending.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.trace import TracedOnce

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.planning.frequencies import squared_frequencies
-from pennylane_icans.planning.layout import Layout
+from pennylane_icans.circuits.frequencies import squared_frequencies
+from pennylane_icans.circuits.layout import Layout
 
 _PROBES = 8
 #: A cost is steep if it curves this much more at the edge than further in, and has no bound if

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pennylane_icans.planning.layout import Block
-from pennylane_icans.sampling.readout import Classes
+from pennylane_icans.circuits.layout import Block
+from pennylane_icans.circuits.readout import Classes
 from pennylane_icans.tracing.readings import Estimates
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from pennylane_icans.circuits.layout import Block
 from pennylane_icans.gradients.counts import mean_and_scatter, variance_of_mean
 from pennylane_icans.gradients.scoring import Sums
-from pennylane_icans.planning.layout import Block
 
 
 def shares_parameters(block: Block) -> bool:

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.circuit import Tally
+from pennylane_icans.circuits.layout import Block, Layout
+from pennylane_icans.datasets.rows import DrawnRows
 from pennylane_icans.gradients.counts import Counts, mean_and_scatter, read_features
 from pennylane_icans.gradients.derivatives import Derivatives, shares_parameters
 from pennylane_icans.gradients.scoring import CountTable, OutcomeList
 from pennylane_icans.gradients.value import RESAMPLES, Value, estimate_cost
-from pennylane_icans.planning.layout import Block, Layout
 from pennylane_icans.planning.plan import Allocation, Generator
 from pennylane_icans.planning.requests import GradientRequest
-from pennylane_icans.planning.rows import DrawnRows
-from pennylane_icans.sampling.circuit import Tally
 from pennylane_icans.tracing.arguments import is_finite
 
 #: A cost is singular where it is this much steeper than one standard error away.

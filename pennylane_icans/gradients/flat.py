@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Layout
 from pennylane_icans.errors import warn
-from pennylane_icans.planning.layout import Layout
 
 
 def warn_if_flat(layout: Layout) -> None:

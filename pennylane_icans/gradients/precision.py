@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pennylane_icans.driver.job import Task
+from pennylane_icans.driver.points import point_at
+from pennylane_icans.driver.repeats import Repeats, add_repeats
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.job import Task
-from pennylane_icans.gradients.points import point_at
-from pennylane_icans.gradients.repeats import Repeats, add_repeats
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.limits import MAX_STEP_SHOTS
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.tracing.identity import Problem
 from pennylane_icans.tracing.undifferentiated import Kind
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Block
+from pennylane_icans.circuits.terms import Hits
 from pennylane_icans.gradients.counts import Counts
-from pennylane_icans.planning.layout import Block
-from pennylane_icans.sampling.terms import Hits
 
 #: Scores are worked out for this many terms of outcomes at a time.
 _CHUNK = 1 << 21

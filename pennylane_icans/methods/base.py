@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.estimate import GradientEstimate, Samples
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.planning.requests import Request
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 
 class Outcome(NamedTuple):

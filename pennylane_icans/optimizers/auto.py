@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import one_of, shot_count, whole_number
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import Method, Outcome
-from pennylane_icans.methods.registry import METHODS, choose_method
 from pennylane_icans.optimizers.base import Progress, ShotOptimizer
+from pennylane_icans.optimizers.registry import METHODS, choose_method
 from pennylane_icans.planning.plan import NoiseMemory, Plan
 from pennylane_icans.planning.registry import AUTO_PLAN, PLANS
 from pennylane_icans.planning.requests import Request, ValuesRequest
 from pennylane_icans.planning.weighted import WeightedPlan
-from pennylane_icans.sampling.ledger import Prices, checked_prices
+from pennylane_icans.spending.ledger import Prices, checked_prices
 
 
 class AutoCANSOptimizer(ShotOptimizer):

@@ -9,16 +9,16 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import formats
+from pennylane_icans.driver.step import Step, StepEstimate
 from pennylane_icans.errors import warn, whole_number
-from pennylane_icans.gradients.budget import Account, Budget, Conditions
-from pennylane_icans.gradients.step import Step, StepEstimate
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.migration import upgraded
 from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.sampling.ledger import Bill, Prices
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.spending.budget import Account, Budget, Conditions
+from pennylane_icans.spending.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments, is_finite
 
 _HEADER = formats.header("optimizer", 3)

@@ -8,17 +8,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Layout
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import number_between, one_of, shot_count, whole_number
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Outcome
+from pennylane_icans.methods.published import rules
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.plan import NoiseMemory, Plan
 from pennylane_icans.planning.registry import plan_class
 from pennylane_icans.planning.requests import GradientRequest
-from pennylane_icans.rules import cans as rules
 
 # A cost that is traced once presents the same layout at every step.
 _geometry = lru_cache(maxsize=2)(derive_geometry)

@@ -23,7 +23,7 @@ from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.result import Ending, StepRecord
-from pennylane_icans.sampling.ledger import Bill, Prices, price_of
+from pennylane_icans.spending.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.identity import Problem

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pennylane_icans.gradients.budget import Conditions
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.base import Progress, ShotOptimizer
-from pennylane_icans.sampling.courier import Watch
-from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.sampling.remote.courier import Watch
+from pennylane_icans.spending.budget import Conditions
+from pennylane_icans.spending.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments
 
 

@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.errors import ShotBudgetExhausted, warn
-from pennylane_icans.gradients.precision import ValueMeasurement
-from pennylane_icans.gradients.step import Step
-from pennylane_icans.gradients.value import STEP_RESAMPLES
-from pennylane_icans.methods.model import suits_model
-from pennylane_icans.planning.frequencies import (
+from pennylane_icans.circuits.frequencies import (
     local_frequencies,
     parameter_scales,
     sinusoid_frequencies,
 )
+from pennylane_icans.driver.step import Step
+from pennylane_icans.errors import ShotBudgetExhausted, warn
+from pennylane_icans.gradients.precision import ValueMeasurement
+from pennylane_icans.gradients.value import STEP_RESAMPLES
+from pennylane_icans.methods.surrogate.method import suits_model
+from pennylane_icans.optimizers.local_model import LocalModel
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
-from pennylane_icans.rules.convergence import LocalModel
-from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.spending.ledger import Bill, Prices
 from pennylane_icans.tracing.undifferentiated import Kind
 
 #: The Hessian is the change of the gradient over this many radians to either side, which is wrong

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from pennylane_icans.methods.descent import chain
+from pennylane_icans.methods.descent.observation import WINDOW
 from pennylane_icans.optimizers import codec
 from pennylane_icans.planning.plan import NoiseMemory
-from pennylane_icans.rules.auto import chain
-from pennylane_icans.rules.auto.observation import WINDOW
-from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.spending.ledger import Bill
 
 #: For each field of AutoCANS's state that had another name, its part and that name in version 2.
 _FORMER_NAMES = {

@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from typing import Any
 
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, whole_number
-from pennylane_icans.gradients.budget import check_price_budget
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.checkpoint import Checkpoint
@@ -16,8 +15,9 @@ from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 from pennylane_icans.optimizers.run import Run
 from pennylane_icans.progress import Status, progress_bar
-from pennylane_icans.sampling.courier import Watch
-from pennylane_icans.sampling.ledger import Prices, checked_prices
+from pennylane_icans.sampling.remote.courier import Watch
+from pennylane_icans.spending.budget import check_price_budget
+from pennylane_icans.spending.ledger import Prices, checked_prices
 from pennylane_icans.tracing.arguments import Arguments
 
 #: A run ends after this many steps in a row without a shot, or it would never reach its budget.

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pennylane_icans.gradients.budget import Conditions
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.sampling.ledger import Bill, Prices, checked_prices, price_of
+from pennylane_icans.spending.budget import Conditions
+from pennylane_icans.spending.ledger import Bill, Prices, checked_prices, price_of
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Trace
+from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import ShotBudgetExhausted, warn
-from pennylane_icans.gradients.budget import Budget, Conditions
 from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.gradients.mitigation import CorrectedSamples
 from pennylane_icans.gradients.precision import ValueMeasurement
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.gradients.value import Value
+from pennylane_icans.mitigation.samples import CorrectedSamples
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.convergence import ConvergenceTest
 from pennylane_icans.optimizers.result import Ending, MinimizeResult, StepRecord
-from pennylane_icans.planning.layout import Trace
-from pennylane_icans.sampling.ledger import Bill, Prices, price_of
+from pennylane_icans.spending.budget import Budget, Conditions
+from pennylane_icans.spending.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.identity import Problem, digests_of
 

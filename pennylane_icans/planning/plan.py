@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.planning.layout import Block, Layout, Trace
+from pennylane_icans.circuits.layout import Block, Layout, Trace
 from pennylane_icans.planning.requests import Draw, GradientRequest
 
 #: Returns the random generator of a step. It is given the device, which may have to seed it.

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from pennylane_icans.errors import one_of
-from pennylane_icans.planning.focused import FocusedPlan
-from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.molecules.focused import FocusedPlan
+from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.rosalin import RosalinPlan
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.planning.layout import Layout
+from pennylane_icans.circuits.layout import Layout
 from pennylane_icans.planning.plan import Allocation, Generator, Plan
 from pennylane_icans.planning.requests import GradientRequest
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.planning.layout import Block, Layout
+from pennylane_icans.circuits.layout import Block, Layout
 from pennylane_icans.planning.plan import Allocation, Generator, NoiseMemory, Plan
 from pennylane_icans.planning.requests import Draw, GradientRequest
 

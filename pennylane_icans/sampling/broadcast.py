@@ -11,8 +11,8 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat, patches
-from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts
-from pennylane_icans.sampling.readout import Setting
+from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts
+from pennylane_icans.circuits.readout import Setting
 
 #: Numbers that one broadcast may hold in its states, or in its probabilities.
 _CHUNK_ENTRIES = 1 << 22

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.circuit import Batch, Tally
+from pennylane_icans.circuits.readout import Classes, Readout
+from pennylane_icans.circuits.terms import Hits, TermReadout
 from pennylane_icans.limits import MAX_PROBS_WIRES
-from pennylane_icans.sampling.circuit import Batch, Tally
 from pennylane_icans.sampling.providers.base import Outcomes
-from pennylane_icans.sampling.readout import Classes, Readout
-from pennylane_icans.sampling.terms import Hits, TermReadout
 
 #: (copy, row, setting)
 Place = tuple[int, int, int]

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import compat, patches
-from pennylane_icans.sampling.circuit import Batch
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.counting import Place, subsample
-from pennylane_icans.sampling.courier import Courier
-from pennylane_icans.sampling.ledger import Ledger
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.providers.base import Outcomes, Request
-from pennylane_icans.sampling.receipts import Receipts, circuit_keys
+from pennylane_icans.sampling.remote.courier import Courier
+from pennylane_icans.sampling.remote.receipts import Receipts, circuit_keys
 from pennylane_icans.sampling.schedule import arrange
+from pennylane_icans.spending.ledger import Ledger
 
 #: The settings of a circuit that are tried before any is sent.
 _SETTINGS_TO_CHECK = 8

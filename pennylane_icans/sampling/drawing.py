@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Tally
-from pennylane_icans.sampling.readout import Classes
-from pennylane_icans.sampling.terms import Hits, TermReadout
+from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Tally
+from pennylane_icans.circuits.readout import Classes
+from pennylane_icans.circuits.terms import Hits, TermReadout
 
 #: Probabilities are rounded to multiples of its inverse. A draw takes another course at exactly 0
 #: or 1/2 than a last bit away, and last bits depend on the processor and the compiler.

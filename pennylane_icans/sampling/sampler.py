@@ -11,24 +11,24 @@ from pennylane.devices import DefaultMixed, DefaultQubit
 from pennylane.operation import Channel
 
 from pennylane_icans import compat, patches
+from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts, Tally
 from pennylane_icans.errors import one_of, warn
 from pennylane_icans.limits import check_qubits
-from pennylane_icans.sampling.audit import PriceAudit
+from pennylane_icans.mitigation.calibration import Calibration
+from pennylane_icans.mitigation.calibrator import Calibrator, Rider
+from pennylane_icans.mitigation.correction import corrected_tally
+from pennylane_icans.mitigation.strings import as_strings, collect_strings, draw_strings
 from pennylane_icans.sampling.broadcast import Broadcast
-from pennylane_icans.sampling.calibration import Calibration
-from pennylane_icans.sampling.calibrator import Calibrator, Rider
-from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts, Tally
-from pennylane_icans.sampling.correction import corrected_tally
 from pennylane_icans.sampling.counting import tally
-from pennylane_icans.sampling.courier import Courier, Watch
 from pennylane_icans.sampling.device import Shipment, check_runnable
 from pennylane_icans.sampling.drawing import Engine, draw
-from pennylane_icans.sampling.ledger import Bill, Prices, Purse
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.providers.remote import RemoteProvider
-from pennylane_icans.sampling.receipts import Receipts
+from pennylane_icans.sampling.remote.courier import Courier, Watch
+from pennylane_icans.sampling.remote.price_audit import PriceAudit
+from pennylane_icans.sampling.remote.receipts import Receipts
 from pennylane_icans.sampling.stored import checked
-from pennylane_icans.sampling.strings import as_strings, collect_strings, draw_strings
+from pennylane_icans.spending.ledger import Bill, Prices, Purse
 
 
 class Order(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.spending.ledger import Bill
 
 UNLIMITED = 1 << 60
 #: Repeats may double the circuits of a step, or add this many.

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.circuit import Circuit, Shifts
 from pennylane_icans.operators import pauli_basis
-from pennylane_icans.sampling.circuit import Circuit, Shifts
 from pennylane_icans.simulator import density_kernels as kernels
 from pennylane_icans.simulator.indexing import class_labels, offsets
 from pennylane_icans.simulator.lowering import Primitive, Unsupported

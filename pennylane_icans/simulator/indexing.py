@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.sampling.readout import Readout
+from pennylane_icans.circuits.readout import Readout
 
 
 def offsets(own: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:

@@ -11,8 +11,8 @@ import pennylane as qml
 from pennylane.operation import Channel
 from scipy.sparse import issparse
 
+from pennylane_icans.circuits.circuit import Circuit
 from pennylane_icans.operators import IDLE_GATES, parameters, with_parameters
-from pennylane_icans.sampling.circuit import Circuit
 
 Rewrite = Callable[[Any], list[Any]]
 

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pennylane_icans.sampling.circuit import Circuit, Shifts
+from pennylane_icans.circuits.circuit import Circuit, Shifts
 from pennylane_icans.simulator import state_kernels as kernels
 from pennylane_icans.simulator.indexing import class_labels, offsets
 from pennylane_icans.simulator.lowering import Primitive, Unsupported

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pennylane.operation import Channel, StatePrepBase
 
-from pennylane_icans.sampling.circuit import Batch, Circuit, Shifts
+from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts
 from pennylane_icans.simulator.density import DensityProgram
 from pennylane_icans.simulator.lowering import Primitive, Unsupported, lower, lower_fixed
 from pennylane_icans.simulator.noise import Noise

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import patches
-from pennylane_icans.planning.layout import Layout, Trace
-from pennylane_icans.planning.outer import Outer
+from pennylane_icans.circuits.layout import Layout, Trace
+from pennylane_icans.circuits.outer import Outer
 from pennylane_icans.tracing.graph import GraphNode, unboxed
 from pennylane_icans.tracing.readings import EstimateLookup, NeedsValue
 from pennylane_icans.tracing.recording import Look, Recorder, ShotVector

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Block, Trace
 from pennylane_icans.operators import parameters
-from pennylane_icans.planning.layout import Block, Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import follows_device_transforms

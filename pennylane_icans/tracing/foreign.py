@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import LateEntries, Trace
+from pennylane_icans.circuits.outer import Outer
 from pennylane_icans.limits import MAX_JACOBIAN, check_limit
-from pennylane_icans.planning.layout import LateEntries, Trace
-from pennylane_icans.planning.outer import Outer
 from pennylane_icans.tracing.call import CostCall
 from pennylane_icans.tracing.graph import GraphNode, SparseJacobian
 from pennylane_icans.tracing.recording import Look

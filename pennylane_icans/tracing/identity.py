@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.circuit import Circuit
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import describe
-from pennylane_icans.planning.layout import Trace
-from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import Estimates, NeedsValue
 from pennylane_icans.tracing.sampled import made_up_answers

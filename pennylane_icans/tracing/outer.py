@@ -30,7 +30,7 @@ MOST_QUICK_OPERATIONS = 300
 
 
 class GraphOuter:
-    """An :class:`~pennylane_icans.planning.outer.Outer` for the graph that ends in ``end``.
+    """An :class:`~pennylane_icans.circuits.outer.Outer` for the graph that ends in ``end``.
 
     Each framework has a subclass, which supplies the value, the gradient and Hessian products.
 

@@ -16,16 +16,16 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat, patches
+from pennylane_icans.circuits.circuit import Circuit
+from pennylane_icans.circuits.layout import Block, Structure
+from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.memo import Memo
-from pennylane_icans.planning.layout import Block, Structure
-from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.sampling.providers import provider_for
-from pennylane_icans.sampling.readout import Readout
-from pennylane_icans.tracing.chaining import Features, through_measured_angles
 from pennylane_icans.tracing.front import Front
-from pennylane_icans.tracing.gates import Gates, UnsupportedBroadcast
-from pennylane_icans.tracing.measurements import Measurements
 from pennylane_icans.tracing.readings import Estimates
+from pennylane_icans.tracing.tapes.chaining import Features, through_measured_angles
+from pennylane_icans.tracing.tapes.gates import Gates, UnsupportedBroadcast
+from pennylane_icans.tracing.tapes.measurements import Measurements
 
 #: The digests in released checkpoints are of circuits without the transforms on their devices.
 follows_device_transforms = ContextVar("follows_device_transforms", default=True)

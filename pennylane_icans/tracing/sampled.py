@@ -14,8 +14,8 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat, patches
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import describe
-from pennylane_icans.planning.layout import Trace
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.recording import check_device

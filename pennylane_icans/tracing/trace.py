@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans import patches
-from pennylane_icans.planning.layout import Trace
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
-from pennylane_icans.tracing.autograd_front import trace_autograd
+from pennylane_icans.tracing.autograd.front import trace_autograd
 from pennylane_icans.tracing.front import OtherFramework
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import Look

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.circuits.layout import Block, Layout, Trace
 from pennylane_icans.errors import NoShiftRule, ReturnsSamples
-from pennylane_icans.planning.layout import Block, Layout, Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import Look

@@ -13,8 +13,8 @@ from pennylane_icans.benchmarks.reports.summary import ratio_to_icans, summarise
 from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, Grid, jobs
 from pennylane_icans.benchmarks.runs.sweep import sweep
-from pennylane_icans.rules.auto import chain
-from pennylane_icans.rules.auto.observation import Observation
+from pennylane_icans.methods.descent import chain
+from pennylane_icans.methods.descent.observation import Observation
 
 
 def minimize(cost, *args, budget=30_000, optimizer=None, **options):

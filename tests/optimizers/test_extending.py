@@ -7,7 +7,7 @@ import pennylane as qml
 
 import pennylane_icans as icans
 from pennylane_icans.methods.base import Method, Outcome
-from pennylane_icans.methods.registry import METHODS
+from pennylane_icans.optimizers.registry import METHODS
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.planning.requests import ValuesRequest

@@ -11,9 +11,8 @@ from pennylane_icans.benchmarks.suites.molecules import lowest_energy, system
 from pennylane_icans.benchmarks.tasks.circuits import active_space, molecule
 from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.benchmarks.tasks.models import Task, model
-from pennylane_icans.planning import audit
-from pennylane_icans.planning.prediction import Predictor
-from pennylane_icans.rules import newton
+from pennylane_icans.molecules import audit, newton
+from pennylane_icans.molecules.prediction import Predictor
 from pennylane_icans.tracing.trace import TracedOnce
 
 CHEMICAL_ACCURACY = 1.6e-3

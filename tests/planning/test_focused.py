@@ -6,8 +6,8 @@ import pytest
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks.circuits import molecule
-from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.focused import FocusedPlan
+from pennylane_icans.driver.step import Step
+from pennylane_icans.molecules.focused import FocusedPlan
 from pennylane_icans.planning.plan import Aim
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments

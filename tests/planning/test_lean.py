@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks import chains, circuits
 from pennylane_icans.benchmarks.tasks.models import Task
-from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.driver.step import Step
+from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.sampling.sampler import Sampler
@@ -172,5 +172,5 @@ def test_lightning_gets_the_probabilities_sampler(name):
 def test_planning_is_done_once_for_a_structure():
     (cost, x), optimizer = chain(5), icans.AutoCANSOptimizer(seed=0)
     x = optimizer.step(cost, x)
-    with mock.patch("pennylane_icans.planning.lean.reach", side_effect=AssertionError):
+    with mock.patch("pennylane_icans.planning.lean.plan.reach", side_effect=AssertionError):
         assert not np.array_equal(optimizer.step(cost, x), x)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pennylane_icans as icans
-from pennylane_icans.rules import cans as rules
+from pennylane_icans.methods.published import rules
 
 MU, B, S_MIN, S_CAP = 0.9, 1e-4, 3, 500
 

@@ -15,7 +15,7 @@ from scipy import optimize
 from stand_ins import BraketService, IBMService, IonQService, no_waiting, sampler_jobs
 
 import pennylane_icans as icans
-from pennylane_icans.sampling import calibrator
+from pennylane_icans.mitigation import calibrator
 
 #: ``ICANS_MITIGATION_SEEDS=400`` gives the figures that the manual quotes, printed under ``-s``.
 SEEDS = int(os.environ.get("ICANS_MITIGATION_SEEDS", 60))

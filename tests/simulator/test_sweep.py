@@ -11,8 +11,8 @@ import pennylane as qml
 import pytest
 
 import pennylane_icans as icans
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.broadcast import Broadcast
-from pennylane_icans.sampling.circuit import Batch
 from pennylane_icans.sampling.sampler import engine_for
 from pennylane_icans.simulator import statevector
 from pennylane_icans.simulator.sweep import Sweep

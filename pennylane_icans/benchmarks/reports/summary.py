@@ -16,7 +16,7 @@ import numpy as np
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE
 from pennylane_icans.benchmarks.runs.store import Row
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 CHEMICAL_ACCURACY = 1.6e-3
 _ORDER = ("AutoCANS", "iCANS", "CANS", "gCANS", "Rosalin", "SOFF", "Adam", "SPSA")

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.methods.base import Method
-from pennylane_icans.methods.gradient import GradientMethod
+from pennylane_icans.methods.descent import chain
+from pennylane_icans.methods.descent.method import GradientMethod
+from pennylane_icans.methods.descent.metric import Metric
+from pennylane_icans.methods.descent.schedule import Schedule
+from pennylane_icans.methods.descent.shots import Shots
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
-from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.rules.auto import chain
-from pennylane_icans.rules.auto.metric import Metric
-from pennylane_icans.rules.auto.schedule import Schedule
-from pennylane_icans.rules.auto.shots import Shots
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 #: For each part: the field of the chain that holds it, and the methods that make that idle.
 _IDLE: dict[str, tuple[str, dict[str, Any]]] = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.step import Step
 from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.requests import GradientRequest, ValuesRequest

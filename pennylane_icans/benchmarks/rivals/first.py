@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
+from pennylane_icans.circuits.frequencies import parameter_scales
+from pennylane_icans.circuits.layout import Layout
+from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.counts import variance_of_mean
-from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.frequencies import parameter_scales
-from pennylane_icans.planning.layout import Layout
 from pennylane_icans.planning.plan import Allocation, Generator, Plan
 from pennylane_icans.planning.requests import GradientRequest
 

@@ -10,7 +10,7 @@ from pennylane_icans.benchmarks import suites
 from pennylane_icans.benchmarks.rivals import named, searches, tuned
 from pennylane_icans.benchmarks.suite import Tunable
 from pennylane_icans.benchmarks.suites import SUITES
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 SETTINGS_FILE = "settings.json"
 SHOTS = tuple(sorted({2, *(round(10 ** (k / 2)) for k in range(1, 15))}))

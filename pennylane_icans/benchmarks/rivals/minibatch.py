@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.tuned import Adam
-from pennylane_icans.gradients.step import Step
-from pennylane_icans.planning.lean import LeanPlan
+from pennylane_icans.driver.step import Step
+from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import NoiseMemory, Plan
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.driver.step import Step
 
 
 class ModelGradientDescent(Rival):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
 from pennylane_icans.benchmarks.rivals.tuned import Adam
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.driver.step import Step
 
 
 class CABS(Rival):

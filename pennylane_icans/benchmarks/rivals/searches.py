@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.driver.step import Step
 
 #: The most evaluations. SciPy's own time for each grows fast with the parameters.
 _MOST_EVALUATIONS = 100_000

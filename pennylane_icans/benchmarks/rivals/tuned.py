@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.gradients.step import Step
+from pennylane_icans.driver.step import Step
 
 
 class Adam(Rival):

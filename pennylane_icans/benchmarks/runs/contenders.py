@@ -14,7 +14,7 @@ from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.planning.registry import PLANS
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 PAPER = (
     "iCANS1",

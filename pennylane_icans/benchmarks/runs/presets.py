@@ -13,7 +13,7 @@ from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid
 from pennylane_icans.benchmarks.suites import SUITES, TASKS
 from pennylane_icans.benchmarks.tasks.models import Task, model
-from pennylane_icans.gradients.budget import check_price_budget
+from pennylane_icans.spending.budget import check_price_budget
 
 _THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
 _TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)

@@ -14,9 +14,9 @@ from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
-from pennylane_icans.gradients.budget import Budget, Conditions
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.sampling.ledger import Bill, Prices
+from pennylane_icans.spending.budget import Budget, Conditions
+from pennylane_icans.spending.ledger import Bill, Prices
 
 _POINTS_A_DECADE = 8
 #: The parts of a price budget at which a run is scored.

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pennylane_icans import formats
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 _HEADER = formats.header("row", 2)
 

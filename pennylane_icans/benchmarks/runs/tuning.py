@@ -14,7 +14,7 @@ from pennylane_icans.benchmarks.rivals.grids import SHOTS, TUNABLE, cell_name
 from pennylane_icans.benchmarks.runs.run import Job, run
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.quote import quote
-from pennylane_icans.sampling.ledger import Prices
+from pennylane_icans.spending.ledger import Prices
 
 SEEDS = range(1000, 1008)
 #: A neighbour replaces the best setting if its mean error is below this part of that one's.

@@ -18,8 +18,8 @@ from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
 from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
+from pennylane_icans.driver.job import Job, Task
 from pennylane_icans.errors import require
-from pennylane_icans.gradients.job import Job, Task
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.optimizers.quote import quote
@@ -27,7 +27,7 @@ from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.sampling.device import Shipment
 from pennylane_icans.sampling.providers.plain import Simulator
-from pennylane_icans.sampling.receipts import Receipts
+from pennylane_icans.sampling.remote.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.trace import TracedOnce, trace

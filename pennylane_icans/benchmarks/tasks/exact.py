@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.planning.layout import Block
-from pennylane_icans.sampling.circuit import UNSHIFTED, Batch, Shifts
+from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Shifts
+from pennylane_icans.circuits.layout import Block
 from pennylane_icans.sampling.sampler import engine_for
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import Estimates

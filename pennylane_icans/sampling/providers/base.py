@@ -9,11 +9,11 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat, patches
+from pennylane_icans.circuits.circuit import Batch, Circuit
+from pennylane_icans.circuits.readout import Setting
 from pennylane_icans.errors import whole_number
-from pennylane_icans.sampling.circuit import Batch, Circuit
-from pennylane_icans.sampling.ledger import Bill
-from pennylane_icans.sampling.readout import Setting
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 
 class Request(NamedTuple):

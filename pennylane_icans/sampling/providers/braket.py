@@ -11,10 +11,10 @@ from braket.circuits import Circuit
 from braket.device_schema import DeviceActionType
 from braket.program_sets import ProgramSet
 
-from pennylane_icans.sampling.circuit import Batch
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 
 class Braket(Provider):

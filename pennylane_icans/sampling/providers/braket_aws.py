@@ -12,15 +12,15 @@ from botocore.exceptions import ClientError
 from braket.aws import AwsDeviceType, AwsQuantumTask
 from braket.circuits.serialization import IRType
 
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.errors import warn
-from pennylane_icans.sampling.circuit import Batch
-from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers import remote
 from pennylane_icans.sampling.providers.base import Outcomes, Request
 from pennylane_icans.sampling.providers.braket import Braket, outcomes_of_task
 from pennylane_icans.sampling.providers.ionq import DEBIASING_SHOTS
 from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 #: Tasks that wait at once, unless the device has ``max_parallel``. It is the SDK's default too.
 _IN_FLIGHT = 10

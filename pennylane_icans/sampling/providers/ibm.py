@@ -11,15 +11,15 @@ from typing import Any
 from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from pennylane_icans.sampling.audit import TOLERANCE
-from pennylane_icans.sampling.circuit import Batch
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.providers import remote
 from pennylane_icans.sampling.providers.base import Outcomes, Request
 from pennylane_icans.sampling.providers.qiskit import Pub
 from pennylane_icans.sampling.providers.qiskit_runtime import QiskitRuntime, outcomes_of_rows
 from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
+from pennylane_icans.sampling.remote.price_audit import TOLERANCE
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 #: The service stops any job after three hours.
 _LONGEST_JOB = 3 * 3600

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pennylane_icans.sampling.circuit import Batch
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.providers import remote
 from pennylane_icans.sampling.providers.base import Outcomes, Request, bind_requests
 from pennylane_icans.sampling.providers.plain import Plugin
 from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 #: Debiasing spreads the shots of a circuit over many variants of it, and needs this many.
 DEBIASING_SHOTS = 2500

@@ -9,12 +9,12 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat
+from pennylane_icans.circuits.circuit import Batch
+from pennylane_icans.circuits.readout import Setting
 from pennylane_icans.limits import MAX_PROBS_WIRES
-from pennylane_icans.sampling.circuit import Batch
-from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
-from pennylane_icans.sampling.readout import Setting
 from pennylane_icans.sampling.schedule import Limits
+from pennylane_icans.spending.ledger import Bill
 
 #: Probabilities that the results of one job may hold.
 _MOST_ENTRIES = 1 << 26

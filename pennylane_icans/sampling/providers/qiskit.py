@@ -16,14 +16,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import transpile
 
+from pennylane_icans.circuits.circuit import PinnedCircuit
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
-from pennylane_icans.sampling.calibration import LEAST_CONTRAST
-from pennylane_icans.sampling.circuit import PinnedCircuit
-from pennylane_icans.sampling.ledger import Bill
+from pennylane_icans.mitigation.calibration import LEAST_CONTRAST
 from pennylane_icans.sampling.providers.base import Job, Provider, Request
 from pennylane_icans.sampling.providers.qiskit_folding import FOLDS, Folded, fold, fold_values
 from pennylane_icans.sampling.providers.qiskit_gates import Gate, Shape, Translation
+from pennylane_icans.spending.ledger import Bill
 
 #: With one seed, the settings of a circuit are routed alike.
 _SEEDED = {"seed_transpiler": 0}

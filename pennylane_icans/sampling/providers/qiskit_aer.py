@@ -9,7 +9,7 @@ from typing import Any
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 
-from pennylane_icans.sampling.circuit import Batch
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
 from pennylane_icans.sampling.providers.qiskit import QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits

@@ -10,10 +10,10 @@ from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
+from pennylane_icans.circuits.circuit import Circuit
+from pennylane_icans.circuits.readout import Setting
 from pennylane_icans.operators import parameters, with_parameters
-from pennylane_icans.sampling.circuit import Circuit
 from pennylane_icans.sampling.providers.base import Provider, Request, bind_requests
-from pennylane_icans.sampling.readout import Setting
 
 
 class Gate(NamedTuple):

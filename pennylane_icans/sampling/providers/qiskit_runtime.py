@@ -12,7 +12,7 @@ from typing import Any
 import qiskit
 import qiskit_ibm_runtime as runtime
 
-from pennylane_icans.sampling.circuit import Batch
+from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
 from pennylane_icans.sampling.providers.qiskit import Pub, QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits

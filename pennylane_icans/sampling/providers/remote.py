@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pennylane_icans.sampling.ledger import Bill
 from pennylane_icans.sampling.providers.base import Outcomes, Provider, Request
+from pennylane_icans.spending.ledger import Bill
 
 #: The states of a job. A provider passes any other on in its own words, and it is waited out.
 QUEUED, DONE, FAILED, CANCELLED = "queued", "done", "failed", "cancelled"

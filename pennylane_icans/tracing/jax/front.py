@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated, tape_with_parameters
-from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, AngleDerivatives, ForeignCall
 from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from pennylane_icans import patches
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated
-from pennylane_icans.planning.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import AngleDerivatives, ForeignCall, Operation
 from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed_frameworks_error

@@ -1,0 +1,1 @@
+"""Losses over a data set: finding the rows, and measuring a random few of them."""

@@ -1,0 +1,1 @@
+"""The driver, which takes a request through tracing, planning, sampling and estimation."""

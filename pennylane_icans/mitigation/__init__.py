@@ -1,0 +1,1 @@
+"""Readout mitigation: the calibration, the correction of shots, and its uncertainty."""

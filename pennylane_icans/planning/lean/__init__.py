@@ -1,0 +1,1 @@
+"""The lean plan: light cones, regrouped terms and packed shifts."""

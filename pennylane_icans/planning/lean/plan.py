@@ -1,0 +1,107 @@
+"""The lean plan: light cones, regrouped terms and packed shifts, worked out once a structure."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pennylane as qml
+
+from pennylane_icans import patches
+from pennylane_icans.circuits.layout import Block, Layout, Structure, Trace
+from pennylane_icans.circuits.packing import Packing
+from pennylane_icans.circuits.readout import Readout
+from pennylane_icans.circuits.stencil import Stencil
+from pennylane_icans.planning.lean import excitations
+from pennylane_icans.planning.lean.cones import reach
+from pennylane_icans.planning.lean.regrouping import Regrouped, Support, regroup
+from pennylane_icans.planning.weighted import WeightedPlan
+from pennylane_icans.sampling.providers import provider_for
+from pennylane_icans.sampling.providers.plain import is_stock
+
+_regrouped: WeakKeyDictionary[Readout, Regrouped] = WeakKeyDictionary()
+_layouts: WeakKeyDictionary[Layout, Layout] = WeakKeyDictionary()
+_assumed: WeakKeyDictionary[Any, Assumptions] = WeakKeyDictionary()
+
+
+class Assumptions(NamedTuple):
+    """What a device may be assumed to do.
+
+    Attributes:
+        is_local: a gate touches its own wires only
+        commutes: gates commute as the ideal ones do
+        is_ideal: an added gate brings no error
+    """
+
+    is_local: bool
+    commutes: bool
+    is_ideal: bool
+
+
+class LeanPlan(WeightedPlan):
+    """Measures only what each gate can change, and shifts gates with disjoint terms together."""
+
+    name, can_draw = "lean", True
+
+    def pack(self, traced: Trace) -> Trace:
+        if (layout := _layouts.get(traced.layout)) is None:
+            blocks = [_packed(block) for block in traced.layout.blocks]
+            layout = _layouts[traced.layout] = replace(traced.layout, blocks=blocks)
+        return padded(layout, traced.angles)
+
+
+def padded(layout: Layout, traced_angles: list[np.ndarray]) -> Trace:
+    """Return the trace of a packed layout. The gates that a plan has added stand at zero."""
+    angles = list(traced_angles)
+    for index, block in enumerate(layout.blocks):
+        if added := len(block.circuit.slots) - angles[index].shape[1]:
+            angles[index] = np.hstack([angles[index], np.zeros((len(angles[index]), added))])
+    return Trace(layout, angles)
+
+
+def _packed(block: Block) -> Block:
+    if not block.circuit.readout.settings:
+        return block
+    slots, assumed = block.stencil.slots.tolist(), assumptions(block.device)
+    structure, packing = block.structure.derived.get(
+        (assumed, *slots), lambda: _pack_structure(block.structure, slots, assumed)
+    )
+    return replace(block, structure=structure, packing=packing)
+
+
+def assumptions(device: Any) -> Assumptions:
+    """Return what a plan may assume of a device."""
+    if device not in _assumed:
+        exact = not provider_for(device).has_noise_model
+        _assumed[device] = Assumptions(True, exact, exact and is_stock(device))
+    return _assumed[device]
+
+
+def _pack_structure(
+    structure: Structure, slots: list[int], assumed: Assumptions
+) -> tuple[Structure, Packing]:
+    with patches.private_queue(), qml.QueuingManager.stop_recording():
+        original = structure.circuit.readout
+        if original not in _regrouped:
+            _regrouped[original] = regroup(original)
+        readout, by_setting = _regrouped[original]
+        supports = [support for own in by_setting for support in own]
+        reached = None
+        if assumed.is_local and slots:
+            reached = reach(structure, supports, assumed.commutes)[slots]
+        structure = Structure(replace(structure.circuit, readout=readout), structure.rules)
+        structure, stencil = with_fewest_shifts(structure, slots, supports, assumed)
+        return structure, Packing(structure.circuit, stencil, reached)
+
+
+def with_fewest_shifts(
+    structure: Structure, slots: list[int], supports: list[Support], assumed: Assumptions
+) -> tuple[Structure, Stencil]:
+    """Give excitations two shifts in place of four where that is exact, and list all shifts."""
+    if assumed.commutes:
+        structure = excitations.on_basis_states(structure)
+    if assumed.is_ideal:
+        structure, slots = excitations.on_real_states(structure, slots, supports)
+    return structure, Stencil(slots, [structure.rules[slot] for slot in slots])

@@ -1,0 +1,1 @@
+"""The front end for costs that are written in ``pennylane.numpy``."""

@@ -1,0 +1,203 @@
+"""Trace a cost that is written in ``pennylane.numpy``, by calling it once on autograd's boxes."""
+
+from __future__ import annotations
+
+import hashlib
+import traceback
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import autograd.numpy as anp
+import numpy as np
+from autograd.numpy.numpy_boxes import ArrayBox
+from autograd.tracer import Box, getval
+
+from pennylane_icans.circuits.layout import MANY_ROWS, LateEntries, Trace
+from pennylane_icans.errors import warn
+from pennylane_icans.memo import Memo
+from pennylane_icans.operators import is_differentiated
+from pennylane_icans.tracing import graph
+from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.autograd.lazy import LOOKUPS, MeasuredBox, MeasuredNode
+from pennylane_icans.tracing.call import CostCall
+from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
+from pennylane_icans.tracing.front import (
+    OtherFramework,
+    nested_gradient_error,
+)
+from pennylane_icans.tracing.graph import GraphNode, ParameterNode, SparseJacobian, unboxed
+from pennylane_icans.tracing.outer import AutogradOuter
+from pennylane_icans.tracing.readings import Estimates, NeedsValue
+from pennylane_icans.tracing.recording import Look
+
+_UNTRACEABLE_MESSAGES = (
+    "ArrayBox",
+    "MeasuredBox",
+    "DiscreteBox",
+    "with a sequence",
+    "are valid indices",
+)
+_checked_costs: Memo[None] = Memo(1024)
+
+
+class _Call(CostCall):
+    """One call of a cost on autograd's boxes."""
+
+    xp = anp
+
+    def __init__(self, x: np.ndarray, look: Look | None, nudge: int = 0) -> None:
+        super().__init__(x, look)
+        self.level, self._measured_level = graph.new_level(), graph.new_level()
+        LOOKUPS[self._measured_level], self.lookup.nudge = self.lookup, nudge
+        self._jacobians: dict[GraphNode, SparseJacobian] = {}
+
+    def is_trained(self, value: Any) -> bool:
+        if type(value) is ArrayBox and value._trace == self.level:  # the usual case
+            return True
+        if not isinstance(value, Box):
+            if name := foreign_framework(value):
+                if not self.x.size:
+                    raise OtherFramework(name)
+                if is_differentiated(value):
+                    raise mixed_frameworks_error(
+                        "autograd", name, f"a circuit gets a trained {name} array"
+                    )
+            return False
+        if isinstance(value._node, MeasuredNode):
+            return True
+        if not isinstance(value, MeasuredBox) and not isinstance(value._node, ParameterNode):
+            raise nested_gradient_error("qml.grad or qml.jacobian")
+        return value._trace == self.level
+
+    def is_measured(self, value: Any) -> bool:
+        return isinstance(value, MeasuredBox) and self.node_of(value) is not None
+
+    def number(self, value: Any) -> Any:
+        return self.lookup.estimate(value._node) if self.is_measured(value) else unboxed(value)
+
+    def node_of(self, value: Any) -> GraphNode | None:
+        is_measured = isinstance(value, Box) and value._trace == self._measured_level
+        return value._node if is_measured else None
+
+    def measured(self, index: Any) -> Any:
+        # Unlike values that are finite, so that linear algebra accepts them.
+        placeholder = np.asarray(0.3 + 0.1 * np.sin(1.0 + np.square(index)))[()]
+        return MeasuredBox(placeholder, self._measured_level, MeasuredNode.new_root(index))
+
+    def differentiate(
+        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
+    ) -> None:
+        if graph.constant_log.constants is not None:
+            graph.log_constants(tape.get_parameters(trainable_only=False))
+        slots, columns = [], []
+        for slot, angle in angles.items():
+            node = angle._node
+            if isinstance(node.index, np.integer):  # the usual case: the angle is a parameter
+                slots.append(slot)
+                columns.append(node.index)
+                continue
+            self.angles_are_affine &= node.degree <= 1
+            if np.size(getval(angle)) > MANY_ROWS:
+                find = partial(_entries_of_rows, node, self.x, slot, copies)
+                entries.append(LateEntries([slot], find))
+                continue
+            if node not in self._jacobians:
+                self._jacobians[node] = graph.jacobian(node, self.x)
+            rows, parameters, values = self._jacobians[node]
+            copy = copies[rows] if np.ndim(getval(angle)) else copies[:, None]
+            entries.append((copy, slot, parameters, values))
+        if slots:
+            entries.append((copies[:, None], np.array(slots), columns, 1.0))
+
+    def run(self, cost: Callable[..., Any], arguments: Arguments, kwargs: dict) -> GraphNode:
+        """Call the cost, and return the graph node of its result."""
+        places = zip(arguments.split(self.x), arguments.split(np.arange(self.x.size)))
+        boxes = [ParameterNode.new_root(at).box(x.copy(), self.level) for x, at in places]
+        outer_log, graph.constant_log.constants = graph.constant_log.constants, None
+        try:
+            with self.recording():
+                return self.output_node(cost(*arguments.replace(boxes), **kwargs))
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            if not any(symptom in str(error) for symptom in _UNTRACEABLE_MESSAGES):
+                raise
+            if _passes_through_jax(error):
+                raise TypeError(
+                    "The cost is written in JAX, and its trained arguments are not JAX arrays. "
+                    "Convert the start with jnp.asarray, or with jax.tree.map(jnp.asarray, params)."
+                ) from error
+            raise ValueError(
+                f"The cost cannot be followed by autograd ({type(error).__name__}: {error}). This "
+                "comes from math, plain NumPy or assignment into an array, used on a trained or "
+                "measured value. Compute with qml.numpy functions."
+            ) from error
+        finally:
+            graph.constant_log.constants = outer_log
+
+
+def _entries_of_rows(
+    node: GraphNode, x: np.ndarray, slot: int, copies: np.ndarray, is_wanted: np.ndarray
+) -> list[tuple]:
+    """Return the Jacobian entries of the wanted rows of a broadcast angle."""
+    if not len(wanted := np.flatnonzero(is_wanted[copies])):
+        return []
+    rows, parameters, values = graph.jacobian(node, x, wanted)
+    return [(copies[rows], slot, parameters, values)]
+
+
+def trace_autograd(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
+) -> Trace:
+    """Trace a cost in autograd at the parameters ``x``."""
+    call = _Call(x, look)
+    end, lookup = call.run(cost, arguments, kwargs), call.lookup
+    if lookup.constants:
+
+        def constants(nudge: int) -> list[bytes] | None:
+            def repeat(_: Any, size: int) -> Estimates:
+                return Estimates(*(part[:size].copy() for part in lookup.from_looks))
+
+            again = _Call(x, repeat, nudge)
+            try:
+                again.run(cost, arguments, kwargs)
+            except (NeedsValue, ArithmeticError, ValueError):
+                return None
+            return again.lookup.constants
+
+        key: Any = getattr(cost, "__code__", type(cost)), _digest(lookup.constants)
+        _checked_costs.get(key, lambda: _check_no_untracked_numbers(lookup.constants, constants))
+    return call.finish(end, lambda: AutogradOuter(end, call, call.level))
+
+
+def _passes_through_jax(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith("jax.") for frame, _ in frames)
+
+
+def _digest(constants: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(constants)).digest()
+
+
+def _check_no_untracked_numbers(found: Any, constants: Callable[[int], list[bytes] | None]) -> None:
+    """Refuse a cost whose result depends on a plain number that it took from a measured value.
+
+    ``constants(nudge)`` calls the cost again with such numbers moved slightly, and returns the
+    constants that entered the graph. A dependence changes them in both directions, whereas a tie in
+    a comparison changes them in one direction only, or alike in both.
+    """
+    if (up := constants(1)) == found or constants(-1) in (found, up):
+        return
+    what = (
+        "takes a plain number from a measured value (by float, item, math, unwrapping or "
+        "assignment into an array)"
+    )
+    remedy = "Compute with the value itself and qml.numpy; keep plain numbers for logs and tests."
+    if constants(0) == found:
+        raise ValueError(
+            f"The cost {what} and computes its result with it, so that part of the gradient "
+            f"cannot be followed. {remedy}"
+        )
+    warn(
+        f"The cost {what}, and differs from call to call. If its result depends on that number, "
+        f"that part of the gradient is missing. {remedy}"
+    )

@@ -1,0 +1,1 @@
+"""Reads the gates and measurements of a recorded tape."""

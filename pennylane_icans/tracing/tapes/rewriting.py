@@ -1,0 +1,84 @@
+"""Decompose a gate that has no parameter-shift rule, exactly, into gates that may have one."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import StatePrepBase
+from pennylane.ops import Adjoint, Evolution, Exp, Pow
+
+from pennylane_icans.operators import is_wrapper, parameters
+from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.tapes.observables import terms
+
+#: Their decompositions take norms and phases, which are differentiated wrongly at zeros.
+MATRIX_GATES = (
+    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.DiagonalQubitUnitary, qml.BlockEncode),
+    *(qml.SpecialUnitary, qml.MottonenStatePreparation, qml.QubitChannel, StatePrepBase),
+)
+
+
+def lacks_shift_rule(op: Any) -> bool:
+    """Return whether a gate has no valid shift rule, whatever PennyLane declares for it.
+
+    That holds for products, general exponentials, and fractional powers, which have a branch cut.
+    """
+    if isinstance(op, qml.ops.Prod) or (isinstance(op, Pow) and op.z % 1):
+        return True
+    if is_wrapper(op):
+        return lacks_shift_rule(op.base)
+    return isinstance(op, Exp) and not isinstance(op, Evolution)
+
+
+def decompose(op: Any, front: Front) -> list[Any] | None:
+    """Return gates that together act as ``op``, or None if none are known."""
+    if isinstance(op, MATRIX_GATES):
+        return None
+    if isinstance(op, Exp):
+        return _of_exponential(op, front)
+    if is_wrapper(op):
+        return _of_wrapper(op, front)
+    return op.decomposition() if op.has_decomposition else None
+
+
+def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
+    """Decompose ``ctrl``, ``adjoint`` or ``pow`` of a gate through the gate's own parts."""
+    base = op.base
+    if isinstance(op, Pow):
+        if op.z % 1 == 0:
+            return [base if op.z > 0 else Adjoint(base)] * abs(int(op.z))
+        try:
+            return base.pow(op.z)
+        except qml.exceptions.PowUndefinedError:
+            return None
+    parts = decompose(base, front)
+    if parts is None:
+        return None
+    if isinstance(op, Adjoint):
+        return [Adjoint(part) for part in reversed(parts)]
+    return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+
+
+def _of_exponential(op: Any, front: Front) -> list[Any] | None:
+    """Write ``exp(-i t H)`` as one evolution if ``H`` is fixed, or else one for each term."""
+    if np.any(np.abs(np.real(front.number(op.coeff))) > 1e-14):
+        return None
+    time = op.param if isinstance(op, Evolution) else qml.math.real(1j * op.coeff)
+    is_fixed = not any(front.is_trained(item) for item in parameters(op.base))
+    if is_fixed and not isinstance(op, Evolution):
+        return [Evolution(op.base, time)]
+    parts = terms(op.base, front)
+    words = [term.operator for term in parts]
+    if not all(isinstance(word, qml.pauli.PauliWord) for word in words):
+        return None
+    if not all(a.commutes_with(b) for a, b in itertools.combinations(words, 2)):
+        return None
+    return [
+        qml.PauliRot(2 * time * c, "".join(word.values()), list(word))
+        if word
+        else qml.GlobalPhase(time * c)
+        for c, word in parts
+    ]

@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block, Trace
 from pennylane_icans.driver.job import Task
 from pennylane_icans.driver.step import Step
@@ -44,10 +43,7 @@ class FixedPoint:
 
     def add(self, new: Samples) -> None:
         """Take in the samples of a round."""
-        if self._pooled is not None:
-            pooled = map(Counts.plus, self._pooled.unshifted, new.unshifted)
-            new = new.with_tallies([Tally(own.counts, own.classes, own.shots) for own in pooled])
-        self._pooled = new
+        self._pooled = new if self._pooled is None else self._pooled.plus(new)
 
     def estimate(self, resamples: int = RESAMPLES) -> Value:
         """Estimate the cost from all the rounds so far."""

@@ -90,9 +90,17 @@ class Samples:
         size = layout.outer.n_features
         layout.outer.remember(partial(read_features, layout.blocks, self.unshifted, size))
 
-    def with_tallies(self, tallies: Sequence[Tally]) -> Samples:
-        """Return the samples of the same circuits with other counts."""
-        return Samples(self.layout, self.request, self.allocations, tallies, self._generator)
+    def plus(self, later: Samples) -> Samples:
+        """Pool these samples of a value with those of a later round on the same circuits."""
+        pooled = [mine.plus(theirs) for mine, theirs in zip(self.unshifted, later.unshifted)]
+        tallies = [Tally(counts.counts, counts.classes, counts.shots) for counts in pooled]
+        return type(later)(
+            later.layout, later.request, later.allocations, tallies, later._generator
+        )
+
+    def with_shared_error(self, value: Value) -> Value:
+        """Widen an estimate near this point by any error that all steps have in common."""
+        return value
 
     @property
     def shots(self) -> int:

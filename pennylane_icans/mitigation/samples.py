@@ -13,11 +13,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.gradients.counts import Counts, read_features
 from pennylane_icans.gradients.estimate import Samples
@@ -28,8 +26,6 @@ from pennylane_icans.mitigation.strings import Strings
 
 #: The most probes behind a step's variances, and behind an error bar that is reported on its own.
 _STEP_PROBES, _PROBES = 6, 48
-#: For each block, the counts that still exist, and that a later round may thus be pooled with.
-_rounds: WeakKeyDictionary[Any, WeakSet[CorrectedCounts]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +93,12 @@ class CorrectedSamples(Samples):
             CorrectedCounts(*(getattr(own, part.name) for part in fields(Counts)))
             for own in self.unshifted
         ]
-        for own in self.unshifted:
-            _rounds.setdefault(own.block, WeakSet()).add(own)
         self._errors = {k: v for own in self.unshifted for k, v in own.classes.errors.items()}
         self._remember()
 
     def _remember(self) -> None:
         outer = self.layout.outer
         outer.remember(partial(read_features, self.layout.blocks, self.unshifted, outer.n_features))
-
-    def with_tallies(self, tallies: Sequence[Tally]) -> CorrectedSamples:
-        tallies = list(map(_as_corrected, tallies, self.unshifted))
-        return type(self)(self.layout, self.request, self.allocations, tallies, self._generator)
 
     @property
     def _scores(self) -> list[np.ndarray]:
@@ -160,20 +150,6 @@ class CorrectedSamples(Samples):
         """Widen a rule's estimate near this point by what it lacks of the calibration's error."""
         missing = max(self.calibration_error() ** 2 - value.bias**2, 0.0)
         return value._replace(standard_error=math.sqrt(value.standard_error**2 + missing))
-
-
-def _as_corrected(pooled: Tally, latest: CorrectedCounts) -> Tally:
-    """Pool again what ``Counts.plus`` has pooled, since its result no longer holds the outcomes."""
-    if isinstance(pooled.classes, CorrectedClasses):
-        return pooled
-    for earlier in _rounds[latest.block]:
-        if np.array_equal(earlier.shots + latest.shots, pooled.shots):
-            plain = Counts.plus(earlier, latest)
-            is_same = np.array_equal(plain.counts, pooled.counts)
-            if is_same and not abs(plain.classes.values - pooled.classes.values).sum():
-                both = earlier.plus(latest)
-                return Tally(both.counts, both.classes, both.shots)
-    raise AssertionError("The counts were pooled with no earlier round of the same circuits.")
 
 
 def _probes(errors: Errors, most: int) -> Iterator[Errors]:

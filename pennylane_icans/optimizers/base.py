@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import formats
+from pennylane_icans.driver.samplers import make_sampler
 from pennylane_icans.driver.step import Step, StepEstimate
 from pennylane_icans.errors import warn, whole_number
 from pennylane_icans.gradients.value import Value
@@ -16,7 +17,6 @@ from pennylane_icans.methods.base import Outcome
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.migration import upgraded
 from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.spending.budget import Account, Budget, Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments, is_finite
@@ -56,7 +56,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         self, shot_budget: int | None, sampling: str, seed: Any, readout_mitigation: bool = False
     ) -> None:
         self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
-        self._sampler = Sampler(sampling, seed, readout_mitigation)
+        self._sampler = make_sampler(sampling, seed, readout_mitigation)
         self._first_generator = codec.encode_generator(self._sampler.rng)
         self.reset()
 

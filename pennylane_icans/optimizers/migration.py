@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from pennylane_icans.driver.samplers import make_sampler
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.observation import WINDOW
 from pennylane_icans.optimizers import codec
 from pennylane_icans.planning.plan import NoiseMemory
-from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.spending.ledger import Bill
 
 #: For each field of AutoCANS's state that had another name, its part and that name in version 2.
@@ -43,7 +43,7 @@ def upgraded(stored: dict[str, Any], later_settings: dict[str, Any], plan: str) 
     if is_auto and progress:
         old = progress["state"] if stored["version"] == 2 else _in_parts(progress)
         progress.update(method="gradient", state=_of_autocans(old, len(progress["x"])))
-    added = {"unfinished": Bill()._asdict(), **Sampler("auto", None).encode(Bill())}
+    added = {"unfinished": Bill()._asdict(), **make_sampler("auto", None).encode(Bill())}
     return {**added, **stored, "settings": settings, "progress": progress}
 
 

@@ -18,7 +18,6 @@ from pennylane_icans.errors import ShotBudgetExhausted, warn
 from pennylane_icans.gradients.estimate import Samples
 from pennylane_icans.gradients.precision import ValueMeasurement
 from pennylane_icans.gradients.value import Value
-from pennylane_icans.mitigation.samples import CorrectedSamples
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.convergence import ConvergenceTest
@@ -131,7 +130,7 @@ class Run:
     def finish(self, reason: str) -> None:
         """Settle the value of the result, and whether the start is the better result."""
         value = self._controls.value if self.history else None
-        if value and isinstance(self._latest_point, CorrectedSamples):
+        if value and isinstance(self._latest_point, Samples):
             value = self._latest_point.with_shared_error(value)
         if self._reserve and reason in ("budget", "converged"):
             value = self._measure_value() or value

@@ -1,0 +1,12 @@
+"""Chooses the sampler of an optimizer or of a single estimate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pennylane_icans.sampling.sampler import Sampler
+
+
+def make_sampler(sampling: str, seed: Any, readout_mitigation: bool = False) -> Sampler:
+    """Check these arguments of the public functions, and return the sampler that they ask for."""
+    return Sampler(sampling, seed, readout_mitigation)

@@ -12,7 +12,7 @@ import numpy as np
 from pennylane.ops import MidMeasure
 
 from pennylane_icans.circuits.readout import Classes, Readout
-from pennylane_icans.circuits.terms import Hits
+from pennylane_icans.circuits.terms import ObservedOutcomes
 from pennylane_icans.operators import parameters, with_parameters
 
 
@@ -124,4 +124,4 @@ class Tally(NamedTuple):
     counts: np.ndarray
     classes: Classes
     shots: np.ndarray
-    hits: Sequence[Hits] = ()
+    hits: Sequence[ObservedOutcomes] = ()

@@ -18,7 +18,7 @@ from pennylane_icans.circuits.readout import Readout, Setting, outcome_number
 _WIDEST_MERGED = 14
 
 
-class Hits(NamedTuple):
+class ObservedOutcomes(NamedTuple):
     """Outcomes that occurred, with what one such shot adds to the features.
 
     Attributes:

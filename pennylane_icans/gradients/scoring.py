@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_icans.circuits.layout import Block
-from pennylane_icans.circuits.terms import Hits
+from pennylane_icans.circuits.terms import ObservedOutcomes
 from pennylane_icans.gradients.counts import Counts
 
 #: Scores are worked out for this many terms of outcomes at a time.
@@ -65,18 +65,22 @@ class OutcomeList:
     """
 
     def __init__(
-        self, block: Block, hits: Sequence[Hits], shots: np.ndarray, weights: np.ndarray | None
+        self,
+        block: Block,
+        hits: Sequence[ObservedOutcomes],
+        shots: np.ndarray,
+        weights: np.ndarray | None,
     ) -> None:
         self._block, self._packing, self._weights = block, block.packing, weights
         self._shots = shots.reshape(len(shots), -1)
         self._chunks = [
-            Hits(*(field[start : start + size] for field in own))
+            ObservedOutcomes(*(field[start : start + size] for field in own))
             for own in hits
             for size in [max(1, _CHUNK // own.value.shape[1])]
             for start in range(0, len(own.cell), size)
         ]
 
-    def _locate(self, hits: Hits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, hits: ObservedOutcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the copy and row of each outcome, and the place in its pack of each term."""
         rows, groups = self._packing.shape
         copy, row = np.divmod(hits.cell // groups, rows)

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pennylane_icans.circuits.circuit import Batch, Tally
 from pennylane_icans.circuits.readout import Classes, Readout, Setting, outcome_number
-from pennylane_icans.circuits.terms import Hits, TermReadout
+from pennylane_icans.circuits.terms import ObservedOutcomes, TermReadout
 from pennylane_icans.mitigation.calibration import Errors
 from pennylane_icans.mitigation.strings import Strings
 from pennylane_icans.sampling.providers.base import distinct_rows
@@ -64,7 +64,7 @@ class CorrectedClasses(Classes):
             priors.append(reduce(np.kron, of_bits) if is_listed else np.append(np.zeros(size), 1))
         super().__init__(tables, priors)
 
-    def hits(self) -> list[Hits]:
+    def hits(self) -> list[ObservedOutcomes]:
         """Return the corrected terms of each outcome, if the batch is read term by term."""
         readout: Any = self.source.readout
         hits, count = [], len(readout.settings)
@@ -77,7 +77,9 @@ class CorrectedClasses(Classes):
                     columns[term, feature] = columns.get((term, feature), 0.0) + own
             value = np.column_stack(list(columns.values()))
             terms, owners = (np.broadcast_to(own, value.shape) for own in zip(*columns))
-            hits += [Hits(row * count + index, shots, terms, owners, value)] * bool(len(row))
+            hits += [ObservedOutcomes(row * count + index, shots, terms, owners, value)] * bool(
+                len(row)
+            )
         return hits
 
     def strings(self, counts: np.ndarray) -> list[Strings]:

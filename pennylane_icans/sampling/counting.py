@@ -8,7 +8,7 @@ import numpy as np
 
 from pennylane_icans.circuits.circuit import Batch, Tally
 from pennylane_icans.circuits.readout import Classes, Readout
-from pennylane_icans.circuits.terms import Hits, TermReadout
+from pennylane_icans.circuits.terms import ObservedOutcomes, TermReadout
 from pennylane_icans.limits import MAX_PROBS_WIRES
 from pennylane_icans.sampling.providers.base import Outcomes
 
@@ -31,7 +31,9 @@ def tally(batch: Batch, found: list[tuple[Place, Outcomes]]) -> Tally:
     hits, shots = [], np.zeros(batch.shots.size)
     for index, parts in by_setting.items():
         cell, seen, bits = map(np.concatenate, zip(*parts))
-        hits.append(Hits(cell, seen, *readout.read(index, np.ascontiguousarray(bits.T))))
+        hits.append(
+            ObservedOutcomes(cell, seen, *readout.read(index, np.ascontiguousarray(bits.T)))
+        )
         np.add.at(shots, cell, seen)
     return Tally(counts, classes, np.rint(shots).astype(np.int64).reshape(shape), hits)
 

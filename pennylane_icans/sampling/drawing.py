@@ -8,7 +8,7 @@ import numpy as np
 
 from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Tally
 from pennylane_icans.circuits.readout import Classes
-from pennylane_icans.circuits.terms import Hits, TermReadout
+from pennylane_icans.circuits.terms import ObservedOutcomes, TermReadout
 
 #: Probabilities are rounded to multiples of its inverse. A draw takes another course at exactly 0
 #: or 1/2 than a last bit away, and last bits depend on the processor and the compiler.
@@ -37,11 +37,17 @@ def draw(batch: Batch, engine: Engine, rng: np.random.Generator) -> Tally:
     setting = classes.setting[label]
     cell = row * settings + setting
     if size <= _MOST_LISTED:
-        hits = [Hits(cell, count, *(table.take(label, axis=0) for table in readout.by_class))]
+        hits = [
+            ObservedOutcomes(
+                cell, count, *(table.take(label, axis=0) for table in readout.by_class)
+            )
+        ]
     else:
         groups = {index: setting == index for index in np.unique(setting).tolist()}
         hits = [
-            Hits(cell[own], count[own], *readout.read(index, readout.bits(index, label[own])))
+            ObservedOutcomes(
+                cell[own], count[own], *readout.read(index, readout.bits(index, label[own]))
+            )
             for index, own in groups.items()
         ]
     whole, last = readout.whole.classes, row % rows == rows - 1

@@ -10,7 +10,6 @@ import numpy as np
 from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Tally
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.mitigation.samples import CorrectedSamples
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.sampling.sampler import Sampler
@@ -61,9 +60,8 @@ class Job:
 
     def samples(self, tallies: list[Any]) -> list[Samples]:
         """Return the samples of each task, from what the sampler returned for the order."""
-        kind = CorrectedSamples if self.order.rider else Samples
-        if self.order.rider:
-            tallies = self._sampler.corrected(self._batches, self.order.rider, tallies)
+        kind = self._sampler.samples_class or Samples
+        tallies = self._sampler.tallies(self.order, tallies)
         found: dict[int, Tally] = {}
         for members, tally in zip(self._members, tallies):
             start = 0

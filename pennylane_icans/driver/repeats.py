@@ -113,11 +113,7 @@ def tasks_for(call: QNodeCall, shots: float, max_shots: int | None) -> list[Task
 
 def add_repeats(step: Any, wanted: Sequence[tuple[Repeats, float]]) -> None:
     """Repeat the cost at each point for about so many shots. Each QNode call in turn is a job."""
-    if getattr(step.sampler, "readout_mitigation", False):
-        raise ValueError(
-            "readout_mitigation=True cannot correct a cost on raw samples or counts, since it "
-            "corrects probabilities and not single shots. Leave it out, or return qml.probs."
-        )
+    step.sampler.check_raw_samples()
     waiting: list[Any] = [(point, [], point.first, shots) for point, shots in wanted]
     while waiting:
         most = step.plan.max_shots

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from pennylane_icans.errors import one_of
+from pennylane_icans.mitigation.sampler import MitigatingSampler
 from pennylane_icans.sampling.sampler import Sampler
 
 
 def make_sampler(sampling: str, seed: Any, readout_mitigation: bool = False) -> Sampler:
     """Check these arguments of the public functions, and return the sampler that they ask for."""
-    return Sampler(sampling, seed, readout_mitigation)
+    if one_of("readout_mitigation", readout_mitigation, (False, True)):
+        return MitigatingSampler(sampling, seed)
+    return Sampler(sampling, seed)

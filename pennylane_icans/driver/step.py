@@ -238,8 +238,7 @@ class Step:
 
     def _send(self, job: Job) -> list[Samples]:
         account, bill = self.account, job.order.bill
-        if job.order.shipments:
-            self.sampler.check(job.order, self.plan.max_shots, account.prices)
+        self.sampler.check(job.order, self.plan.max_shots, account.prices)
         self.is_sampled = False
         if budget := account.broken_by(bill):
             raise ShotBudgetExhausted(budget.refusal(account.total, bill))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.sampling.stored import checked
+from pennylane_icans.sampling.stored import CALIBRATION_FORM, checked
 
 #: The weight that a new calibration of a qubit leaves to the earlier ones.
 _MEMORY = 0.95
@@ -102,9 +102,7 @@ class Calibration(NamedTuple):
     @classmethod
     def decode(cls, stored: Any) -> Calibration:
         """Rebuild it from what ``encode`` returned."""
-        qubit = {"shots": [float], "errors": [float], "squares": [float], "time": float}
-        form = {"qubits": {str: qubit}, "earned": float, "spent": int, "postponed": int}
-        stored, qubits = checked(stored, form, "calibration"), {}
+        stored, qubits = checked(stored, CALIBRATION_FORM, "calibration"), {}
         for name, own in stored["qubits"].items():
             sums = own["shots"], own["errors"], own["squares"]
             if set(map(len, sums)) != {2} or 0 in own["shots"] + own["squares"]:

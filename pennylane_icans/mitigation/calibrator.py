@@ -22,6 +22,7 @@ from pennylane_icans.errors import warn
 from pennylane_icans.limits import check_limit
 from pennylane_icans.memo import Memo
 from pennylane_icans.mitigation.calibration import (
+    LEAST_CONTRAST,
     LIFETIME,
     Calibration,
     Errors,
@@ -65,7 +66,7 @@ class Group:
     qubits: dict[Any, str] = field(default_factory=dict)
 
 
-class Rider(NamedTuple):
+class CalibrationPlan(NamedTuple):
     """The calibration that rides in a job.
 
     Attributes:
@@ -82,9 +83,9 @@ class Rider(NamedTuple):
     can_wait: bool = False
     is_postponed: bool = False
 
-    def postponed(self) -> Rider:
-        """Return the rider of the same job without any calibration."""
-        return Rider(self.names, [], [], is_postponed=True)
+    def postponed(self) -> CalibrationPlan:
+        """Return the plan of the same job without any calibration."""
+        return CalibrationPlan(self.names, [], [], is_postponed=True)
 
 
 class Calibrator:
@@ -103,7 +104,7 @@ class Calibrator:
         """Forget which qubits the step's circuits read, since the next may get another layout."""
         self._read, self._devices = {}, {}
 
-    def rider(self, batches: Sequence[Batch], max_shots: int | None) -> Rider:
+    def plan(self, batches: Sequence[Batch], max_shots: int | None) -> CalibrationPlan:
         """Return the calibration that is due with these batches. Nothing changes."""
         names, groups = self._groups(batches)
         known, shots = self.known, sum(int(batch.shots.sum()) for batch in batches)
@@ -120,20 +121,20 @@ class Calibrator:
             for group in groups
             for circuit in _circuits(group)
         ]
-        return Rider(names, groups, riding, not new and known.postponed < _MOST_POSTPONED)
+        return CalibrationPlan(names, groups, riding, not new and known.postponed < _MOST_POSTPONED)
 
-    def learn(self, rider: Rider, found: Sequence[Sequence[Strings]]) -> Errors:
+    def learn(self, plan: CalibrationPlan, found: Sequence[Sequence[Strings]]) -> Errors:
         """Take in all the shots of a job, and return the errors with which to correct them."""
-        own, calibration = found[: len(rider.names)], found[len(rider.names) :]
+        own, calibration = found[: len(plan.names)], found[len(plan.names) :]
         qubits, now = dict(self.known.qubits), time.time()
-        for group, (zeros,), (ones,) in zip(rider.groups, calibration[::2], calibration[1::2]):
+        for group, (zeros,), (ones,) in zip(plan.groups, calibration[::2], calibration[1::2]):
             shots = np.array([zeros.shots.sum(), ones.shots.sum()], float)
             misread = np.column_stack([zeros.bits @ zeros.shots, (1 - ones.bits) @ ones.shots])
             when = now * isinstance(group.provider, RemoteProvider)
             for name, errors in zip(group.qubits.values(), misread.astype(float)):
                 new = QubitCounts(shots, errors, shots, when)
                 qubits[name] = qubits[name].renewed(new) if name in qubits else new
-        used = {name for settings in rider.names for bits in settings for name in bits}
+        used = {name for settings in plan.names for bits in settings for name in bits}
         result = {name: qubits[name].error for name in sorted(used)}
         for name, error in result.items():
             check_usable(name, error)
@@ -141,7 +142,7 @@ class Calibrator:
             {name: own for name, own in qubits.items() if not 0 < own.time < now - LIFETIME},
             self.known.earned + _shots_of(own) * SHARE / (1 - SHARE),
             self.known.spent + _shots_of(calibration),
-            self.known.postponed + 1 if rider.is_postponed else 0,
+            self.known.postponed + 1 if plan.is_postponed else 0,
         )
         return result
 
@@ -182,6 +183,7 @@ class Calibrator:
             letters = (by_letter and setting.letters) or "Z" * setting.width
             with patches.private_queue():
                 qubits = provider.readout_qubits(Request(circuit, setting, batch.angles[0], 2))
+            _check_declared_errors(provider, qubits)
             kind = is_transformed and not setting.marginals
             read.append([(Basis(letter, kind), qubit) for letter, qubit in zip(letters, qubits)])
         if has_channels and not (provider.has_noise_model or self._has_warned):
@@ -231,6 +233,18 @@ def _place(new: Group, groups: list[Group]) -> None:
             return
     if left:
         groups.append(Group(new.provider, new.basis, left))
+
+
+def _check_declared_errors(provider: Provider, qubits: Sequence[Any]) -> None:
+    """Refuse a qubit that reads at random, as far as its backend says so beforehand."""
+    for qubit in qubits:
+        error = provider.declared_readout_error(qubit)
+        if abs(1 - 2 * error) < LEAST_CONTRAST:
+            raise ValueError(
+                f"readout_mitigation cannot correct qubit {qubit} of {provider.name}: the backend "
+                f"gives its readout error as {error:.0%}, which is about as good as chance. Give "
+                "the device an initial_layout that avoids it."
+            )
 
 
 def _check_correctable(setting: Setting, has_noise_before_basis: bool) -> None:

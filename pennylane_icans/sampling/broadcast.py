@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans import compat, patches
-from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts
+from pennylane_icans.circuits.circuit import Batch, Circuit
 from pennylane_icans.circuits.readout import Setting
 
 #: Numbers that one broadcast may hold in its states, or in its probabilities.
@@ -31,9 +31,7 @@ class Broadcast:
     expands: bool
 
     @classmethod
-    def compile(
-        cls, circuit: Circuit, device: Any, shifts: Shifts, angles: Any
-    ) -> Broadcast | None:
+    def compile(cls, circuit: Circuit, device: Any, angles: Any) -> Broadcast | None:
         """Return an engine for the circuit, or None if the device cannot broadcast it."""
         batchable = np.array([_can_broadcast(circuit, k) for k in range(len(circuit.slots))], bool)
         trial: dict[int, Any] = dict(enumerate(angles))

@@ -39,7 +39,7 @@ def check_runnable(batch: Batch) -> None:
         provider.check(Request(batch.circuit, setting, batch.angles[0], 2))
 
 
-class Shipment:
+class Submission:
     """All the circuits of one step on one device, cut into jobs and numbered across the batches.
 
     What ``receipts`` holds of a circuit is not sent again.
@@ -78,7 +78,7 @@ class Shipment:
         for place in np.flatnonzero(self._wanted).tolist():
             self._found[place] = list(receipts.outcomes.get(self._keys[place], ()))
 
-    def check_most(self, shots: int | None) -> None:
+    def check_max_shots(self, shots: int | None) -> None:
         """Refuse a cap on shots that the device cannot keep."""
         if shots and shots < self.limits.least_shots:
             raise ValueError(

@@ -5,6 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+#: The field ``calibration`` is part of every state, and is empty without readout mitigation.
+CALIBRATION_FORM = {
+    "qubits": {str: {"shots": [float], "errors": [float], "squares": [float], "time": float}},
+    "earned": float,
+    "spent": int,
+    "postponed": int,
+}
+NO_CALIBRATION = {"qubits": {}, "earned": 0.0, "spent": 0, "postponed": 0}
+
 
 def checked(stored: Any, form: Any, name: str) -> Any:
     """Return a copy of a JSON value, or raise if it does not have the given form.

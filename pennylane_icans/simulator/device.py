@@ -15,7 +15,7 @@ from pennylane.operation import Channel
 from pennylane_icans import compat
 from pennylane_icans.circuits.circuit import Circuit, Shifts
 from pennylane_icans.errors import require
-from pennylane_icans.sampling.sampler import Engine
+from pennylane_icans.sampling.drawing import Engine
 from pennylane_icans.simulator.noise import Noise
 
 

@@ -25,7 +25,7 @@ from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.optimizers.quote import quote
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest
-from pennylane_icans.sampling.device import Shipment
+from pennylane_icans.sampling.device import Submission
 from pennylane_icans.sampling.providers.plain import Simulator
 from pennylane_icans.sampling.remote.receipts import Receipts
 from pennylane_icans.sampling.sampler import Sampler
@@ -68,8 +68,8 @@ def _bare_execute(device: Any) -> Call:
     arguments = Arguments([x])
     traced = trace(cost, arguments, {}, arguments.x)
     task = Task(traced, GradientRequest(arguments.x, np.full(x.size, 100)))
-    shipment = Shipment(Job([task], Plan(), Sampler("auto", 0)).order.batches, Receipts(), "")
-    tapes = Simulator(cost.device, None).tapes(shipment.requests(slice(None)))
+    submission = Submission(Job([task], Plan(), Sampler("auto", 0)).order.batches, Receipts(), "")
+    tapes = Simulator(cost.device, None).tapes(submission.requests(slice(None)))
     return lambda: qml.execute(tapes, cost.device)
 
 

@@ -97,6 +97,11 @@ class Provider:
         self.device, self.mcm_method = device, mcm_method
 
     @property
+    def name(self) -> str:
+        """What a message calls the machine."""
+        return self.device.name
+
+    @property
     def label(self) -> str:
         """What tells this machine from another, in any process."""
         return f"{self.device.name} {self.device.wires}"
@@ -122,6 +127,10 @@ class Provider:
     def readout_qubits(self, request: Request) -> list[Any]:
         """Return the qubit from which each bit is read, as a ``PinnedCircuit`` names it."""
         return request.setting.measurement.wires.tolist()
+
+    def declared_readout_error(self, qubit: Any) -> float:
+        """Return the chance of a misreading that the backend reports for such a qubit, or zero."""
+        return 0.0
 
     def submit(self, requests: Sequence[Request]) -> Job:
         """Send one job. If this raises, nothing is billed."""

@@ -19,7 +19,6 @@ from qiskit import transpile
 from pennylane_icans.circuits.circuit import PinnedCircuit
 from pennylane_icans.errors import warn
 from pennylane_icans.memo import Memo
-from pennylane_icans.mitigation.calibration import LEAST_CONTRAST
 from pennylane_icans.sampling.providers.base import Job, Provider, Request
 from pennylane_icans.sampling.providers.qiskit_folding import FOLDS, Folded, fold, fold_values
 from pennylane_icans.sampling.providers.qiskit_gates import Gate, Shape, Translation
@@ -59,6 +58,10 @@ class QiskitProvider(Provider):
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
         self._cache = _caches.setdefault(device, _DeviceCache())
+
+    @property
+    def name(self) -> str:
+        return self.device.backend.name
 
     @property
     def label(self) -> str:
@@ -124,16 +127,13 @@ class QiskitProvider(Provider):
         known = request.circuit.engines.setdefault(self.device, {})
         known.pop(request.setting, None)
         qubits = known[request.setting] = _measured(self.pubs([request])[0].circuit)
-        target: Any = getattr(self.device.backend, "target", None)
-        for qubit in qubits if target and "measure" in target else ():
-            error = getattr(target["measure"].get((qubit,)), "error", None) or 0
-            if abs(1 - 2 * error) < LEAST_CONTRAST:
-                raise ValueError(
-                    f"readout_mitigation cannot correct qubit {qubit} of {self.device.backend.name}"
-                    f": the backend gives its readout error as {error:.0%}, which is about as good "
-                    "as chance. Give the device an initial_layout that avoids it."
-                )
         return qubits
+
+    def declared_readout_error(self, qubit: Any) -> float:
+        target: Any = getattr(self.device.backend, "target", None)
+        if not target or "measure" not in target:
+            return 0.0
+        return getattr(target["measure"].get((qubit,)), "error", None) or 0.0
 
     def _pinned(self, circuit: PinnedCircuit) -> Any:
         """Return a circuit of X gates on physical qubits, in the gates of the backend."""

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from pennylane_icans.errors import warn
 from pennylane_icans.progress import Status
@@ -29,7 +29,7 @@ from pennylane_icans.sampling.providers.remote import (
 )
 from pennylane_icans.sampling.remote.price_audit import PriceAudit
 from pennylane_icans.sampling.remote.receipts import Receipts
-from pennylane_icans.spending.ledger import Bill, Purse
+from pennylane_icans.spending.ledger import Bill, Ledger, Prices
 
 T = TypeVar("T")
 
@@ -40,6 +40,20 @@ _FIRST_DELAY, _LONGEST_DELAY = 0.5, 60.0
 _FIRST_POLL, _LONGEST_POLL = 0.1, 10.0
 #: A service may list a new job late, so it is asked again after these delays before "no" counts.
 _SEARCH_DELAYS = 2.0, 8.0
+
+
+class BillingAccount(Protocol):
+    """What sampling needs to know of the account that pays for a step."""
+
+    ledger: Ledger
+
+    @property
+    def prices(self) -> Prices | None:
+        """The prices that the user gave."""
+
+    @property
+    def price_left(self) -> float:
+        """What the tightest price budget still holds; infinity if there is none."""
 
 
 @dataclass
@@ -57,11 +71,11 @@ class Watch:
 
 @dataclass
 class Courier:
-    """Runs the jobs of one provider. Their outcomes go to the receipts, their bill to the purse."""
+    """Runs the jobs of one provider. Outcomes go to the receipts, and the bill to the ledger."""
 
     provider: RemoteProvider
     receipts: Receipts
-    purse: Purse
+    account: BillingAccount
     watch: Watch
     audit: PriceAudit
 
@@ -90,7 +104,7 @@ class Courier:
                     self._close(ticket, Bill())
 
     def _send(self, requests: Sequence[Request], keys: Sequence[str]) -> tuple[Ticket, RemoteJob]:
-        parcel, price_left = self.provider.pack(requests), self.purse.price_left
+        parcel, price_left = self.provider.pack(requests), self.account.price_left
         tag, ordered = f"icans-{secrets.token_hex(8)}", [keys[k] for k in parcel.order]
         machine, shots = self.provider.machine, requests[0].shots
         ticket = Ticket(machine, tag, ordered, shots, parcel.columns, time.time())
@@ -148,7 +162,7 @@ class Courier:
         seconds = None
         with suppress(Exception):  # The comparison can do without one job.
             seconds = job.seconds_billed()
-        self.audit.compare_bill(ticket.bill, seconds, self.purse.prices)
+        self.audit.compare_bill(ticket.bill, seconds, self.account.prices)
 
     def _final_state(self, ticket: Ticket, job: RemoteJob) -> str:
         delay, waited = _FIRST_POLL, 0.0
@@ -193,7 +207,7 @@ class Courier:
 
     def _count(self, ticket: Ticket, bill: Bill, job_id: str = "") -> None:
         """Make ``bill`` what the ledger holds for a job, and list the job if that is anything."""
-        self.purse.ledger.add(bill.minus(ticket.counted))
+        self.account.ledger.add(bill.minus(ticket.counted))
         ids, was_listed = self.receipts.job_ids, ticket.id and ticket.counted.calls
         ticket.counted, ticket.id = bill, job_id or ticket.id
         if bill.calls and ticket.id and not was_listed:

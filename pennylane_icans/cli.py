@@ -13,6 +13,7 @@ from pennylane_icans import __version__
 from pennylane_icans.benchmarks.demo import demo
 from pennylane_icans.benchmarks.reports import tables
 from pennylane_icans.benchmarks.reports.report import write_report
+from pennylane_icans.benchmarks.reports.suite import kinds_table
 from pennylane_icans.benchmarks.reports.summary import summarise
 from pennylane_icans.benchmarks.rivals.grids import SETTINGS_FILE
 from pennylane_icans.benchmarks.runs import contenders, presets
@@ -182,6 +183,8 @@ def _report(options: argparse.Namespace) -> int:
     rows = read_rows(options.rows) if options.rows.exists() else []
     if not rows:
         raise ValueError(f"There are no rows in {options.rows}. Run icans bench first.")
+    if by_kind := kinds_table(summarise(rows)):
+        print(f"The error of AutoCANS over that of the best rival:\n\n{by_kind}\n")
     print(*write_report(rows, options.out, options.format), sep="\n")
     return 0
 

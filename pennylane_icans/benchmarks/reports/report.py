@@ -28,8 +28,9 @@ def write_report(rows: Sequence[Row], folder: Path, image_format: str = "png") -
     if chains:
         figures["scaling"] = plots.convergence(chains, per_site=True)
     sections = {
+        "Error of AutoCANS over the best rival's, by kind of problem": suite.kinds_table(panels),
         "Error of AutoCANS as a multiple of the best rival's": against_rivals,
-        "Error without a part of AutoCANS, as a multiple of its own": suite.ablation_table(panels),
+        "Error without a part of the gradient method, as a multiple": suite.ablation_table(panels),
         "Mean errors": "\n\n".join([tables.LEGEND, *map(tables.error_table, panels)]),
         "Error as a multiple of the better iCANS": tables.ratio_table(others),
         "AutoCANS against the others at one price": tables.price_table(panels),

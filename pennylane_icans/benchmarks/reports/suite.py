@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ import numpy as np
 from pennylane_icans.benchmarks.reports.summary import Panel
 from pennylane_icans.benchmarks.reports.tables import markdown, short
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
-from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE
-from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, UNTOUCHED_TASKS
+from pennylane_icans.benchmarks.runs.contenders import ABLATION_BASELINE, FIRST_RULE
+from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, UNTOUCHED_TASKS, kind_of
 from pennylane_icans.errors import require
 
 #: A cell is lost if its ratio is above this by two standard errors.
@@ -29,6 +29,11 @@ class Cell(NamedTuple):
     rival: str
     ratio: float
     error: float
+
+    @property
+    def is_priced(self) -> bool:
+        """Whether the budget is the name of a price model, and not a number of shots."""
+        return not self.budget[0].isdigit()
 
 
 def cells(panels: Sequence[Panel], label: str, rivals: Sequence[str] = ()) -> list[Cell]:
@@ -57,10 +62,38 @@ def _halves(found: Sequence[Cell]) -> dict[str, list[Cell]]:
     return {name: own for name, own in zip(_HALVES, halves) if own}
 
 
+def _has_tuned_rival(panels: Sequence[Panel]) -> bool:
+    return any(label in TUNABLE for panel in panels for label in panel.curves)
+
+
+def kinds_table(panels: Sequence[Panel]) -> str:
+    """The geometric mean of the ratios for each kind of problem. Empty without a tuned rival."""
+    default = cells(panels, "AutoCANS")
+    if not default or not _has_tuned_rival(panels):
+        return ""
+    columns = {
+        "all budgets": default,
+        "budgets of shots": [cell for cell in default if not cell.is_priced],
+        "under prices": [cell for cell in default if cell.is_priced],
+        "on the paper's plan": cells(panels, "AutoCANS-paper"),
+    }
+
+    def mean_of_kind(found: Sequence[Cell], kind: str) -> str:
+        of_kind = [cell for cell in found if kind_of(cell.task) == kind]
+        return f"{geometric_mean(of_kind):.2f}" if of_kind else ""
+
+    counts = Counter(kind_of(cell.task) for cell in default)
+    rows = [
+        [kind, str(count), *(mean_of_kind(found, kind) for found in columns.values())]
+        for kind, count in counts.items()
+    ]
+    return markdown(["kind of problem", "cells", *columns], rows)
+
+
 def suite_table(panels: Sequence[Panel]) -> str:
     """A table for each half, with its geometric means. Empty without a tuned rival."""
     parts, on_paper = [], _halves(cells(panels, "AutoCANS-paper"))
-    if not any(label in TUNABLE for panel in panels for label in panel.curves):
+    if not _has_tuned_rival(panels):
         return ""
     for half, found in _halves(cells(panels, "AutoCANS")).items():
         budgets = sorted({cell.budget for cell in found})
@@ -77,11 +110,11 @@ def suite_table(panels: Sequence[Panel]) -> str:
 
 
 def ablation_table(panels: Sequence[Panel]) -> str:
-    """What leaving each part out does to the error."""
+    """What leaving each part out does to the error, against the same method and plan in full."""
     labels = {label for panel in panels for label in panel.curves if "AutoCANS-no-" in label}
     rows = []
-    for label in sorted(labels):
-        if found := cells(panels, label, ["AutoCANS"]):
+    for label in sorted(labels - {ABLATION_BASELINE}):
+        if found := cells(panels, label, [ABLATION_BASELINE]):
             ends = max(found, key=lambda c: c.ratio), min(found, key=lambda c: c.ratio)
             texts = (f"{c.ratio:.2f} ({c.error:.2f}), {c.task} at {c.budget}" for c in ends)
             part = label.removeprefix("AutoCANS-no-")

@@ -40,6 +40,8 @@ _FIXED: dict[str, Any] = {
     "SPSA": baselines.SPSAOptimizer,
 }
 FIRST_RULE = "AutoCANS-v1"
+#: The method and the plan of the ablations, with no part left out.
+ABLATION_BASELINE = "AutoCANS-no-nothing"
 NAMES = (
     f"AutoCANS, AutoCANS-PLAN (its gradient method on that plan), AutoCANS-model, "
     f"{FIRST_RULE} (its first rule), "
@@ -78,8 +80,8 @@ class Contender(NamedTuple):
             return cls(name, FirstAutoCANS, {})
         if name in TUNABLE:
             return cls(name, TUNABLE[name].cls, {})
-        if (part := name.removeprefix("AutoCANS-no-")) in PARTS and part != name:
-            return cls(name, Ablated, {"part": part, **RULE})
+        if name == ABLATION_BASELINE or name in (f"AutoCANS-no-{part}" for part in PARTS):
+            return cls(name, Ablated, {"part": name.removeprefix("AutoCANS-no-"), **RULE})
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
             return cls.like(name, kind(stepsize, **settings))

@@ -8,10 +8,16 @@ from typing import Any
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
 from pennylane_icans.benchmarks.rivals.named import CABS
-from pennylane_icans.benchmarks.runs.contenders import FIRST_RULE, PAPER, Contender
+from pennylane_icans.benchmarks.runs.contenders import (
+    ABLATION_BASELINE,
+    FIRST_RULE,
+    PAPER,
+    Contender,
+)
 from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid
 from pennylane_icans.benchmarks.suites import SUITES, TASKS
+from pennylane_icans.benchmarks.tasks.circuits import MOLECULES
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.spending.budget import check_price_budget
 
@@ -34,11 +40,12 @@ _PRICED = tuple(
     _cells(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
 )
 _SMALL = ("heisenberg", "ising-6", "esu2", "h2")
-_COMMON_PARTS = ("own-curvature", "heat", "average", "warm-start")
+_COMMON_PARTS = ("own-curvature", "heat", "average")
 
 
 def _without(tasks: tuple[str, ...], parts: tuple[str, ...], *budget: Any) -> Grid:
-    return _cells(tasks, ("AutoCANS", *(f"AutoCANS-no-{part}" for part in parts)), 12, *budget)
+    variants = (f"AutoCANS-no-{part}" for part in parts)
+    return _cells(tasks, (ABLATION_BASELINE, *variants), 12, *budget)
 
 
 PRESETS = {
@@ -63,7 +70,8 @@ PRESETS = {
     "ablation": (
         *(_without(_SMALL, _COMMON_PARTS, 10**power) for power in (4, 5)),
         _without(_SMALL[:3], ("heat",), 10**6),
-        _without(("qaoa",), ("own-curvature", "guard"), 10**5),
+        _without(("qaoa",), ("own-curvature",), 10**5),
+        *(_without(("h2",), ("warm-start",), 10**power) for power in (4, 5)),
         _without(("born",), ("roughness", "unshifted-shots"), 10**5),
         _without(("h4",), ("drawing", "warm-start"), 10**5),
         *(_without(_SMALL, ("secant", "prices"), 0, *terms) for terms in PRICE_MODELS.values()),
@@ -78,6 +86,22 @@ HELP = (
 )
 #: These fit a sinusoid along each parameter.
 _SINUSOIDAL = ("SOFF", "NFT", "Anderson")
+
+
+def kind_of(task: str) -> str:
+    """Return the kind of problem that a task, with or without its noise, is reported under."""
+    name = task.partition(":")[0]
+    if name in MOLECULES or name in SUITES["molecules"].tasks:
+        return "molecules"
+    if name.startswith("cvar") and name in TASKS:
+        return "costs on samples"
+    if name == "qaoa" or name in SUITES["qaoa"].tasks:
+        return "QAOA"
+    if name in SUITES["learning"].tasks:
+        return "data sets"
+    if name in ("classifier", "hadamard", "born"):
+        return "nonlinear losses"
+    return "general circuits"
 
 
 def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[Job]:

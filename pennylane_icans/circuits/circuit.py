@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pennylane.devices import Device
+from pennylane.operation import Operator
 from pennylane.ops import MidMeasure
 
 from pennylane_icans.circuits.readout import Classes, Readout
@@ -24,7 +26,7 @@ class Circuit:
     values that the operations hold in those places mean nothing.
     """
 
-    operations: tuple[Any, ...]
+    operations: tuple[Operator, ...]
     slots: tuple[tuple[int, int], ...]
     readout: Readout
     mcm_method: str | None
@@ -32,9 +34,10 @@ class Circuit:
     engines: WeakKeyDictionary = field(default_factory=WeakKeyDictionary, init=False, repr=False)
 
     @cached_property
-    def wires(self) -> list[Any]:
+    def wires(self) -> list[Hashable]:
         """The wires that the circuit acts on or measures, in order of first use."""
-        users = (*self.operations, *(setting.measurement for setting in self.readout.settings))
+        measurements = [setting.measurement for setting in self.readout.settings]
+        users = [*self.operations, *measurements]
         return list(dict.fromkeys(wire for user in users for wire in user.wires))
 
     @cached_property
@@ -50,14 +53,18 @@ class Circuit:
         """Whether the circuit makes mid-circuit measurements."""
         return any(isinstance(op, MidMeasure) for op in self.operations)
 
-    def bind(self, angles: dict[int, Any], operations: Sequence[Any] | None = None) -> list[Any]:
+    def bind(
+        self, angles: dict[int, Any], operations: Sequence[Operator] | None = None
+    ) -> list[Operator]:
         """Return the operations with the given slots set to the given angles."""
         bound = list(self.operations if operations is None else operations)
-        data: dict[int, list[Any]] = {}
+        new_parameters: dict[int, list[Any]] = {}
         for slot, angle in angles.items():
             index, position = self.slots[slot]
-            data.setdefault(index, list(parameters(bound[index])))[position] = angle
-        for index, values in data.items():
+            if index not in new_parameters:
+                new_parameters[index] = list(parameters(bound[index]))
+            new_parameters[index][position] = angle
+        for index, values in new_parameters.items():
             bound[index] = with_parameters(bound[index], values)
         return bound
 
@@ -82,16 +89,21 @@ class Shifts:
     @cached_property
     def is_single(self) -> np.ndarray:
         """Whether each shifted row moves one slot only."""
-        return np.ones(len(self.slot), bool) if self.others is None else self.others[:, 0] < 0
+        if self.others is None:
+            return np.ones(len(self.slot), dtype=bool)
+        return self.others[:, 0] < 0
 
     def expand(self, angles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return all the angles of the given rows, from the unshifted ``angles`` of each."""
+        """Return the (rows, slots) angles of the given rows, from the unshifted ones of each."""
         angles = np.array(np.broadcast_to(angles, (len(rows), angles.shape[-1])))
+        # Each angle that moves is the entry (moved, slots) of the result.
         moved = np.flatnonzero(rows < len(self.slot))
         slots = self.slot[rows[moved]]
         if self.others is not None:
             table = np.column_stack([slots, self.others[rows[moved]]])
-            moved, slots = moved[np.nonzero(table >= 0)[0]], table[table >= 0]
+            line, column = np.nonzero(table >= 0)
+            moved = moved[line]
+            slots = table[line, column]
         row = rows[moved]
         angles[moved, slots] = self.scale[row] * angles[moved, slots] + self.shift[row]
         return angles
@@ -107,7 +119,7 @@ class Batch(NamedTuple):
     """
 
     circuit: Circuit
-    device: Any
+    device: Device
     angles: np.ndarray
     shifts: Shifts
     shots: np.ndarray

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.circuits.block import Block
 from pennylane_icans.circuits.layout import Layout
 
 #: A gate that more parameters than these feed follows a wide layer.
@@ -30,18 +31,22 @@ class Frequencies(NamedTuple):
 @lru_cache(maxsize=2)
 def squared_frequencies(layout: Layout) -> Frequencies:
     """Add up the frequencies of the gates of each parameter."""
-    size, total = layout.size, sum(spread.sum() for spread in layout.spreads) or 1.0
-    coherent, typical = np.zeros((2, size))
+    size = layout.size
+    whole_spread = sum(spread.sum() for spread in layout.spreads) or 1.0
+    coherent = np.zeros(size)
+    typical = np.zeros(size)
     for block, spread in zip(layout.blocks, layout.spreads):
-        share, gates = spread.sum(axis=1) / total, block.gate_shape[1]
-        frequency = np.abs(block.slope) * block.stencil.bandwidth[block.gate - block.copy * gates]
+        share = spread.sum(axis=1) / whole_spread  # of each copy
+        frequency = np.abs(block.slope) * block.stencil.bandwidth[block.gate_in_copy]
         typical += np.bincount(block.parameter, share[block.copy] * frequency**2, size)
         if len(share) == 1:
             coherent += share * np.bincount(block.parameter, frequency, size) ** 2
             continue
+        # Frequencies add up within each pair of a copy and a parameter.
         pairs, pair = np.unique(block.copy * size + block.parameter, return_inverse=True)
         copy, parameter = np.divmod(pairs, size)
-        coherent += np.bincount(parameter, share[copy] * np.bincount(pair, frequency) ** 2, size)
+        of_pairs = np.bincount(pair, frequency)
+        coherent += np.bincount(parameter, share[copy] * of_pairs**2, size)
     return Frequencies(coherent, typical)
 
 
@@ -53,14 +58,17 @@ def parameter_scales(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     term, since the gates then say little about its scale.
     """
     coherent, typical = squared_frequencies(layout)
-    gates = coherent / np.where(typical > 0, typical, 1.0)
-    has_own_unit = (typical > 0) & (not layout.angles_are_affine)
+    feeds_gates = typical > 0
+    least = np.zeros(layout.size)
+    if not layout.angles_are_affine:
+        least[feeds_gates] = 1.0
     if layout.outer.has_terms:
-        has_own_unit[layout.outer.term_parameters] = True
+        least[layout.outer.term_parameters] = 1.0
+    gates = np.maximum(coherent / np.where(feeds_gates, typical, 1.0), least)
     shares = parameter_shares(layout)
-    if shares.size:
-        return np.maximum(typical / shares, has_own_unit), np.maximum(gates, has_own_unit) * shares
-    return np.maximum(typical, has_own_unit), np.maximum(gates, has_own_unit)
+    if not shares.size:
+        return np.maximum(typical, least), gates
+    return np.maximum(typical / shares, least), gates * shares
 
 
 @lru_cache(maxsize=2)
@@ -70,16 +78,22 @@ def parameter_shares(layout: Layout) -> np.ndarray:
     The weights of a wide layer all turn the same gates, and their moves add up. By Gershgorin's
     theorem, it is safe to weigh each one's slope with the sum of all slopes of the gate.
     """
-    own, together = np.zeros((2, layout.size))
+    alone = np.zeros(layout.size)
+    together = np.zeros(layout.size)
     for block in layout.blocks:
-        if len(block.gate) > _WIDE and (is_wide := np.bincount(block.gate) > _WIDE).any():
-            size = np.abs(block.slope)
-            total = np.where(is_wide[block.gate], np.bincount(block.gate, size)[block.gate], size)
-            own += np.bincount(block.parameter, size**2, layout.size)
-            together += np.bincount(block.parameter, size * total, layout.size)
+        if len(block.gate) <= _WIDE:
+            continue
+        is_wide = np.bincount(block.gate) > _WIDE
+        if not is_wide.any():
+            continue
+        slope = np.abs(block.slope)
+        of_gates = np.bincount(block.gate, slope)
+        total = np.where(is_wide[block.gate], of_gates[block.gate], slope)
+        alone += np.bincount(block.parameter, slope**2, layout.size)
+        together += np.bincount(block.parameter, slope * total, layout.size)
     if not together.any():
         return np.zeros(0)
-    return np.divide(own, together, out=np.ones(layout.size), where=own > 0)
+    return np.divide(alone, together, out=np.ones(layout.size), where=alone > 0)
 
 
 @lru_cache(maxsize=2)
@@ -91,37 +105,50 @@ def sinusoid_frequencies(layout: Layout) -> np.ndarray:
     size = layout.size
     if layout.linear is None or layout.outer.has_terms or not layout.angles_are_affine:
         return np.full(size, np.nan)
-    lowest, highest = np.full(size, np.inf), np.zeros(size)
+    lowest = np.full(size, np.inf)
+    highest = np.zeros(size)
     for block in layout.blocks:
+        # Infinity marks a gate with several frequencies, or a parameter that a copy uses twice.
         spectra = [rule.frequencies for rule in block.stencil.rules]
-        single = np.array([own[0] if len(own) == 1 else np.inf for own in spectra])
-        frequency = np.abs(block.slope) * single[block.gate - block.copy * len(single)]
+        of_gates = np.array([spectrum[0] if len(spectrum) == 1 else np.inf for spectrum in spectra])
+        frequency = np.abs(block.slope) * of_gates[block.gate_in_copy]
         pairs = block.copy * size + block.parameter
         _, pair, uses = np.unique(pairs, return_inverse=True, return_counts=True)
         frequency[uses[pair] > 1] = np.inf
         np.minimum.at(lowest, block.parameter, frequency)
         np.maximum.at(highest, block.parameter, frequency)
-    return np.where((highest < np.inf) & (highest <= lowest * (1 + 1e-9)), highest, np.nan)
+    is_sinusoid = (highest < np.inf) & (highest <= lowest * (1 + 1e-9))
+    return np.where(is_sinusoid, highest, np.nan)
 
 
 def wire_frequencies(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """Return each parameter's squared frequency on its busiest wire, and over all its gates."""
-    on_wire, in_all = np.zeros((2, layout.size))
+    on_wire = np.zeros(layout.size)
+    in_all = np.zeros(layout.size)
     for block in layout.blocks:
-        circuit, stencil = block.circuit, block.stencil
-        gates = [circuit.operations[circuit.slots[slot][0]] for slot in stencil.slots]
-        acts = np.array([[wire in op.wires for wire in circuit.wires] for op in gates], float)
+        if not len(block.gate):
+            continue
         # The highest of many frequencies is that of a whole layer, and not of one wire.
-        squares = stencil.bandwidth**2 / [len(rule.frequencies) or 1 for rule in stencil.rules]
-        gate, copies = block.gate - block.copy * len(gates), len(block.features)
-        weight, sums = (
-            block.slope**2 * squares[gate] / copies,
-            np.zeros((layout.size, acts.shape[-1])),
-        )
-        np.add.at(sums, block.parameter, weight[:, None] * acts[gate] if len(gate) else 0.0)
-        on_wire = np.maximum(on_wire, sums.max(axis=1, initial=0))
-        in_all = np.maximum(in_all, np.bincount(block.parameter, weight, layout.size))
+        counts = [len(rule.frequencies) or 1 for rule in block.stencil.rules]
+        of_gates = block.stencil.bandwidth**2 / counts
+        of_entries = block.slope**2 * of_gates[block.gate_in_copy] / len(block.features)
+        acts_on = _wires_of_gates(block)[block.gate_in_copy]  # (entries, wires)
+        by_wire = np.zeros((layout.size, acts_on.shape[1]))
+        np.add.at(by_wire, block.parameter, of_entries[:, None] * acts_on)
+        on_wire = np.maximum(on_wire, by_wire.max(axis=1, initial=0))
+        in_all = np.maximum(in_all, np.bincount(block.parameter, of_entries, layout.size))
     return on_wire, in_all
+
+
+def _wires_of_gates(block: Block) -> np.ndarray:
+    """Return (trained gates, wires): 1 where the gate acts on the wire, and 0 elsewhere."""
+    circuit = block.circuit
+    rows = []
+    for slot in block.stencil.slots:
+        index, _ = circuit.slots[slot]
+        wires = circuit.operations[index].wires
+        rows.append([wire in wires for wire in circuit.wires])
+    return np.array(rows, dtype=float)
 
 
 def local_frequencies(layout: Layout) -> np.ndarray:
@@ -132,4 +159,6 @@ def local_frequencies(layout: Layout) -> np.ndarray:
     """
     on_wire, in_all = wire_frequencies(layout)
     squared = np.minimum(2 * on_wire, in_all)
-    return np.sqrt(np.maximum(squared, (squared == 0) | (not layout.angles_are_affine)))
+    if not layout.angles_are_affine:
+        return np.sqrt(np.maximum(squared, 1.0))
+    return np.sqrt(np.where(squared == 0, 1.0, squared))

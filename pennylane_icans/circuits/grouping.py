@@ -5,15 +5,23 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
 from pennylane.ops import MeasurementValue, Prod
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.circuits.readout import Readout, Setting
+from pennylane_icans.circuits.readout import (
+    Contribution,
+    Diagonal,
+    Marginal,
+    Parity,
+    Readout,
+    Setting,
+)
 from pennylane_icans.limits import MAX_PROBS_WIRES, check_limit
 from pennylane_icans.operators import cache_key, with_copied_arrays
 
@@ -25,10 +33,16 @@ _MOST_WORDS_TO_COLOUR = 1000
 class Squared(NamedTuple):
     """The square of an operator, which is read from the same shots as the operator."""
 
-    base: Any
+    base: Operator | MeasurementValue
 
 
-def eigenvalues(op: Any) -> np.ndarray:
+#: What can be measured in one basis.
+Measurable: TypeAlias = PauliWord | Operator | MeasurementValue | Squared
+#: What a distribution is of: some wires, an operator's outcomes, or some mid-circuit results.
+Source: TypeAlias = tuple[Hashable, ...] | Operator | list[MeasurementValue]
+
+
+def eigenvalues(op: Operator) -> np.ndarray:
     """Return the eigenvalues of ``op`` in the order of the outcomes of ``qml.probs(op=op)``."""
     if isinstance(op, Prod):
         values = np.ones(1)
@@ -41,29 +55,34 @@ def eigenvalues(op: Any) -> np.ndarray:
     return np.real(values).astype(float)
 
 
-@dataclass(frozen=True)
-class Part:
-    """One contribution to a feature. ``kind`` names its list in a ``Setting``.
+class Part(NamedTuple):
+    """A contribution that has no setting yet, and so no positions.
 
-    ``head`` is its entry in that list without the last item, which ``wires`` will become.
+    Attributes:
+        wires: the wires, or the mid-circuit measurements, whose bits it reads
     """
 
-    kind: str
-    head: tuple[Any, ...]
-    wires: tuple[Any, ...]
+    contribution: Contribution
+    wires: tuple[Hashable, ...]
 
 
 @dataclass
 class Group:
-    """A measurement group: Pauli words that commute qubit by qubit."""
+    """A measurement group that is being filled, with Pauli words that commute qubit by qubit.
 
-    basis: dict[Any, str] = field(default_factory=dict)
+    Attributes:
+        basis: the Pauli that each wire is measured in
+    """
+
+    basis: dict[Hashable, str] = field(default_factory=dict)
     parts: list[Part] = field(default_factory=list)
 
     def accepts(self, word: PauliWord) -> bool:
+        """Tell whether a word agrees with the basis on every wire that they share."""
         return all(self.basis.get(wire, letter) == letter for wire, letter in word.items())
 
     def add(self, word: PauliWord, parts: list[Part]) -> None:
+        """Extend the basis by a word, and add the parts that read it."""
         self.basis.update(word)
         self.parts.extend(parts)
 
@@ -74,70 +93,79 @@ class ReadoutBuilder:
     def __init__(self) -> None:
         self._offsets: list[float] = []
         self._by_word: dict[PauliWord, list[Part]] = {}
-        self._preferred: list[list[PauliWord]] = []
-        self._own_basis: dict[Hashable, tuple[Any, list[Part]]] = {}
+        self._preferred: list[tuple[PauliWord, ...]] = []
+        #: By its cache key, each operator that needs a basis of its own, with its parts.
+        self._by_operator: dict[Hashable, tuple[Operator, list[Part]]] = {}
         self._mid_circuit: list[Part] = []
 
     def keep_together(self, groups: Iterable[Iterable[PauliWord]]) -> None:
         """Keep these words together, as far as they commute qubit-wise."""
-        self._preferred.extend(list(group) for group in groups)
+        self._preferred.extend(tuple(group) for group in groups)
 
-    def expectation(self, terms: Iterable[tuple[float, Any]]) -> None:
+    def expectation(self, terms: Iterable[tuple[float, Measurable]]) -> None:
         """Add one feature: the expectation value of a sum of terms."""
         feature = len(self._offsets)
         self._offsets.append(0.0)
         for coefficient, operator in terms:
-            if not coefficient:
-                continue
-            base, power = (operator.base, 2) if isinstance(operator, Squared) else (operator, 1)
-            if isinstance(base, MeasurementValue):
-                values = np.array(list(base.branches.values()), dtype=float) ** power
-                head = feature, coefficient * values
-                self._mid_circuit.append(Part("diagonals", head, tuple(base.measurements)))
-            elif not isinstance(base, PauliWord):
-                _check_width(len(base.wires))
-                self._place(base, "diagonals", (feature, coefficient * eigenvalues(base) ** power))
-            elif base:
-                part = Part("parities", (feature, coefficient), tuple(base))
-                self._by_word.setdefault(base, []).append(part)
-            else:
-                self._offsets[feature] += coefficient
+            if coefficient:
+                self._add_term(feature, coefficient, operator)
 
-    def distribution(self, source: Any, width: int) -> None:
-        """Add the probabilities of an operator's outcomes, of wires or of mid-circuit results."""
+    def _add_term(self, feature: int, coefficient: float, operator: Measurable) -> None:
+        power = 1
+        if isinstance(operator, Squared):
+            operator = operator.base
+            power = 2
+        if isinstance(operator, MeasurementValue):
+            values = np.array(list(operator.branches.values()), dtype=float) ** power
+            diagonal = Diagonal(feature, coefficient * values)
+            self._mid_circuit.append(Part(diagonal, tuple(operator.measurements)))
+        elif not isinstance(operator, PauliWord):
+            _check_width(len(operator.wires))
+            values = eigenvalues(operator) ** power
+            self._add_in_eigenbasis(operator, Diagonal(feature, coefficient * values))
+        elif operator:
+            part = Part(Parity(feature, coefficient), tuple(operator))
+            self._by_word.setdefault(operator, []).append(part)
+        else:  # the identity
+            self._offsets[feature] += coefficient
+
+    def distribution(self, source: Source, width: int) -> None:
+        """Add the probabilities of the outcomes of ``source``, which has ``width`` bits."""
         _check_width(width)
-        head = (len(self._offsets),)
+        marginal = Marginal(feature=len(self._offsets))
         self._offsets.extend([0.0] * 2**width)
         if isinstance(source, list):
             measured = tuple(value.measurements[0] for value in source)
-            self._mid_circuit.append(Part("marginals", head, measured))
+            self._mid_circuit.append(Part(marginal, measured))
         elif isinstance(source, tuple):
-            self._add_in_z(Part("marginals", head, source))
+            self._add_in_z(Part(marginal, source))
         else:
-            self._place(source, "marginals", head)
+            self._add_in_eigenbasis(source, marginal)
 
-    def _place(self, op: Any, kind: str, head: tuple[Any, ...]) -> None:
+    def _add_in_eigenbasis(self, op: Operator, contribution: Contribution) -> None:
         """Put an operator into the computational basis if it is diagonal, or else into its own."""
-        part = Part(kind, head, tuple(op.wires))
-        if op.diagonalizing_gates():
-            kept = with_copied_arrays(op)
-            self._own_basis.setdefault(cache_key(op), (kept, []))[1].append(part)
-        else:
+        part = Part(contribution, tuple(op.wires))
+        if not op.diagonalizing_gates():
             self._add_in_z(part)
+            return
+        _, parts = self._by_operator.setdefault(cache_key(op), (with_copied_arrays(op), []))
+        parts.append(part)
 
     def _add_in_z(self, part: Part) -> None:
-        self._by_word.setdefault(PauliWord(dict.fromkeys(part.wires, "Z")), []).append(part)
+        word = PauliWord(dict.fromkeys(part.wires, "Z"))
+        self._by_word.setdefault(word, []).append(part)
 
     def build(self) -> Readout:
         """Return the readout of everything that was added."""
         settings = [pauli_setting(group) for group in self._groups()]
-        for op, parts in self._own_basis.values():
+        for op, parts in self._by_operator.values():
             settings.append(make_setting(ProbabilityMP(obs=op), list(op.wires), parts))
         if self._mid_circuit:
-            measured = list(dict.fromkeys(m for part in self._mid_circuit for m in part.wires))
-            values = [MeasurementValue([m]) for m in measured]
+            with_repeats = (measure for part in self._mid_circuit for measure in part.wires)
+            measured = list(dict.fromkeys(with_repeats))
+            values = [MeasurementValue([measure]) for measure in measured]
             settings.append(make_setting(qml.probs(op=values), measured, self._mid_circuit))
-        return Readout(tuple(settings), np.array(self._offsets), tuple(map(tuple, self._preferred)))
+        return Readout(tuple(settings), np.array(self._offsets), tuple(self._preferred))
 
     def _groups(self) -> list[Group]:
         """Group the Pauli words: as the user asked, or by graph colouring, or else greedily."""
@@ -149,7 +177,8 @@ class ReadoutBuilder:
         if not groups and 1 < len(left) <= _MOST_WORDS_TO_COLOUR:
             for colour in _colours(tuple(left)):
                 groups.extend(_first_fit([], colour, left))
-        return _first_fit(groups, sorted(left, key=len, reverse=True), left)
+        longest_first = sorted(left, key=len, reverse=True)
+        return _first_fit(groups, longest_first, left)
 
 
 def _first_fit(
@@ -159,7 +188,8 @@ def _first_fit(
     for word in words:
         group = next((group for group in groups if group.accepts(word)), None)
         if group is None:
-            groups.append(group := Group())
+            group = Group()
+            groups.append(group)
         group.add(word, left.pop(word))
     return groups
 
@@ -172,25 +202,45 @@ def _colours(words: tuple[PauliWord, ...]) -> list[list[PauliWord]]:
 
 def pauli_setting(group: Group) -> Setting:
     """Return the setting that measures a group."""
-    if any(part.kind != "parities" for part in group.parts):
-        _check_width(len(group.basis))
-    if set(group.basis.values()) == {"Z"}:
-        measurement = qml.probs(wires=list(group.basis))
+    wires = list(group.basis)
+    letters = "".join(group.basis.values())
+    if not are_parities(group.parts):
+        _check_width(len(wires))
+    if set(letters) == {"Z"}:
+        measurement = qml.probs(wires=wires)
     else:
         factors = [_PAULIS[letter](wires=[wire]) for wire, letter in group.basis.items()]
         measurement = qml.probs(op=qml.prod(*factors))
-    return make_setting(
-        measurement, list(group.basis), group.parts, letters="".join(group.basis.values())
-    )
+    return make_setting(measurement, wires, group.parts, letters=letters)
 
 
-def make_setting(measurement: Any, wires: list[Any], parts: list[Part], **basis: Any) -> Setting:
+def are_parities(parts: Iterable[Part]) -> bool:
+    """Tell whether some parts are all Pauli words, which need no table of their outcomes."""
+    return all(isinstance(part.contribution, Parity) for part in parts)
+
+
+def make_setting(
+    measurement: ProbabilityMP,
+    wires: Sequence[Hashable],
+    parts: Iterable[Part],
+    letters: str = "",
+    entangles: bool = False,
+) -> Setting:
     """Return the setting in which ``measurement`` gives one bit for each of ``wires``."""
-    setting = Setting(measurement, len(wires), **basis)
     position = {wire: index for index, wire in enumerate(wires)}
-    for part in parts:
-        getattr(setting, part.kind).append((*part.head, tuple(position[w] for w in part.wires)))
-    return setting
+    placed = [
+        part.contribution._replace(positions=tuple(position[wire] for wire in part.wires))
+        for part in parts
+    ]
+    return Setting(
+        measurement,
+        width=len(wires),
+        parities=tuple(part for part in placed if isinstance(part, Parity)),
+        diagonals=tuple(part for part in placed if isinstance(part, Diagonal)),
+        marginals=tuple(part for part in placed if isinstance(part, Marginal)),
+        letters=letters,
+        entangles=entangles,
+    )
 
 
 def _check_width(width: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -65,3 +66,44 @@ class Outer(Protocol):
 
     def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function that multiplies a vector by the Hessian of F in ``x``, at fixed m."""
+
+
+class SumOfFeatures:
+    """The ``Outer`` of circuits whose classical part is not known yet, as during a look.
+
+    It reads all features alike. Its degree is given as infinite, which is the only safe bound for
+    the function that it stands for.
+    """
+
+    degree = math.inf
+    has_branched = False
+    has_slow_terms = False
+    has_own_derivatives = False
+    needs_all_rows = True
+    has_terms = False
+
+    def __init__(self, n_features: int) -> None:
+        self.n_features = n_features
+        self.used = np.ones(n_features, dtype=bool)
+        self.term_parameters = np.arange(0)
+
+    def remember(self, estimates: Callable[[], Any]) -> None:
+        """Do nothing, as there are no lazy values."""
+
+    def terms_weigh_features(self) -> bool:
+        return False
+
+    def value(self, m: np.ndarray) -> float:
+        return float(m.sum())
+
+    def gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(self.n_features), np.zeros(0)
+
+    def sensitivity(self, m: np.ndarray, slopes: np.ndarray, terms: bool = True) -> np.ndarray:
+        return np.zeros(slopes.shape)
+
+    def gradient_change(self, m: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(changes.shape), np.zeros((len(changes), 0))
+
+    def classical_curvature(self, m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return np.zeros_like

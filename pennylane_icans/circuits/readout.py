@@ -8,37 +8,79 @@ and shots are only ever counted by class.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
 from scipy import sparse
 
 from pennylane_icans.limits import MAX_PROBS_WIRES
 
+#: A table of values with more entries than these stays sparse.
 _DENSE_ENTRIES = 1 << 16
+
+
+class Parity(NamedTuple):
+    """Adds a Pauli word to a feature: ``coefficient`` times the parity of some bits, as a sign."""
+
+    feature: int
+    coefficient: float
+    positions: tuple[int, ...] = ()
+
+
+class Diagonal(NamedTuple):
+    """Adds a diagonal observable to a feature: the entry of ``values`` that some bits select."""
+
+    feature: int
+    values: np.ndarray
+    positions: tuple[int, ...] = ()
+
+
+class Marginal(NamedTuple):
+    """Gives the distribution of some bits, with one feature an entry, from ``feature`` on."""
+
+    feature: int
+    positions: tuple[int, ...] = ()
+
+    @property
+    def features(self) -> slice:
+        """All the features that it gives."""
+        return slice(self.feature, self.feature + 2 ** len(self.positions))
+
+
+#: What a setting adds to the features, from some of its bits.
+Contribution = Parity | Diagonal | Marginal
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """A measurement group with its basis. Positions count its bits, the most significant first."""
+    """A measurement group with its basis. Positions count its bits, the most significant first.
 
-    measurement: Any
+    Attributes:
+        width: the number of its bits
+        letters: the Pauli that each bit measures; empty in any other basis
+        entangles: whether the change of basis entangles, so that a device must get it as gates
+    """
+
+    measurement: ProbabilityMP
     width: int
-    #: (feature, coefficient, positions): a Pauli word, read as the parity of those bits.
-    parities: list[tuple[int, float, tuple[int, ...]]] = field(default_factory=list)
-    #: (feature, values, positions): a diagonal observable on those bits.
-    diagonals: list[tuple[int, np.ndarray, tuple[int, ...]]] = field(default_factory=list)
-    #: (first feature, positions): the distribution of those bits, one feature an entry.
-    marginals: list[tuple[int, tuple[int, ...]]] = field(default_factory=list)
-    #: The Pauli that each bit measures. Empty in any other basis.
+    parities: tuple[Parity, ...] = ()
+    diagonals: tuple[Diagonal, ...] = ()
+    marginals: tuple[Marginal, ...] = ()
     letters: str = ""
-    #: Whether the change of basis entangles, so that a device must be given it as gates.
     entangles: bool = False
 
-    def gates_and_measurement(self) -> tuple[list[Any], Any]:
+    @property
+    def contributions(self) -> tuple[Contribution, ...]:
+        """The parities, diagonals and marginals, in the order in which terms are numbered."""
+        return (*self.parities, *self.diagonals, *self.marginals)
+
+    def gates_and_measurement(self) -> tuple[list[Operator], ProbabilityMP]:
         """Return the gates to append to a circuit, and the measurement to make after them."""
         if not self.entangles:
             return [], self.measurement
@@ -48,29 +90,58 @@ class Setting:
         """Return the bits of every outcome, one column each, in the order of ``qml.probs``."""
         return np.indices((2,) * self.width, dtype=np.uint8).reshape(self.width, -1)
 
-    def classify(self, bits: np.ndarray, n_features: int) -> tuple[np.ndarray, Any]:
+    def classify(self, bits: np.ndarray, n_features: int) -> tuple[np.ndarray, sparse.csr_array]:
         """Return the class of each column of ``bits``, and the (features, classes) values."""
+        # What each outcome adds to each expectation value.
         totals: dict[int, np.ndarray] = {}
         for feature, coefficient, positions in self.parities:
-            parity = np.bitwise_xor.reduce(bits[list(positions)], axis=0)
-            totals[feature] = totals.get(feature, 0.0) + coefficient * (1.0 - 2.0 * parity)
+            sign = 1.0 - 2.0 * parity(bits, positions)
+            totals[feature] = totals.get(feature, 0.0) + coefficient * sign
         for feature, values, positions in self.diagonals:
             totals[feature] = totals.get(feature, 0.0) + values[outcome_number(bits, positions)]
+        # For each distribution, the feature to which each outcome adds one.
         entries = [first + outcome_number(bits, positions) for first, positions in self.marginals]
 
+        # Split the classes by one key after the other.
         labels = np.zeros(bits.shape[1], dtype=np.int64)
-        rounded = (np.round(v / (np.abs(v).max() or 1.0), 13) for v in totals.values())
-        for key in (*entries, *rounded):
+        for key in (*entries, *map(_without_rounding_errors, totals.values())):
             distinct, ranks = np.unique(key, return_inverse=True)
-            labels = np.unique(labels * len(distinct) + ranks, return_inverse=True)[1]
-        members = np.unique(labels, return_index=True)[1]
+            _, labels = np.unique(labels * len(distinct) + ranks, return_inverse=True)
+        _, examples = np.unique(labels, return_index=True)  # one outcome of each class
 
-        size = len(members)
-        rows = [np.full(size, feature) for feature in totals] + [e[members] for e in entries]
-        data = [total[members] for total in totals.values()] + [np.ones(size) for _ in entries]
-        place = np.concatenate(rows), np.tile(np.arange(size), len(rows))
-        table = sparse.csr_array((np.concatenate(data), place), shape=(n_features, size))
+        n_classes = len(examples)
+        rows = [np.full(n_classes, feature) for feature in totals]
+        data = [total[examples] for total in totals.values()]
+        for entry in entries:
+            rows.append(entry[examples])
+            data.append(np.ones(n_classes))
+        place = np.concatenate(rows), np.tile(np.arange(n_classes), len(rows))
+        table = sparse.csr_array((np.concatenate(data), place), shape=(n_features, n_classes))
         return labels.astype(np.int32), table
+
+    def folded(self, weights: np.ndarray) -> Setting:
+        """Return the setting whose one feature is ``weights @ features``."""
+        parities = [
+            Parity(0, weights[feature] * coefficient, positions)
+            for feature, coefficient, positions in self.parities
+        ]
+        diagonals = [
+            Diagonal(0, weights[feature] * values, positions)
+            for feature, values, positions in self.diagonals
+        ]
+        for marginal in self.marginals:
+            diagonals.append(Diagonal(0, weights[marginal.features], marginal.positions))
+        return replace(self, parities=tuple(parities), diagonals=tuple(diagonals), marginals=())
+
+
+def _without_rounding_errors(values: np.ndarray) -> np.ndarray:
+    largest = np.abs(values).max() or 1.0
+    return np.round(values / largest, 13)
+
+
+def parity(bits: np.ndarray, positions: Sequence[int]) -> np.ndarray:
+    """Return, for each column, 1 if an odd number of the given rows of ``bits`` is set."""
+    return np.bitwise_xor.reduce(bits[list(positions)], axis=0)
 
 
 def outcome_number(bits: np.ndarray, positions: Sequence[int]) -> np.ndarray:
@@ -91,15 +162,18 @@ class Classes:
         spans: each setting's slice of the classes
         setting: the setting of each class
         rank: its place within that setting
+        widest: the most classes that a setting has
     """
 
-    def __init__(self, tables: Sequence[Any], priors: Sequence[np.ndarray]) -> None:
+    def __init__(self, tables: Sequence[sparse.sparray], priors: Sequence[np.ndarray]) -> None:
         values = sparse.hstack(tables, format="csr")
         self.values = values.toarray() if np.prod(values.shape) <= _DENSE_ENTRIES else values
         self.prior = np.concatenate(priors)
         sizes = [len(prior) for prior in priors]
         self.starts = np.cumsum([0, *sizes[:-1]])
-        self.spans = [slice(start, start + n) for start, n in zip(self.starts.tolist(), sizes)]
+        self.spans = [
+            slice(start, start + size) for start, size in zip(self.starts.tolist(), sizes)
+        ]
         self.setting = np.repeat(np.arange(len(sizes)), sizes)
         self.rank = np.arange(len(self.prior)) - self.starts[self.setting]
         self.widest = max(sizes)
@@ -111,7 +185,8 @@ class Classes:
     def scores(self, weights: np.ndarray) -> np.ndarray:
         """Return what a shot in each class adds to ``weights @ features``, less its prior mean."""
         scores = weights @ self.values
-        return scores - self.by_setting(scores * self.prior)[..., self.setting]
+        prior_means = self.by_setting(scores * self.prior)
+        return scores - prior_means[..., self.setting]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +198,7 @@ class Readout:
 
     settings: tuple[Setting, ...]
     offsets: np.ndarray
-    preferred: tuple[tuple[Any, ...], ...] = ()
+    preferred: tuple[tuple[PauliWord, ...], ...] = ()
 
     @cached_property
     def is_wide(self) -> bool:
@@ -131,8 +206,10 @@ class Readout:
         return any(setting.width > MAX_PROBS_WIRES for setting in self.settings)
 
     @cached_property
-    def _tables(self) -> list[tuple[np.ndarray, Any]]:
-        return [s.classify(s.all_outcomes(), len(self.offsets)) for s in self.settings]
+    def _tables(self) -> list[tuple[np.ndarray, sparse.csr_array]]:
+        """For each setting, the class of every outcome and the (features, classes) values."""
+        n_features = len(self.offsets)
+        return [setting.classify(setting.all_outcomes(), n_features) for setting in self.settings]
 
     @cached_property
     def labels(self) -> list[np.ndarray]:
@@ -152,8 +229,8 @@ class Readout:
         for setting in self.settings:
             for feature, values, _ in setting.diagonals:
                 features[feature] += values.mean()
-            for first, positions in setting.marginals:
-                features[first : first + 2 ** len(positions)] += 0.5 ** len(positions)
+            for marginal in setting.marginals:
+                features[marginal.features] += 0.5 ** len(marginal.positions)
         return features
 
     def random_features(self, copies: int, rng: np.random.Generator) -> np.ndarray:
@@ -181,20 +258,11 @@ class Readout:
                 column += np.abs(weights[:, features]) @ np.abs(coefficients)
             for feature, values, _ in setting.diagonals:
                 column += np.abs(weights[:, feature]) * np.ptp(values) / 2
-            for first, positions in setting.marginals:
-                column += np.ptp(weights[:, first : first + 2 ** len(positions)], axis=1) / 2
+            for marginal in setting.marginals:
+                column += np.ptp(weights[:, marginal.features], axis=1) / 2
         return spread
 
     def folded(self, weights: np.ndarray) -> Readout:
         """Return a readout whose one feature is ``weights @ features``. It has fewer classes."""
-        settings = tuple(
-            replace(
-                s,
-                parities=[(0, weights[f] * c, at) for f, c, at in s.parities],
-                diagonals=[(0, weights[f] * values, at) for f, values, at in s.diagonals]
-                + [(0, weights[f : f + 2 ** len(at)], at) for f, at in s.marginals],
-                marginals=[],
-            )
-            for s in self.settings
-        )
+        settings = tuple(setting.folded(weights) for setting in self.settings)
         return Readout(settings, np.array([weights @ self.offsets]), self.preferred)

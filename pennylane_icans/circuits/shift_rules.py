@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from pennylane_icans.operators import parameter_frequencies, parameters
 
+#: A gate with more frequencies than these is decomposed instead.
 _MOST_FREQUENCIES = 32
+#: A wider gate keeps its own recipe, since its frequencies would need a large matrix.
+_MOST_SPECTRUM_WIRES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class ShiftRule:
     second: np.ndarray
 
 
-def shift_rules(op: Any) -> list[ShiftRule] | None:
+def shift_rules(op: Operator) -> list[ShiftRule] | None:
     """Return one rule for each parameter of a gate, or None unless each has an exact one."""
     if isinstance(op, qml.ops.Conditional):
         return shift_rules(op.base)
@@ -42,49 +46,81 @@ def shift_rules(op: Any) -> list[ShiftRule] | None:
     if getattr(op, "grad_method", None) != "A":
         return None
     recipes = getattr(op, "grad_recipe", None) or [None]
-    has_recipes = all(recipe is not None for recipe in recipes)
-    if not (has_recipes and len(op.wires) > 8):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            spectra = parameter_frequencies(op)
-        count = len(parameters(op))
-        if spectra and len(spectra) == count and max(map(len, spectra)) <= _MOST_FREQUENCIES:
-            rounded = [sorted({round(float(f), 12) for f in s} - {0.0}) for s in spectra]
-            return [rule_for_frequencies(tuple(frequencies)) for frequencies in rounded]
-    return [_from_recipe(recipe) for recipe in recipes] if has_recipes else None
+    if any(recipe is None for recipe in recipes):
+        return _from_frequencies(op)
+    if len(op.wires) <= _MOST_SPECTRUM_WIRES and (rules := _from_frequencies(op)):
+        return rules
+    return [_from_recipe(recipe) for recipe in recipes]
 
 
-def _from_recipe(recipe: Any) -> ShiftRule:
+def _from_frequencies(op: Operator) -> list[ShiftRule] | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        spectra = parameter_frequencies(op)
+    if not spectra or len(spectra) != len(parameters(op)):
+        return None
+    if max(map(len, spectra)) > _MOST_FREQUENCIES:
+        return None
+    rules = []
+    for spectrum in spectra:
+        distinct = {round(float(frequency), 12) for frequency in spectrum} - {0.0}
+        rules.append(rule_for_frequencies(tuple(sorted(distinct))))
+    return rules
+
+
+def _from_recipe(recipe: Sequence[Sequence[float]]) -> ShiftRule:
     coefficient, scale, shift = np.array(recipe, dtype=float).T
-    bandwidth = float(np.abs(coefficient).sum())
-    return ShiftRule(coefficient, scale, shift, (), bandwidth, np.zeros(len(shift) + 1))
+    return ShiftRule(
+        coefficient=coefficient,
+        scale=scale,
+        shift=shift,
+        frequencies=(),
+        bandwidth=float(np.abs(coefficient).sum()),
+        second=np.zeros(len(shift) + 1),
+    )
 
 
 @lru_cache(maxsize=256)
 def rule_for_frequencies(frequencies: tuple[float, ...]) -> ShiftRule:
     """Return the rule for a function with these frequencies. Equal ones give the same object."""
     if not frequencies:
-        return ShiftRule(np.zeros(0), np.zeros(0), np.zeros(0), (), 0.0, np.zeros(1))
+        none = np.zeros(0)
+        return ShiftRule(none, none, none, frequencies=(), bandwidth=0.0, second=np.zeros(1))
     omega = np.array(frequencies)
     order = np.arange(1, len(omega) + 1)
     if np.allclose(omega, omega[0] * order, rtol=1e-9, atol=0):
-        shift = (2 * order - 1) * np.pi / (2 * omega[-1])
-        half = np.linalg.solve(2 * np.sin(np.outer(omega, shift)), omega)
+        forward = (2 * order - 1) * np.pi / (2 * omega[-1])
+        weight = np.linalg.solve(2 * np.sin(np.outer(omega, forward)), omega)
     else:
-        shift, half = _least_noisy(omega)
-    shift = np.stack([shift, -shift], axis=1).ravel()
-    coefficient = np.stack([half, -half], axis=1).ravel()
-    waves = np.cos(np.outer(np.append(omega, 0), np.append(shift, 0)))
-    second = np.linalg.lstsq(waves, np.append(-(omega**2), 0), rcond=1e-3)[0]
-    return ShiftRule(coefficient, np.ones(len(shift)), shift, frequencies, omega[-1], second)
+        forward, weight = _least_noisy(omega)
+    # Each shift forward is followed by the same shift backward, with the opposite weight.
+    shift = np.stack([forward, -forward], axis=1).ravel()
+    coefficient = np.stack([weight, -weight], axis=1).ravel()
+
+    # The second derivative must come out right for each cosine, and for a constant.
+    cosines = np.cos(np.outer(np.append(omega, 0), np.append(shift, 0)))  # (waves, circuits)
+    second = np.linalg.lstsq(cosines, np.append(-(omega**2), 0), rcond=1e-3)[0]
+    return ShiftRule(
+        coefficient=coefficient,
+        scale=np.ones(len(shift)),
+        shift=shift,
+        frequencies=frequencies,
+        bandwidth=omega[-1],
+        second=second,
+    )
 
 
 def _least_noisy(omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Choose shifts for uneven frequencies so that the coefficients, and the noise, are small."""
+    """Return shifts for uneven frequencies, and their weights, whose absolute sum is least.
+
+    That sum sets the noise. It is a linear program in the positive and negative parts of a weight
+    for each shift on a grid.
+    """
     from scipy.optimize import linprog
 
     grid = np.arange(1, 16 * len(omega) + 16) * np.pi / (2 * omega[-1])
-    sines = 2 * np.sin(np.outer(omega, grid))
+    sines = 2 * np.sin(np.outer(omega, grid))  # (frequencies, shifts)
     solution = linprog(np.ones(2 * len(grid)), A_eq=np.hstack([sines, -sines]), b_eq=omega).x
-    chosen = np.abs(solution[: len(grid)] - solution[len(grid) :]) > 1e-10
-    return grid[chosen], np.linalg.lstsq(sines[:, chosen], omega)[0]
+    positive, negative = np.split(solution, 2)
+    is_chosen = np.abs(positive - negative) > 1e-10
+    return grid[is_chosen], np.linalg.lstsq(sines[:, is_chosen], omega)[0]

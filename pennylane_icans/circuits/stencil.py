@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,26 +17,32 @@ class Stencil:
         slots: the place of each gate's angle in the circuit
         gate: the gate of each shift
         starts: the first shift of each gate
+        coefficient: the coefficient of each shift in the derivative
         second: the coefficient of each shift in the second derivative
+        bandwidth: that of each gate's rule
     """
 
     def __init__(self, slots: Sequence[int], rules: Sequence[ShiftRule]) -> None:
-        def joined(parts: Any) -> np.ndarray:
-            return np.concatenate([np.zeros(0), *parts])
-
         self.slots = np.array(slots, dtype=np.int64)
         self.rules = rules
         self.gate = np.repeat(np.arange(len(rules)), [len(rule.shift) for rule in rules])
         self.starts = np.searchsorted(self.gate, np.arange(len(rules)))
-        self.coefficient = joined(rule.coefficient for rule in rules)
+        self.coefficient = _joined(rule.coefficient for rule in rules)
         self.bandwidth = np.array([rule.bandwidth for rule in rules])
-        self.second = joined(rule.second[:-1] for rule in rules)
+        self.second = _joined(rule.second[:-1] for rule in rules)
         self.shifts = Shifts(
-            self.slots[self.gate],
-            joined(rule.scale for rule in rules),
-            joined(rule.shift for rule in rules),
+            slot=self.slots[self.gate],
+            scale=_joined(rule.scale for rule in rules),
+            shift=_joined(rule.shift for rule in rules),
         )
 
     def by_gate(self, of_shifts: np.ndarray) -> np.ndarray:
         """Sum an array of shape (copies, shifts, ...) over the shifts of each gate."""
-        return np.add.reduceat(of_shifts, self.starts, axis=1) if len(self.starts) else of_shifts
+        if not len(self.starts):
+            return of_shifts
+        return np.add.reduceat(of_shifts, self.starts, axis=1)
+
+
+def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """Concatenate any number of vectors, even none."""
+    return np.concatenate([np.zeros(0), *parts])

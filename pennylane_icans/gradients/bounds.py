@@ -10,10 +10,15 @@ import numpy as np
 from pennylane_icans.circuits.frequencies import squared_frequencies
 from pennylane_icans.circuits.layout import Layout
 
+#: The curvature of a cost is taken at so many points at the edge of the features' range.
 _PROBES = 8
-#: A cost is steep if it curves this much more at the edge than further in, and has no bound if
-#: the growth is one that only rounding keeps finite.
-_STEEP, _MOST_GROWTH = 1e3, 1e14
+#: A probe's opposite is the farthest of so many random outcomes.
+_CANDIDATES = 8
+_POWER_ITERATIONS = 8
+#: A cost is steep if it curves this much more at the edge than further in.
+_STEEP = 1e3
+#: It has no bound if that growth is one that only rounding keeps finite.
+_MOST_GROWTH = 1e14
 
 
 class Geometry(NamedTuple):
@@ -45,87 +50,110 @@ def derive_lipschitz(layout: Layout) -> float:
 
 def derive_geometry(layout: Layout) -> Geometry:
     """Return the factors of the parameter that can curve most."""
-    parts = squared_frequencies(layout)
-    return Geometry(*(max(1.0, round(float(part.max()), 9)) for part in parts))
+    squared = squared_frequencies(layout)
+    return Geometry(
+        coherent=max(1.0, round(float(squared.coherent.max()), 9)),
+        typical=max(1.0, round(float(squared.typical.max()), 9)),
+    )
 
 
 def _probes(layout: Layout) -> list[np.ndarray]:
     """Return features at the edge of their range, in pairs on opposite sides where possible."""
-    rng, probes = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    probes = []
     for _ in range(_PROBES // 2):
-        m, opposite = layout.prior_features.copy(), layout.prior_features.copy()
+        probe = layout.prior_features.copy()
+        opposite = layout.prior_features.copy()
         for block in layout.blocks:
-            readout, copies = block.circuit.readout, len(block.features)
-            draws = np.array([readout.random_features(copies, rng) for _ in range(8)])
-            farthest = np.abs(draws - draws[0]).sum(axis=2).argmax(axis=0)
-            block.store(m, draws[0])
-            block.store(opposite, draws[farthest, np.arange(copies)])
-        probes += [m, opposite]
+            readout = block.circuit.readout
+            copies = len(block.features)
+            draws = np.array([readout.random_features(copies, rng) for _ in range(_CANDIDATES)])
+            distance = np.abs(draws - draws[0]).sum(axis=2)  # (candidates, copies)
+            block.store(probe, draws[0])
+            block.store(opposite, draws[distance.argmax(axis=0), np.arange(copies)])
+        probes += [probe, opposite]
     return probes
 
 
 def _nonlinear_bound(layout: Layout) -> float:
     """Return ``|F'| |m''| + |F''| |m'|^2``, at its largest over the probes."""
-    centre, probes = layout.prior_features, _probes(layout)
+    centre = layout.prior_features
+    probes = _probes(layout)
     inner = [centre + fraction * (m - centre) for m in probes[:4] for fraction in (0.1, 0.5)]
-    at_inner = max(_curvature_at(layout, m, probes) for m in inner)
+    further_in = max(_curvature_at(layout, m, probes) for m in inner)
     at_edge = max(_curvature_at(layout, m, probes) for m in probes)
-    if at_edge > _STEEP * at_inner:
-        # A feature has no slope at the edge of its range: |m'|^2 shrinks as 1 - fraction^2.
+    if at_edge > _STEEP * further_in:
+        # A feature has no slope at the edge of its range: |m'|^2 shrinks as 1 - (1 - gap)^2.
         at_edge = max(
-            _curvature_at(layout, m + gap * (centre - m), probes, gap * (2 - gap))
+            _curvature_at(layout, m + gap * (centre - m), probes, squared_slope=gap * (2 - gap))
             for m in probes
             for gap in (0.0, *np.logspace(-12, -1, 12))
         )
-    if not at_edge <= _MOST_GROWTH * at_inner or at_inner == math.inf:
+    is_bounded = further_in < math.inf and at_edge <= _MOST_GROWTH * further_in
+    if not is_bounded:
         return math.inf
-    terms = _classical_bound(layout, probes[:2]) if layout.outer.has_terms else 0.0
-    return max(at_inner, at_edge) + terms
+    of_terms = _classical_bound(layout, probes[:2]) if layout.outer.has_terms else 0.0
+    return max(further_in, at_edge) + of_terms
 
 
 def _curvature_at(
-    layout: Layout, m: np.ndarray, probes: list[np.ndarray], slope: float = 1.0
+    layout: Layout, m: np.ndarray, probes: list[np.ndarray], squared_slope: float = 1.0
 ) -> float:
+    """Bound the curvature at the features ``m``, which move towards any of the probes."""
     weights, _ = layout.outer.gradient(m)
-    moves = (np.array(probes) - layout.prior_features).T
-    bends = layout.outer.sensitivity(m, moves, terms=False)
-    bound = _spread(layout, weights) + slope * max(_spread(layout, bend) for bend in bends.T)
-    return bound if math.isfinite(bound) and np.isfinite(bends).all() else math.inf
+    moves = (np.array(probes) - layout.prior_features).T  # (features, probes)
+    weight_changes = layout.outer.sensitivity(m, moves, terms=False)
+    of_circuits = _spread(layout, weights)
+    of_classical_part = max(_spread(layout, change) for change in weight_changes.T)
+    bound = of_circuits + squared_slope * of_classical_part
+    return bound if math.isfinite(bound) and np.isfinite(weight_changes).all() else math.inf
 
 
+@np.errstate(all="ignore")
 def _spread(layout: Layout, weights: np.ndarray) -> float:
-    with np.errstate(all="ignore"):
-        return sum(float(b.circuit.readout.spread(b.weights(weights)).sum()) for b in layout.blocks)
+    """Bound half the range of ``weights @ features``."""
+    spreads = (block.circuit.readout.spread(block.weights(weights)) for block in layout.blocks)
+    return sum(float(spread.sum()) for spread in spreads)
 
 
 def _largest_spread(layout: Layout, columns: np.ndarray) -> float:
     """Return the largest ``_spread`` of the columns of (features, n) weights."""
-    spreads = np.zeros(columns.shape[1])
-    for block in layout.blocks if columns.size else ():
-        weights = columns[block.features].transpose(2, 0, 1).reshape(-1, block.features.shape[1])
-        spreads += block.circuit.readout.spread(weights).reshape(len(spreads), -1).sum(axis=1)
-    return float(spreads.max(initial=0))
+    if not columns.size:
+        return 0.0
+    n_columns = columns.shape[1]
+    spreads = np.zeros(n_columns)
+    for block in layout.blocks:
+        weights = columns[block.features].transpose(2, 0, 1)  # (n, copies, features)
+        of_groups = block.circuit.readout.spread(weights.reshape(-1, weights.shape[2]))
+        spreads += of_groups.reshape(n_columns, -1).sum(axis=1)
+    return float(spreads.max())
 
 
 def _classical_bound(layout: Layout, probes: list[np.ndarray]) -> float:
     """Bound the curvature of the classical terms, and what they share with the circuits."""
     bound = 0.0
     for m in probes:
-        own = _classical_norm(layout, m)
+        curvature = _classical_norm(layout, m)
         if layout.linear is not None and layout.needs_features:
+            # (features, parameters): how the weight of each feature changes with each parameter
             mixed = layout.outer.sensitivity(m, np.zeros((len(m), layout.size)))
-            own += _largest_spread(layout, mixed[:, mixed.any(axis=0)])
-        bound = max(bound, own if math.isfinite(own) else math.inf)
+            curvature += _largest_spread(layout, mixed[:, mixed.any(axis=0)])
+        if not math.isfinite(curvature):
+            return math.inf
+        bound = max(bound, curvature)
     return bound
 
 
 def _classical_norm(layout: Layout, m: np.ndarray) -> float:
     """Return the norm of the Hessian in the parameters at fixed features, by power iteration."""
-    product, norm = layout.outer.classical_curvature(m), 0.0
-    vector = np.cos(np.arange(layout.size) * 2.4)
-    for _ in range(8):
-        vector = product(vector / np.linalg.norm(vector))
-        previous, norm = norm, float(np.linalg.norm(vector))
-        if not norm > 1.001 * previous:
+    times_hessian = layout.outer.classical_curvature(m)
+    vector = np.cos(np.arange(layout.size) * 2.4)  # arbitrary, and the same in every run
+    norm = 0.0
+    for _ in range(_POWER_ITERATIONS):
+        vector = times_hessian(vector / np.linalg.norm(vector))
+        previous = norm
+        norm = float(np.linalg.norm(vector))
+        has_grown = norm > 1.001 * previous
+        if not has_grown:
             break
     return norm

@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pennylane_icans.circuits.layout import Block
+from pennylane_icans.circuits.block import Block
 from pennylane_icans.circuits.readout import Classes
 from pennylane_icans.tracing.readings import Estimates
+
+#: A scatter below this part of the sum of squares is rounding: every shot scored the same.
+_ROUNDING = 1e-13
 
 
 def mean_and_scatter(
@@ -19,7 +22,7 @@ def mean_and_scatter(
     """Turn sums of scores and of their squares into means and sums of squared deviations."""
     mean = total / np.maximum(shots, 1)
     scatter = squares - total * mean
-    scatter[scatter <= 1e-13 * squares] = 0.0  # This is rounding: every shot scored the same.
+    scatter[scatter <= _ROUNDING * squares] = 0.0
     return mean, scatter
 
 
@@ -57,18 +60,27 @@ class Counts:
         are one sample, which stands in the place of the first group.
         """
         scored = self.counts * scores
-        total, squares = self.classes.by_setting(scored), self.classes.by_setting(scored * scores)
+        total = self.classes.by_setting(scored)
+        squares = self.classes.by_setting(scored * scores)
         if self.chances is None:
             return total, squares, self.shots
-        weight, first = self._inverse_chances(), np.arange(self.shots.shape[2]) == 0
-        parts = total * weight, squares * weight**2, self.shots
-        total, squares, shots = (part.sum(axis=2, keepdims=True) * first for part in parts)
-        return total, squares, shots
+
+        def in_first_group(of_groups: np.ndarray) -> np.ndarray:
+            is_first = np.arange(of_groups.shape[2]) == 0
+            return of_groups.sum(axis=2, keepdims=True) * is_first
+
+        weight = self._inverse_chances()
+        return (
+            in_first_group(total * weight),
+            in_first_group(squares * weight**2),
+            in_first_group(self.shots),
+        )
 
     def variance(self, scores: np.ndarray) -> np.ndarray:
         """Return (copies, n): the variance of the mean score, over all groups together."""
         total, squares, shots = self.sums(scores)
-        return variance_of_mean(mean_and_scatter(total, squares, shots)[1], shots).sum(axis=2)
+        _, scatter = mean_and_scatter(total, squares, shots)
+        return variance_of_mean(scatter, shots).sum(axis=2)
 
     def _inverse_chances(self) -> np.ndarray:
         assert self.chances is not None
@@ -76,11 +88,14 @@ class Counts:
 
     def excess(self, counts: np.ndarray) -> np.ndarray:
         """Return what some counts add to the class probabilities, beyond equal outcomes."""
-        classes, weight = self.classes, 1.0 / np.maximum(self.shots, 1)
-        if self.chances is not None:
-            weight = self._inverse_chances() / np.maximum(self.shots.sum(axis=2, keepdims=True), 1)
-        prior = classes.by_setting(counts)[..., classes.setting] * classes.prior
-        return (counts - prior) * weight[..., classes.setting]
+        classes = self.classes
+        if self.chances is None:
+            of_one_shot = 1.0 / np.maximum(self.shots, 1)
+        else:
+            shots_of_row = self.shots.sum(axis=2, keepdims=True)
+            of_one_shot = self._inverse_chances() / np.maximum(shots_of_row, 1)
+        prior_counts = classes.by_setting(counts)[..., classes.setting] * classes.prior
+        return (counts - prior_counts) * of_one_shot[..., classes.setting]
 
     def to_features(self, probabilities: np.ndarray) -> np.ndarray:
         """Turn a last axis of class probabilities into one of features, without their offsets."""
@@ -102,23 +117,29 @@ class Counts:
 
     def is_measured(self) -> np.ndarray:
         """Return (copies, features): whether a single row ran every group that a feature needs."""
-        ran = self.shots[:, 0] > 0
-        if self.chances is not None:
+        ran = self.shots[:, 0] > 0  # (copies, groups)
+        if self.chances is not None:  # A group that could have been drawn has had its turn.
             ran = (self.chances[:, 0] > 0) & ran.any(axis=1, keepdims=True)
-        return ~ran[:, self.classes.setting] @ abs(self.classes.values).T == 0
+        is_missing = ~ran[:, self.classes.setting]  # (copies, classes)
+        return is_missing @ abs(self.classes.values).T == 0
 
     def feature_noise(self, rng: np.random.Generator) -> np.ndarray:
         """Draw (copies, features) with a mean of zero and the covariance of ``features()``."""
-        if self.classes.values.shape[0] == 1:  # Only its sign need be random.
-            variance = self.variance(self.classes.scores(np.ones((1, 1)))[None])
+        n_features = self.classes.values.shape[0]
+        if n_features == 1:  # Only its sign need be random.
+            scores = self.classes.scores(np.ones((1, 1)))
+            variance = self.variance(scores[None])
             return np.sqrt(variance) * rng.choice([-1.0, 1.0], size=variance.shape)
-        signed = np.sqrt(self.counts) * rng.choice([-1.0, 1.0], size=self.counts.shape)
+
+        # Each count moves by its root, and then all move back so that the shots stay the same.
+        change = np.sqrt(self.counts) * rng.choice([-1.0, 1.0], size=self.counts.shape)
         if self.chances is None:
-            total = self.classes.by_setting(signed)[..., self.classes.setting]
+            total_change = self.classes.by_setting(change)[..., self.classes.setting]
             shots = self.shots[..., self.classes.setting]
         else:
-            total, shots = signed.sum(axis=2, keepdims=True), self.shots.sum(axis=2, keepdims=True)
-        centred = signed - self.counts * total / np.maximum(shots, 1)
+            total_change = change.sum(axis=2, keepdims=True)
+            shots = self.shots.sum(axis=2, keepdims=True)
+        centred = change - self.counts * total_change / np.maximum(shots, 1)
         unbiased = centred * np.sqrt(shots / np.maximum(shots - 1.0, 1.0))
         return self.to_features(self.excess(unbiased)[:, 0])
 
@@ -132,31 +153,34 @@ class Counts:
 
     def plus(self, other: Counts) -> Counts:
         """Pool two experiments on the same circuits."""
+        shots = self.shots + other.shots
         if other.classes is self.classes:
-            return replace(self, counts=self.counts + other.counts, shots=self.shots + other.shots)
+            return replace(self, counts=self.counts + other.counts, shots=shots)
+
         # A group that is too wide to list its outcomes has the classes that its shots showed.
-        pairs = list(zip(self.classes.spans, other.classes.spans))
-        first, second = (
-            sparse.csc_array(self.classes.values),
-            sparse.csc_array(other.classes.values),
-        )
-        classes = Classes(
-            [sparse.hstack([first[:, a], second[:, b]]) for a, b in pairs],
-            [np.append(self.classes.prior[a], other.classes.prior[b]) / 2 for a, b in pairs],
-        )
-        parts = [part for a, b in pairs for part in (self.counts[..., a], other.counts[..., b])]
-        return Counts(self.block, classes, np.concatenate(parts, axis=2), self.shots + other.shots)
+        # So the classes of both experiments are put side by side, group by group.
+        our_values = sparse.csc_array(self.classes.values)
+        their_values = sparse.csc_array(other.classes.values)
+        tables, priors, counts = [], [], []
+        for ours, theirs in zip(self.classes.spans, other.classes.spans):
+            tables.append(sparse.hstack([our_values[:, ours], their_values[:, theirs]]))
+            priors.append(np.append(self.classes.prior[ours], other.classes.prior[theirs]) / 2)
+            counts += [self.counts[..., ours], other.counts[..., theirs]]
+        return Counts(self.block, Classes(tables, priors), np.concatenate(counts, axis=2), shots)
 
 
 def read_features(blocks: Sequence[Block], measured: Sequence[Counts], size: int) -> Estimates:
     """Return the features that were measured one by one, and NaN for the others."""
-    estimates = Estimates(np.full(size, np.nan), np.full(size, np.nan))
-    for m, smooth in zip(estimates, (False, True)):
+
+    def read(smooth: bool) -> np.ndarray:
+        features = np.full(size, np.nan)
         for block in blocks:
-            if not block.circuit.readout.settings:
-                block.store(m, block.circuit.readout.offsets)
+            if not block.circuit.readout.settings:  # Its features are constants.
+                block.store(features, block.circuit.readout.offsets)
         for counts in measured:
             if counts.block.unfold is None:
-                found = np.where(counts.is_measured(), counts.features(smooth), np.nan)
-                counts.block.store(m, found)
-    return estimates
+                means = np.where(counts.is_measured(), counts.features(smooth), np.nan)
+                counts.block.store(features, means)
+        return features
+
+    return Estimates(plain=read(smooth=False), smooth=read(smooth=True))

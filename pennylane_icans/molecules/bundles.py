@@ -7,14 +7,18 @@ cancel or add up, so they are chosen together, although they need different meas
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 from pennylane.pauli import PauliWord
 
 from pennylane_icans.circuits.grouping import Group, Part, pauli_setting
-from pennylane_icans.circuits.readout import Readout
+from pennylane_icans.circuits.readout import Parity, Readout
 from pennylane_icans.circuits.terms import TermReadout
+
+#: The coefficient of each of some Pauli words.
+Words = dict[PauliWord, float]
 
 
 class Bundles(NamedTuple):
@@ -27,60 +31,88 @@ class Bundles(NamedTuple):
     """
 
     readout: TermReadout
-    words: list[dict[PauliWord, float]]
+    words: list[Words]
     group: np.ndarray
 
 
-def pauli_words(readout: Readout) -> dict[PauliWord, float] | None:
+def pauli_words(readout: Readout) -> Words | None:
     """Return the words of a readout with one feature, or None if it holds anything else."""
-    words: dict[PauliWord, float] = {}
+    words: Words = {}
     for setting in readout.settings:
         if setting.diagonals or setting.marginals or not setting.letters:
             return None
         wires = setting.measurement.wires.tolist()
         for _, coefficient, positions in setting.parities:
-            word = PauliWord({wires[k]: setting.letters[k] for k in positions})
+            word = PauliWord({wires[bit]: setting.letters[bit] for bit in positions})
             words[word] = words.get(word, 0.0) + coefficient
     return {word: coefficient for word, coefficient in words.items() if coefficient}
 
 
 def has_entangling_groups(readout: Readout) -> bool:
     """Tell whether the user has grouped words that differ on a wire. The lean plan honours that."""
-    letters = ({item for word in group for item in word.items()} for group in readout.preferred)
-    return any(len(own) > len(dict(own)) for own in letters)
+    for group in readout.preferred:
+        wires_with_letters = {item for word in group for item in word.items()}
+        wires = {wire for wire, _ in wires_with_letters}
+        if len(wires_with_letters) > len(wires):
+            return True
+    return False
 
 
-def bundle(words: dict[PauliWord, float], offsets: np.ndarray) -> Bundles:
+def bundle(words: Words, offsets: np.ndarray) -> Bundles:
     """Group the bundles by falling weight. Some of the words must be diagonal."""
-    by_pattern: dict[Any, dict[PauliWord, float]] = {}
+    by_pattern: dict[frozenset[tuple[Hashable, str]], Words] = {}
     for word, coefficient in words.items():
-        pattern = frozenset(item for item in word.items() if item[1] != "Z")
+        pattern = frozenset((wire, letter) for wire, letter in word.items() if letter != "Z")
         by_pattern.setdefault(pattern, {})[word] = coefficient
-    members, bases = [[by_pattern.pop(frozenset())]], np.zeros((2, len(by_pattern)), np.int64)
-    wires = dict.fromkeys(wire for word in words for wire in word)
-    bit = {wire: 1 << k for k, wire in enumerate(wires)}
-    # The basis of a group is the set of its wires that hold X or Y, and of those with Y or Z.
-    for own in sorted(by_pattern.values(), key=lambda own: -sum(c * c for c in own.values())):
-        letters = {wire: letter for word in own for wire, letter in word.items()}
-        x, z = (sum(bit[w] for w, letter in letters.items() if letter in s) for s in ("XY", "YZ"))
-        clashes = ((bases[0] ^ x) | (bases[1] ^ z)) & (bases[0] | bases[1]) & (x | z)
-        place = int(np.argmax(clashes == 0))
-        bases[:, place] |= [x, z]
-        if place + 1 == len(members):
-            members.append([])
-        members[place + 1].append(own)
+    diagonal = by_pattern.pop(frozenset())
+    heaviest_first = sorted(by_pattern.values(), key=_squared_weight, reverse=True)
+    wires = list(dict.fromkeys(wire for word in words for wire in word))
+    groups = [[diagonal], *_first_fit(heaviest_first, wires)]
 
-    settings, terms, count = [], [], 0
-    for bundles in members:
+    settings = []
+    terms = []  # for each group, the bundle of each of its words
+    bundles: list[Words] = []
+    for members in groups:
         group = Group()
-        for word, coefficient in (item for own in bundles for item in own.items()):
-            group.add(word, [Part("parities", (0, coefficient), tuple(word))])
+        for member in members:
+            for word, coefficient in member.items():
+                group.add(word, [Part(Parity(0, coefficient), tuple(word))])
         settings.append(pauli_setting(group))
-        terms.append(count + np.repeat(np.arange(len(bundles)), [len(own) for own in bundles]))
-        count += len(bundles)
+        numbers = len(bundles) + np.arange(len(members))
+        terms.append(np.repeat(numbers, [len(member) for member in members]))
+        bundles += members
     whole = Readout(tuple(settings), offsets)
     return Bundles(
-        TermReadout(whole.settings, offsets, whole=whole, terms=tuple(terms)),
-        [own for bundles in members for own in bundles],
-        np.repeat(np.arange(len(members)), [len(bundles) for bundles in members]),
+        readout=TermReadout(whole.settings, offsets, whole=whole, terms=tuple(terms)),
+        words=bundles,
+        group=np.repeat(np.arange(len(groups)), [len(members) for members in groups]),
     )
+
+
+def _squared_weight(words: Words) -> float:
+    return sum(coefficient * coefficient for coefficient in words.values())
+
+
+def _first_fit(bundles: list[Words], wires: list[Hashable]) -> list[list[Words]]:
+    """Put each bundle into the first group that it commutes with, qubit by qubit.
+
+    A basis is two sets of wires, each as the bits of an integer: ``x`` has those that hold X or Y,
+    and ``z`` those that hold Y or Z.
+    """
+    bit = {wire: 1 << index for index, wire in enumerate(wires)}
+    x_of_groups = np.zeros(len(bundles), dtype=np.int64)
+    z_of_groups = np.zeros(len(bundles), dtype=np.int64)
+    groups: list[list[Words]] = []
+    for words in bundles:
+        letters = {wire: letter for word in words for wire, letter in word.items()}
+        x = sum(bit[wire] for wire, letter in letters.items() if letter in "XY")
+        z = sum(bit[wire] for wire, letter in letters.items() if letter in "YZ")
+        shared_wires = (x_of_groups | z_of_groups) & (x | z)
+        differing_wires = (x_of_groups ^ x) | (z_of_groups ^ z)
+        index = int(np.argmax((shared_wires & differing_wires) == 0))
+        x_of_groups[index] |= x
+        z_of_groups[index] |= z
+        if index == len(groups):
+            groups.append([])
+        groups[index].append(words)
+    return groups

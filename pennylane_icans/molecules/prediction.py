@@ -7,17 +7,19 @@ chooses what to measure. None of its numbers leaves the plan.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pennylane_icans.circuits.layout import Block
+from pennylane_icans.circuits.block import Block
 from pennylane_icans.molecules.bundles import Bundles
-from pennylane_icans.molecules.rotations import NotRotations, Pauli, Rotations
+from pennylane_icans.molecules.rotations import NotRotations, Pauli, Rotation, Rotations
 
-#: So many of the most turned gates are followed to second order, within about so many states.
-_SECOND_ORDER, _MOST_STATES = 16, 8192
+#: So many of the most turned gates are followed to second order.
+_SECOND_ORDER = 16
+#: Fewer are followed if the list would have more basis states than about these.
+_MOST_STATES = 8192
 #: The terms are applied to so many of the likeliest basis states.
 _MOST_SOURCES = 1024
 #: No bundle is taken to have less than this part of the variance that random outcomes give it.
@@ -48,6 +50,21 @@ class Prediction(NamedTuple):
     has_moved: np.ndarray
 
 
+class _Gate(NamedTuple):
+    """A rotation of the circuit, with its words as arrays and the parameter that feeds it.
+
+    Attributes:
+        parameter: its index, or the number of parameters if the gate is fixed
+        slope: the derivative of the angle by that parameter
+    """
+
+    rotation: Rotation
+    signs: np.ndarray
+    factors: np.ndarray
+    parameter: int
+    slope: float
+
+
 class Predictor:
     """Holds a circuit and its observable in the form that predictions need.
 
@@ -71,123 +88,133 @@ class Predictor:
     def __init__(
         self, block: Block, circuit: Rotations, bundles: Bundles, weight: float, size: int
     ) -> None:
-        if any(z.flips for _, z in circuit.images):
+        if any(image_of_z.flips for _, image_of_z in circuit.images):
             raise NotRotations
-        number = {wire: k for k, wire in enumerate(block.circuit.wires)}
-        words = [
-            circuit.carried_back(
-                Pauli.of(dict(enumerate(word.values())), weight * coefficient),
-                [number[wire] for wire in word],
-            )
-            for own in bundles.words
-            for word, coefficient in own.items()
-        ]
-        counts = [len(own) for own in bundles.words]
-        self._bundle, first = (
-            np.repeat(np.arange(len(counts)), counts),
-            np.cumsum([0, *counts[:-1]]),
-        )
-        self._flips, self._signs, self._factors = map(np.array, zip(*words))
-        self._family_flips, self.family = np.unique(self._flips[first], return_inverse=True)
+        self._size = size
+
+        # The words of all bundles, carried back to before the Clifford gate.
+        words = _carried_words(block, circuit, bundles, weight)
+        self._flips = np.array([word.flips for word in words])
+        self._signs = np.array([word.signs for word in words])
+        self._factors = np.array([word.factor for word in words])
+        counts = [len(members) for members in bundles.words]
+        self._bundle = np.repeat(np.arange(len(counts)), counts)
+        first_words = np.cumsum([0, *counts[:-1]])
+        self._family_flips, self.family = np.unique(self._flips[first_words], return_inverse=True)
         self.size_squared = np.bincount(self._bundle, np.abs(self._factors) ** 2)
         # The words of a bundle have the same phase, up to a sign.
         real = self._factors.real + self._factors.imag
         self._to_bundles = sparse.csr_array((real, (self._bundle, np.arange(len(words)))))
 
-        feeds = dict(
-            zip(block.stencil.slots[block.gate].tolist(), zip(block.parameter, block.slope))
-        )
-        self._rotations: list[tuple[Any, ...]] = [
-            (own, *map(np.array, list(zip(*own.words))[1:]), *feeds.get(own.slot, (size, 0.0)))
-            for own in circuit.rotations
-        ]
-        self._gate_flips = np.array([own.words[0].flips for own in circuit.rotations], np.int64)
-        self._parameter = np.array([own[3] for own in self._rotations], np.int64)
-        self._size, slope = size, np.abs(block.slope)
-        self.frequency = block.to_parameters(block.stencil.bandwidth, slope, size)
+        self._gates = _gates_of(block, circuit, size)
+        self._gate_flips = np.array([gate.rotation.flips for gate in self._gates], dtype=np.int64)
+        self._parameter = np.array([gate.parameter for gate in self._gates], dtype=np.int64)
+        self.frequency = block.to_parameters(block.stencil.bandwidth, np.abs(block.slope), size)
         self.is_direct = self._of_parameters(self._gate_flips[:, None] == self._family_flips)
         self.is_excitation = self._of_parameters(np.bitwise_count(self._gate_flips) > 1)
-        is_flipped = self._of_parameters(self._gate_flips[:, None] == np.unique(self._gate_flips))
-        self.alike = (is_flipped * is_flipped.sum(axis=0)).max(axis=1, initial=1)
+        # (parameters, sets of qubits): whether the parameter has a gate that flips that set
+        flips_set = self._of_parameters(self._gate_flips[:, None] == np.unique(self._gate_flips))
+        self.alike = (flips_set * flips_set.sum(axis=0)).max(axis=1, initial=1)
 
-    def _of_parameters(self, of_rotations: np.ndarray) -> np.ndarray:
-        """Tell for each parameter whether something holds for any of its rotations."""
-        found = np.zeros((self._size + 1, *of_rotations.shape[1:]), dtype=bool)
-        np.logical_or.at(found, self._parameter, of_rotations)
-        return found[:-1]
+    def _of_parameters(self, of_gates: np.ndarray) -> np.ndarray:
+        """Tell for each parameter whether something holds for any of its gates."""
+        found = np.zeros((self._size + 1, *of_gates.shape[1:]), dtype=bool)
+        np.logical_or.at(found, self._parameter, of_gates)
+        return found[:-1]  # The last row took the fixed gates.
 
     def predict(self, angles: np.ndarray) -> Prediction:
         """Return the prediction at the angles of the circuit's slots."""
-        turns = np.array([r.offset + r.slope * angles[r.slot] for r, *_ in self._rotations])
+        rotations = (gate.rotation for gate in self._gates)
+        turns = np.array([each.offset + each.slope * angles[each.slot] for each in rotations])
         states = self._basis_states(turns)
         columns = self._follow(states, turns)
-        state, tangents = columns[:, -1], columns[:, :-1]
-        slope = 2 * (self._applied(states, state).conj() @ tangents).real.T
+        amplitudes = columns[:, -1]
+        tangents = columns[:, :-1]
+        slope = 2 * (self._applied(states, amplitudes).conj() @ tangents).real.T
 
-        # A shift moves half of the probability to where the tangent points.
+        # A shift moves half of the probability to where the tangent points. In what follows, each
+        # parameter's shifted circuit has a column, and the last is for the unshifted circuit.
         frequency = np.where(self.frequency > 0, self.frequency, 1.0)
-        moved, here = 2 * np.abs(columns / np.append(frequency, np.inf)) ** 2, np.abs(state) ** 2
-        likely = np.argsort(-np.maximum(moved.max(axis=1), here))[: 2 * self._size + _SECOND_ORDER]
-        moved, here = moved[likely], here[likely] / here[likely].sum()
-        chances = moved + here[:, None] * np.maximum(1 - moved.sum(axis=0), 0)
+        moved = 2 * np.abs(columns / np.append(frequency, np.inf)) ** 2
+        unshifted = np.abs(amplitudes) ** 2
+        likeliest_first = np.argsort(-np.maximum(moved.max(axis=1), unshifted))
+        likely = likeliest_first[: 2 * self._size + _SECOND_ORDER]
+        moved = moved[likely]
+        unshifted = unshifted[likely] / unshifted[likely].sum()
+        staying = np.maximum(1 - moved.sum(axis=0), 0)
+        chances = moved + unshifted[:, None] * staying  # (likely states, parameters + 1)
         chances /= chances.sum(axis=0)
-        values = self._to_bundles @ _parities(self._signs, states[likely])
-        values[0] -= values[0] @ here
+
+        values = self._to_bundles @ _parities(self._signs, states[likely])  # (bundles, states)
+        values[0] -= values[0] @ unshifted  # The diagonal bundle counts from its mean.
+        deviation = self._deviation(values, chances, slope / frequency[:, None])
+        curvature = values[0] @ moved[:, :-1] * frequency**2
+        return Prediction(
+            slope=slope,
+            deviation=deviation[:-1] * self.frequency[:, None],
+            unshifted_deviation=deviation[-1],
+            curvature=curvature,
+            stiffness=_stiffness(curvature, frequency),
+            is_allowed=self._allowed(turns != 0),
+            has_moved=self._of_parameters(turns != 0),
+        )
+
+    def _deviation(self, values: np.ndarray, chances: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return (parameters + 1, bundles): the standard deviation of one shot in each circuit.
+
+        Args:
+            values: (bundles, states): the size of what each bundle makes of each basis state
+            chances: (states, parameters + 1): the probabilities in each circuit
+            means: (parameters, bundles): those of the shifted circuits, for bundles that flip
+        """
         variance = (values**2 @ chances).T
-        variance[:-1, 1:] -= (slope[:, 1:] / frequency[:, None]) ** 2
+        variance[:-1, 1:] -= means[:, 1:] ** 2
         variance[:, 0] -= (values[0] @ chances) ** 2
         least = _LEAST_VARIANCE * self.size_squared
         least[0] = least[1:].max()
-        deviation = np.sqrt(np.maximum(variance, least))
-
-        curvature = values[0] @ moved[:, :-1] * frequency**2
-        relative = np.abs(curvature) / frequency**2
-        typical = np.median(relative[relative > 0.01 * relative.max()]) if relative.any() else 1.0
-        return Prediction(
-            slope,
-            deviation[:-1] * self.frequency[:, None],
-            deviation[-1],
-            curvature,
-            np.maximum(relative, _LEAST_CURVATURE * typical) * frequency**2,
-            self._allowed(turns != 0),
-            self._of_parameters(turns != 0),
-        )
+        return np.sqrt(np.maximum(variance, least))
 
     def _basis_states(self, turns: np.ndarray) -> np.ndarray:
-        flips, which = np.unique(np.append(self._gate_flips, 0), return_inverse=True)
-        sizes = [np.abs(factors).sum() for _, _, factors, *_ in self._rotations]
-        turned = np.bincount(which[:-1], np.abs(turns) * sizes, len(flips))
-        count = min(_SECOND_ORDER, _MOST_STATES // len(flips), np.count_nonzero(turned))
-        most = np.append(flips[np.argsort(-turned, kind="stable")[:count]], 0)
-        return np.unique(flips[:, None] ^ most)
+        """Return the sorted list of basis states on which the circuit is followed."""
+        first_order, of_gate = np.unique(np.append(self._gate_flips, 0), return_inverse=True)
+        sizes = [np.abs(gate.factors).sum() for gate in self._gates]
+        turned = np.bincount(of_gate[:-1], np.abs(turns) * sizes, len(first_order))
+        count = min(_SECOND_ORDER, _MOST_STATES // len(first_order), np.count_nonzero(turned))
+        most_turned = first_order[np.argsort(-turned, kind="stable")[:count]]
+        return np.unique(first_order[:, None] ^ np.append(most_turned, 0))
 
     def _follow(self, states: np.ndarray, turns: np.ndarray) -> np.ndarray:
         """Return (states, parameters + 1): the derivatives of the amplitudes, and last those."""
         columns = np.zeros((len(states), self._size + 1), dtype=complex)
         columns[0, -1] = 1.0
-        for (own, signs, factors, parameter, slope), turn in zip(self._rotations, turns):
-            partner, is_listed = _find(states, states ^ own.words[0].flips)
-            to = np.flatnonzero(is_listed)
-            element = factors @ _parities(signs, states[partner[to]])
-            to, element = to[element != 0], element[element != 0]
+        for gate, turn in zip(self._gates, turns):
+            # The generator takes each ``source`` to its ``target``, times a matrix ``element``.
+            partner, is_listed = _find(states, states ^ gate.rotation.flips)
+            target = np.flatnonzero(is_listed)
+            element = gate.factors @ _parities(gate.signs, states[partner[target]])
+            target = target[element != 0]
+            element = element[element != 0]
+            source = partner[target]
             if turn:
                 size = np.abs(element)
-                stays, comes = np.cos(turn * size), 1j * np.sin(turn * size) * element / size
-                columns[to] = stays[:, None] * columns[to] + comes[:, None] * columns[partner[to]]
-            if slope:
-                columns[to, parameter] += (
-                    1j * own.slope * slope * element * columns[partner[to], -1]
-                )
+                stays = np.cos(turn * size)[:, None]
+                arrives = (1j * np.sin(turn * size) * element / size)[:, None]
+                columns[target] = stays * columns[target] + arrives * columns[source]
+            if gate.slope:
+                rate = 1j * gate.rotation.slope * gate.slope
+                columns[target, gate.parameter] += rate * element * columns[source, -1]
         return columns
 
-    def _applied(self, states: np.ndarray, state: np.ndarray) -> sparse.csr_array:
+    def _applied(self, states: np.ndarray, amplitudes: np.ndarray) -> sparse.csr_array:
         """Return (bundles, states): each bundle applied to the state."""
-        sources = np.argsort(-np.abs(state))[: min(_MOST_SOURCES, np.count_nonzero(state))]
-        target, is_listed = _find(states, self._flips[:, None] ^ states[sources])
-        word, source = np.nonzero(is_listed)
-        odd = np.bitwise_count(self._signs[word] & states[sources[source]]) & 1
-        entries = self._factors[word] * (1.0 - 2.0 * odd) * state[sources[source]]
-        place = self._bundle[word], target[word, source]
+        count = min(_MOST_SOURCES, np.count_nonzero(amplitudes))
+        likeliest = np.argsort(-np.abs(amplitudes))[:count]
+        target, is_listed = _find(states, self._flips[:, None] ^ states[likeliest])
+        word, column = np.nonzero(is_listed)
+        source = likeliest[column]
+        is_odd = np.bitwise_count(self._signs[word] & states[source]) & 1
+        entries = self._factors[word] * (1.0 - 2.0 * is_odd) * amplitudes[source]
+        place = self._bundle[word], target[word, column]
         return sparse.csr_array((entries, place), (len(self.family), len(states)))
 
     def _allowed(self, is_turned: np.ndarray) -> np.ndarray:
@@ -196,11 +223,50 @@ class Predictor:
         This is exact. Gaussian elimination over bits takes out all that turned gates can flip.
         """
         flips = np.append(self._gate_flips, self._family_flips)
-        for k in np.flatnonzero(is_turned).tolist():
-            if pivot := int(flips[k]):
-                flips = np.where(flips & (pivot & -pivot), flips ^ pivot, flips)
-        gates = len(self._gate_flips)
-        return self._of_parameters(flips[:gates, None] == flips[gates:])
+        for gate in np.flatnonzero(is_turned).tolist():
+            if pivot := int(flips[gate]):
+                lowest_bit = pivot & -pivot
+                flips = np.where(flips & lowest_bit, flips ^ pivot, flips)
+        of_gates, of_families = np.split(flips, [len(self._gates)])
+        return self._of_parameters(of_gates[:, None] == of_families)
+
+
+def _carried_words(
+    block: Block, circuit: Rotations, bundles: Bundles, weight: float
+) -> list[Pauli]:
+    """Return the words of all bundles, times ``weight``, carried back through the Clifford gate."""
+    qubit_of = {wire: qubit for qubit, wire in enumerate(block.circuit.wires)}
+    words = []
+    for members in bundles.words:
+        for word, coefficient in members.items():
+            on_its_wires = Pauli.of(dict(enumerate(word.values())), weight * coefficient)
+            words.append(circuit.carried_back(on_its_wires, [qubit_of[wire] for wire in word]))
+    return words
+
+
+def _gates_of(block: Block, circuit: Rotations, size: int) -> list[_Gate]:
+    slots = block.stencil.slots[block.gate].tolist()
+    parameter_of = dict(zip(slots, block.parameter))
+    slope_of = dict(zip(slots, block.slope))
+    return [
+        _Gate(
+            rotation,
+            signs=np.array([word.signs for word in rotation.words]),
+            factors=np.array([word.factor for word in rotation.words]),
+            parameter=parameter_of.get(rotation.slot, size),
+            slope=slope_of.get(rotation.slot, 0.0),
+        )
+        for rotation in circuit.rotations
+    ]
+
+
+def _stiffness(curvature: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """Return the size of each curvature, raised to a part of the typical one."""
+    relative = np.abs(curvature) / frequency**2
+    typical = 1.0
+    if relative.any():
+        typical = np.median(relative[relative > 0.01 * relative.max()])
+    return np.maximum(relative, _LEAST_CURVATURE * typical) * frequency**2
 
 
 def _parities(signs: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -7,13 +7,13 @@ are the bits of an integer.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Channel, StatePrepBase
+from pennylane.operation import Channel, Operator, StatePrepBase
 from pennylane.ops import Conditional, MidMeasure
 
 from pennylane_icans.circuits.circuit import Circuit
@@ -34,6 +34,9 @@ MOST_QUBITS = 63
 _MOST_MATRIX_WIRES = 3
 #: A trained gate is read at this angle and at one radian more.
 _PROBE = 0.37
+#: The places of X and Z in ``pauli_basis``.
+_X = 1
+_Z = 3
 
 
 class NotRotations(Exception):
@@ -52,16 +55,19 @@ class Pauli(NamedTuple):
         """Make it from the letter on each numbered qubit."""
         flips = sum(1 << qubit for qubit, letter in letters.items() if letter in "XY")
         signs = sum(1 << qubit for qubit, letter in letters.items() if letter in "YZ")
-        return cls(flips, signs, coefficient * 1j ** (flips & signs).bit_count())
+        number_of_ys = (flips & signs).bit_count()  # Y is i X Z.
+        return cls(flips, signs, coefficient * 1j**number_of_ys)
 
     def times(self, other: Pauli) -> Pauli:
         """Return the product, with ``other`` on the right."""
-        factor = self.factor * other.factor * (-1) ** (self.signs & other.flips).bit_count()
+        swaps = (self.signs & other.flips).bit_count()  # Each X of ``other`` passes one of our Zs.
+        factor = self.factor * other.factor * (-1) ** swaps
         return Pauli(self.flips ^ other.flips, self.signs ^ other.signs, factor)
 
     def commutes_with(self, other: Pauli) -> bool:
         """Tell whether the order of the two makes no difference."""
-        return not ((self.flips & other.signs) ^ (self.signs & other.flips)).bit_count() % 2
+        clashes = (self.flips & other.signs) ^ (self.signs & other.flips)
+        return clashes.bit_count() % 2 == 0
 
 
 class Rotation(NamedTuple):
@@ -76,6 +82,19 @@ class Rotation(NamedTuple):
     slope: float
     slot: int = -1
 
+    @property
+    def flips(self) -> int:
+        """The qubits that it flips."""
+        return self.words[0].flips
+
+    def can_join(self, other: Rotation) -> bool:
+        """Tell whether two trained rotations in a row are one, with the words of both."""
+        if self.slot != other.slot or self.flips != other.flips:
+            return False
+        if not (self.slope and other.slope) or self.offset or other.offset:
+            return False
+        return all(ours.commutes_with(theirs) for ours, theirs in product(self.words, other.words))
+
 
 class Rotations:
     """Some rotations on numbered qubits, followed by one Clifford gate.
@@ -87,44 +106,42 @@ class Rotations:
 
     def __init__(self, qubits: int) -> None:
         self.rotations: list[Rotation] = []
-        self.images = [(Pauli(1 << k), Pauli(0, 1 << k)) for k in range(qubits)]
+        self.images = [(Pauli(flips=1 << k), Pauli(signs=1 << k)) for k in range(qubits)]
         self.has_channels = False
 
     def carried_back(self, word: Pauli, qubits: Sequence[int]) -> Pauli:
         """Carry a word back through the Clifford gate. Its bit ``k`` stands for ``qubits[k]``."""
         result = Pauli(factor=word.factor)
-        for side, bits in enumerate(word[:2]):
-            for k, qubit in enumerate(qubits):
-                if bits >> k & 1:
-                    result = result.times(self.images[qubit][side])
+        for k, qubit in enumerate(qubits):
+            if (word.flips >> k) & 1:
+                image_of_x, _ = self.images[qubit]
+                result = result.times(image_of_x)
+        for k, qubit in enumerate(qubits):
+            if (word.signs >> k) & 1:
+                _, image_of_z = self.images[qubit]
+                result = result.times(image_of_z)
         return result
 
     def append(self, gate: Rotations, qubits: Sequence[int], slot: int = -1) -> None:
-        """Add a gate on some of the qubits."""
-        for words, offset, slope, _ in gate.rotations:
-            carried = tuple(self.carried_back(word, qubits) for word in words)
-            self._add(Rotation(carried, offset, slope, slot if slope else -1))
+        """Add a gate on some of the qubits. ``slot`` is that of its trained angle."""
+        for rotation in gate.rotations:
+            words = tuple(self.carried_back(word, qubits) for word in rotation.words)
+            self._add(rotation._replace(words=words, slot=slot if rotation.slope else -1))
         images = [
             (self.carried_back(x, qubits), self.carried_back(z, qubits)) for x, z in gate.images
         ]
-        for qubit, own in zip(qubits, images):
-            self.images[qubit] = own
+        for qubit, pair in zip(qubits, images):
+            self.images[qubit] = pair
 
     def _add(self, new: Rotation) -> None:
         """Join a rotation to the last one if it can be, as for the eight parts of an excitation."""
-        last = self.rotations[-1] if self.rotations else None
-        if (
-            last
-            and (last.slot, last.words[0].flips) == (new.slot, new.words[0].flips)
-            and last.slope * new.slope
-            and abs(last.offset) + abs(new.offset) == 0
-            and all(a.commutes_with(b) for a, b in product(last.words, new.words))
-        ):
-            ratio = new.slope / last.slope
-            scaled = (word._replace(factor=word.factor * ratio) for word in new.words)
-            self.rotations[-1] = last._replace(words=(*last.words, *scaled))
-        else:
+        if not (self.rotations and self.rotations[-1].can_join(new)):
             self.rotations.append(new)
+            return
+        last = self.rotations[-1]
+        ratio = new.slope / last.slope
+        scaled = [word._replace(factor=word.factor * ratio) for word in new.words]
+        self.rotations[-1] = last._replace(words=(*last.words, *scaled))
 
 
 _gates: Memo[Rotations] = Memo(1024)
@@ -138,46 +155,61 @@ def rotations_of(circuit: Circuit, angles: np.ndarray, trained: Sequence[int]) -
     """
     if len(circuit.wires) > MOST_QUBITS:
         raise NotRotations
-    number = {wire: k for k, wire in enumerate(circuit.wires)}
-    found, moving = Rotations(len(number)), set(trained)
+    qubit_of = {wire: qubit for qubit, wire in enumerate(circuit.wires)}
+    is_trained = set(trained).__contains__
+
+    def at_probe(op: Operator, slots: list[int], probe: float) -> Operator:
+        values = [probe if is_trained(slot) else float(angles[slot]) for slot in slots]
+        return with_parameters(op, values) if slots else op
+
+    found = Rotations(len(qubit_of))
     for index, op in enumerate(circuit.operations):
         slots = circuit.slots_by_gate.get(index, [])
-        if isinstance(op, Channel) and not moving.intersection(slots):
+        trained_slots = list(filter(is_trained, slots))
+        if isinstance(op, Channel) and not trained_slots:
             found.has_channels = True
-        elif not isinstance(op, IDLE_GATES):
-            if len(own := [slot for slot in slots if slot in moving]) > 1:
-                raise NotRotations
-            versions = [
-                with_parameters(op, [probe if s in moving else float(angles[s]) for s in slots])
-                if slots
-                else op
-                for probe in (_PROBE, _PROBE + 1)
-            ]
-            found.append(_gate(*versions), [number[wire] for wire in op.wires], *own)
+            continue
+        if isinstance(op, IDLE_GATES):
+            continue
+        if len(trained_slots) > 1:
+            raise NotRotations
+        gate = _gate(at_probe(op, slots, _PROBE), at_probe(op, slots, _PROBE + 1))
+        qubits = [qubit_of[wire] for wire in op.wires]
+        found.append(gate, qubits, slot=trained_slots[0] if trained_slots else -1)
     return found
 
 
-def _gate(op: Any, moved: Any) -> Rotations:
+def _gate(op: Operator, moved: Operator) -> Rotations:
     """Rewrite one gate on its own wires. ``moved`` is the gate after its angle has grown by one."""
     if isinstance(op, MidMeasure | Conditional | Channel) or not op.wires:
         raise NotRotations
-    shape: Any = type(op), len(op.wires)
-    if type(op) not in STANDARD_GATES:
-        shape = structure_key(op.map_wires({wire: k for k, wire in enumerate(op.wires)}))
-    values = cache_key(parameters(op)), cache_key(parameters(moved))
-    return _gates.get((shape, values), lambda: _rewritten(op, moved, values[0] == values[1]))
+    kind: Hashable
+    if type(op) in STANDARD_GATES:
+        kind = op.name, len(op.wires)
+    else:
+        kind = structure_key(op.map_wires({wire: qubit for qubit, wire in enumerate(op.wires)}))
+    values = cache_key(parameters(op))
+    moved_values = cache_key(parameters(moved))
+    is_fixed = values == moved_values
+    return _gates.get((kind, values, moved_values), lambda: _rewritten(op, moved, is_fixed))
 
 
-def _rewritten(op: Any, moved: Any, is_fixed: bool) -> Rotations:
+def _rewritten(op: Operator, moved: Operator, is_fixed: bool) -> Rotations:
     if isinstance(op, StatePrepBase) and not isinstance(op, qml.BasisState):
         raise NotRotations
-    if found := (is_fixed and _as_clifford(op)) or _from_generator(op, moved):
-        return found
+    if is_fixed and (clifford := _as_clifford(op)):
+        return clifford
+    return _from_generator(op, moved) or _from_decomposition(op, moved)
+
+
+def _from_decomposition(op: Operator, moved: Operator) -> Rotations:
     if not op.has_decomposition:
         raise NotRotations
-    found, parts, moved_parts = Rotations(len(op.wires)), op.decomposition(), moved.decomposition()
+    parts = op.decomposition()
+    moved_parts = moved.decomposition()
     if [type(part) for part in parts] != [type(part) for part in moved_parts]:
         raise NotRotations
+    found = Rotations(len(op.wires))
     for part, moved_part in zip(parts, moved_parts):
         if not op.wires.contains_wires(part.wires):
             raise NotRotations
@@ -196,41 +228,57 @@ def _words_of(matrix: np.ndarray, qubits: int) -> list[Pauli]:
     ]
 
 
-def _as_clifford(op: Any) -> Rotations | None:
+def _as_clifford(op: Operator) -> Rotations | None:
+    """Return a gate as a Clifford gate, if it turns each X and each Z into a single word."""
     qubits = len(op.wires)
     if qubits > _MOST_MATRIX_WIRES or not op.has_matrix:
         return None
-    found, matrix, basis = Rotations(qubits), np.asarray(op.matrix()), pauli_basis(qubits)
-    for k in range(qubits):
-        x, z = (
-            _words_of(matrix.conj().T @ basis[letter * 4 ** (qubits - 1 - k)] @ matrix, qubits)
-            for letter in (1, 3)
-        )
-        if len(x) != 1 or len(z) != 1:
+    matrix = np.asarray(op.matrix())
+
+    def carried_back(letter: int, qubit: int) -> list[Pauli]:
+        pauli = pauli_basis(qubits)[letter * 4 ** (qubits - 1 - qubit)]
+        return _words_of(matrix.conj().T @ pauli @ matrix, qubits)
+
+    found = Rotations(qubits)
+    for qubit in range(qubits):
+        of_x = carried_back(_X, qubit)
+        of_z = carried_back(_Z, qubit)
+        if len(of_x) != 1 or len(of_z) != 1:
             return None
-        found.images[k] = x[0], z[0]
+        found.images[qubit] = of_x[0], of_z[0]
     return found
 
 
-def _from_generator(op: Any, moved: Any) -> Rotations | None:
+def _from_generator(op: Operator, moved: Operator) -> Rotations | None:
     """Make a rotation for each set of qubits that a generator flips, if those commute."""
     if len(parameters(op)) != 1 or np.ndim(parameters(op)[0]) or not op.has_generator:
         return None
-    generator, qubits = qml.generator(op, format="observable"), len(op.wires)
-    if generator.pauli_rep is not None:
-        words = [
-            Pauli.of({op.wires.index(wire): letter for wire, letter in word.items()}, complex(c))
-            for word, c in generator.pauli_rep.items()
-        ]
-    elif qubits <= _MOST_MATRIX_WIRES:
-        words = _words_of(qml.matrix(generator, wire_order=op.wires), qubits)
-    else:
+    words = _words_of_generator(op)
+    if words is None:
         return None
-    if not all(a.flips == b.flips or a.commutes_with(b) for a, b in combinations(words, 2)):
-        return None
-    angle, later = (float(np.real(parameters(own)[0])) for own in (op, moved))
-    found, slope = Rotations(qubits), round(later - angle, 13)
+    for first, second in combinations(words, 2):
+        if first.flips != second.flips and not first.commutes_with(second):
+            return None
+    angle = float(np.real(parameters(op)[0]))
+    moved_angle = float(np.real(parameters(moved)[0]))
+    slope = round(moved_angle - angle, 13)
+    offset = round(angle - slope * _PROBE, 12)
+    found = Rotations(len(op.wires))
     for flips in dict.fromkeys(word.flips for word in words):
-        own = tuple(word for word in words if word.flips == flips)
-        found.rotations.append(Rotation(own, round(angle - slope * _PROBE, 12), slope))
+        alike = tuple(word for word in words if word.flips == flips)
+        found.rotations.append(Rotation(alike, offset, slope))
     return found
+
+
+def _words_of_generator(op: Operator) -> list[Pauli] | None:
+    """Return the generator of a gate in Pauli words, or None if that needs too large a matrix."""
+    generator = qml.generator(op, format="observable")
+    if generator.pauli_rep is None:
+        if len(op.wires) > _MOST_MATRIX_WIRES:
+            return None
+        return _words_of(qml.matrix(generator, wire_order=op.wires), len(op.wires))
+    words = []
+    for word, coefficient in generator.pauli_rep.items():
+        letters = {op.wires.index(wire): letter for wire, letter in word.items()}
+        words.append(Pauli.of(letters, complex(coefficient)))
+    return words

@@ -19,7 +19,7 @@ from pennylane_icans.molecules.prediction import Prediction, Predictor
 #: This stands for the 2 above. It is less, since bundles that share a circuit share its shots.
 NOISE_COST = 1.0
 #: The prediction of where a parameter's minimum lies may be wrong by this part of the way there.
-DOUBT = 0.07
+PREDICTION_ERROR = 0.07
 _BISECTIONS = 9
 
 
@@ -59,58 +59,83 @@ class Selector:
         miss: np.ndarray,
         shifts: np.ndarray,
     ) -> None:
-        self._family, self._groups, self._shifts = predictor.family, membership(group), shifts
-        families, unit = membership(predictor.family), 1 / np.sqrt(found.stiffness)[:, None]
-        slope, deviation = found.slope @ families * unit, found.deviation * unit
-        largest = (predictor.frequency[:, None] * unit) ** 2 * (predictor.size_squared @ families)
-        # The diagonal terms of a molecule are large, and mostly cancel.
-        largest[:, 0] = deviation[:, 0] ** 2
-        self._variance, self._noise = deviation**2, deviation @ families
+        self._family = predictor.family
+        self._sum_by_group = membership(group)
+        self._shifts = shifts
+        sum_by_family = membership(predictor.family)
+        unit = 1 / np.sqrt(found.stiffness)[:, None]
+        deviation = found.deviation * unit  # (parameters, bundles)
+        self._variance = deviation**2
+        self._scale = math.sqrt(self._variance.max())
+
+        # These are (parameters, families).
+        slope = found.slope @ sum_by_family * unit
+        size_squared = predictor.size_squared @ sum_by_family
+        largest = (predictor.frequency[:, None] * unit) ** 2 * size_squared
+        largest[:, 0] = deviation[:, 0] ** 2  # A molecule's diagonal terms are large, and cancel.
+        unforeseen = miss * largest
+        self._noise = deviation @ sum_by_family
         self._circuits = shifts[:, None] * np.bincount(predictor.family)
-        # The slopes of these cancel at a minimum, so one without the other would lead astray.
+        # The slopes of the core cancel at a minimum, so one without the other would lead astray.
         self._is_core = predictor.is_direct.copy()
         self._is_core[:, 0] |= found.has_moved
-        self._worth = np.where(self._is_core, 0.0, slope**2 + miss * largest)
-        way = DOUBT * (slope * predictor.is_direct).sum(axis=1)
-        self._own_worth = slope.sum(axis=1) ** 2 + way**2 + (miss * largest * self._is_core).sum(1)
-        self._own_worth[shifts == 0] = -np.inf
-        self._scale = math.sqrt(self._variance.max())
+        self._worth = np.where(self._is_core, 0.0, slope**2 + unforeseen)
+
+        # The worth of shifting a parameter at all, which always reads its core.
+        misplaced = PREDICTION_ERROR * (slope * predictor.is_direct).sum(axis=1)
+        unforeseen_in_core = (unforeseen * self._is_core).sum(axis=1)
+        self._core_worth = slope.sum(axis=1) ** 2 + misplaced**2 + unforeseen_in_core
+        self._core_worth[shifts == 0] = -np.inf
 
     def select(self, shots: float, most_circuits: float) -> Selection:
         """Return the best choice for a run of so many shots, within a limit on the circuits."""
-
-        def has_shots(log_level: float) -> bool:
-            level = math.exp(log_level)
-            return level * self._at(level, 0.0).share.sum() <= shots
-
-        def has_circuits(log_inverse_price: float) -> bool:
-            return self.circuits(self._at(level, math.exp(-log_inverse_price))) <= most_circuits
-
-        middle = math.log(shots / self._scale)
-        level, price = math.exp(_crossing(has_shots, middle - 12, middle + 6)), 0.0
-        if self.circuits(self._at(level, 0.0)) > most_circuits:
-            top = -2 * math.log(self._scale)
-            price = math.exp(-_crossing(has_circuits, top, top + 30))
-        return self._at(level, price, most_circuits)
+        level = self._level_for(shots)
+        circuit_price = self._circuit_price_for(level, most_circuits)
+        return self._at(level, circuit_price, most_circuits)
 
     def circuits(self, chosen: Selection) -> int:
         """Count the shifted circuits of a choice."""
         return int(np.count_nonzero(chosen.share, axis=1) @ self._shifts)
 
+    def _level_for(self, shots: float) -> float:
+        """Return the level at which the best choice just uses up the shots."""
+
+        def has_shots(log_level: float) -> bool:
+            level = math.exp(log_level)
+            return level * self._at(level, 0.0).share.sum() <= shots
+
+        guess = math.log(shots / self._scale)
+        return math.exp(_crossing(has_shots, guess - 12, guess + 6))
+
+    def _circuit_price_for(self, level: float, most_circuits: float) -> float:
+        """Return the price of a circuit at which the best choice just fills the limit."""
+        if self.circuits(self._at(level, 0.0)) <= most_circuits:
+            return 0.0
+
+        def has_circuits(log_inverse_price: float) -> bool:
+            price = math.exp(-log_inverse_price)
+            return self.circuits(self._at(level, price)) <= most_circuits
+
+        dearest = -2 * math.log(self._scale)
+        return math.exp(-_crossing(has_circuits, dearest, dearest + 30))
+
     def _at(self, level: float, circuit_price: float, most_circuits: float = math.inf) -> Selection:
         """Take all that is worth more than it costs, as far as it fits, and at least something."""
-        net = self._worth - NOISE_COST / level * self._noise - circuit_price * self._circuits
-        is_taken = self._is_core | (net > 0)
-        gain = self._own_worth + (net * is_taken).sum(axis=1)
+        net_worth = self._worth - NOISE_COST / level * self._noise - circuit_price * self._circuits
+        is_taken = self._is_core | (net_worth > 0)  # (parameters, families)
         is_read = is_taken[:, self._family]
-        share = np.sqrt((self._variance * is_read) @ self._groups)
+        share = np.sqrt((self._variance * is_read) @ self._sum_by_group)
         # An error of the curvature spoils the same part of the move that is ahead.
-        ahead = np.sqrt(np.maximum(self._own_worth, (1e-6 * self._scale) ** 2))
-        share[:, 0] = np.maximum(share[:, 0], ahead)
-        order, is_shifted = np.argsort(-gain, kind="stable"), gain > 0
+        move_ahead = np.sqrt(np.maximum(self._core_worth, (1e-6 * self._scale) ** 2))
+        share[:, 0] = np.maximum(share[:, 0], move_ahead)
+
+        gain = self._core_worth + (net_worth * is_taken).sum(axis=1)
+        best_first = np.argsort(-gain, kind="stable")
         circuits = np.count_nonzero(share, axis=1) * self._shifts
-        is_shifted[order] &= np.cumsum(circuits[order]) <= most_circuits
-        is_shifted[self._own_worth.argmax()] |= not is_shifted.any()
+        is_shifted = gain > 0
+        is_shifted[best_first] &= np.cumsum(circuits[best_first]) <= most_circuits
+        if not is_shifted.any():
+            is_shifted[self._core_worth.argmax()] = True
         return Selection(is_read & is_shifted[:, None], share * is_shifted[:, None])
 
 
@@ -118,5 +143,8 @@ def _crossing(holds: Callable[[float], bool], low: float, high: float) -> float:
     """Find by bisection a point just beyond that at which a condition stops holding."""
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
+        if holds(middle):
+            low = middle
+        else:
+            high = middle
     return high

@@ -12,11 +12,14 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
-from pennylane_icans.circuits.layout import LateEntries, Trace
+from pennylane_icans.circuits.jacobian import Entries, LateEntries
+from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.circuits.outer import Outer
 from pennylane_icans.limits import MAX_JACOBIAN, check_limit
 from pennylane_icans.tracing.call import CostCall
+from pennylane_icans.tracing.front import EntryList
 from pennylane_icans.tracing.graph import GraphNode, SparseJacobian
 from pennylane_icans.tracing.recording import Look
 
@@ -37,8 +40,11 @@ class Operation(GraphNode):
         is_discrete: bool = False,
         index: Any = None,
     ) -> None:
-        self.fun, self.parents, self.index = fun, tuple(parents), index
-        self.argnums, self.args, self.kwargs = tuple(range(len(parents))), tuple(parents), {}
+        self.fun = fun
+        self.index = index
+        self.parents = self.args = tuple(parents)
+        self.argnums = tuple(range(len(parents)))
+        self.kwargs = {}
         self.degree = math.inf if is_discrete else degree
         self.value = is_discrete or 0.0  # Only its type is ever read.
 
@@ -64,7 +70,7 @@ class Use(NamedTuple):
     angle: Any
     slot: int
     copies: np.ndarray
-    entries: list[Any]
+    entries: EntryList
 
 
 class ForeignCall(CostCall):
@@ -75,7 +81,7 @@ class ForeignCall(CostCall):
         self.uses: list[Use] = []
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
+        self, tape: QuantumScript, angles: dict[int, Any], copies: np.ndarray, entries: EntryList
     ) -> None:
         self.uses += [Use(angle, slot, copies, entries) for slot, angle in angles.items()]
 
@@ -87,63 +93,83 @@ class ForeignCall(CostCall):
         self, products: Callable[[np.ndarray], np.ndarray], size: int, wanted: np.ndarray
     ) -> SparseJacobian:
         """Work out some rows, a few at a time, by a backward pass that ``products`` runs."""
-        parts, count = [], 0
+        parts = []
+        count = 0
         for first in range(0, len(wanted), JACOBIAN_BATCH):
             chosen = wanted[first : first + JACOBIAN_BATCH]
-            basis = np.zeros((len(chosen) + len(_PROBE_SIZES), size))
-            basis[np.arange(len(chosen)), chosen] = 1
+            # There is a unit vector for each chosen row, and then some mixtures of them as a check.
+            cotangents = np.zeros((len(chosen) + len(_PROBE_SIZES), size))
+            cotangents[np.arange(len(chosen)), chosen] = 1
             mixtures = np.outer(_PROBE_SIZES, np.sin(1.0 + 2.4 * np.arange(len(chosen))))
-            basis[len(chosen) :, chosen] = mixtures
-            dense, mixed = np.vsplit(products(basis), [len(chosen)])
+            cotangents[len(chosen) :, chosen] = mixtures
+            dense, mixed = np.vsplit(products(cotangents), [len(chosen)])
             _check_derivatives(dense, mixtures, mixed)
             rows, columns = np.nonzero(dense)
-            parts.append((chosen[rows], columns, dense[rows, columns]))
-            what, count = "derivatives of gate angles by parameters", count + len(rows)
+            parts.append(SparseJacobian(chosen[rows], columns, dense[rows, columns]))
+            count += len(rows)
+            what = "derivatives of gate angles by parameters"
             check_limit(count, MAX_JACOBIAN, what, "Use minibatches, or freeze some layers.")
         return SparseJacobian(*map(np.concatenate, zip(*parts)))
 
     def finish(self, end: GraphNode, make_outer: Callable[[], Outer]) -> Trace:
-        if angles := list({id(use.angle): use.angle for use in self.uses}.values()):
-            jacobian, self.angles_are_affine = self.derivatives(angles)
-            firsts = np.cumsum([0, *(math.prod(angle.shape) for angle in angles)])
-            spans = {id(angle): firsts[k : k + 2] for k, angle in enumerate(angles)}
-            whole = cache(partial(jacobian, np.arange(firsts[-1])))
-            by_block: dict[int, list[Use]] = {}
-            for use in self.uses:
-                by_block.setdefault(id(use.entries), []).append(use)
-            for uses in by_block.values():
-                own = [spans[id(use.angle)] for use in uses]
-                find = partial(_entries, jacobian, whole, uses, own)
-                uses[0].entries.append(LateEntries([use.slot for use in uses], find))
+        if self.uses:
+            self._add_late_entries()
         return super().finish(end, make_outer)
+
+    def _add_late_entries(self) -> None:
+        """Give each block the means to work out the entries of its Jacobian."""
+        angles = list({id(use.angle): use.angle for use in self.uses}.values())
+        jacobian, self.angles_are_affine = self.derivatives(angles)
+        rows_of: dict[int, range] = {}
+        n_rows = 0
+        for angle in angles:
+            size = math.prod(angle.shape)
+            rows_of[id(angle)] = range(n_rows, n_rows + size)
+            n_rows += size
+        whole = cache(partial(jacobian, np.arange(n_rows)))
+
+        by_block: dict[int, list[Use]] = {}
+        for use in self.uses:
+            by_block.setdefault(id(use.entries), []).append(use)
+        for uses in by_block.values():
+            with_rows = [(use, rows_of[id(use.angle)]) for use in uses]
+            find = partial(_entries, jacobian, whole, with_rows)
+            uses[0].entries.append(LateEntries([use.slot for use in uses], find))
 
 
 def _entries(
     jacobian: Callable[[np.ndarray], SparseJacobian],
     whole: Callable[[], SparseJacobian],
-    uses: list[Use],
-    spans: list[np.ndarray],
+    uses: list[tuple[Use, range]],
     is_wanted: np.ndarray,
-) -> list[tuple]:
-    """Return the entries of the wanted copies of a block. ``spans`` holds each angle's rows."""
-    kept = [
-        (use, span[0], span[1]) for use, span in zip(uses, spans) if is_wanted[use.copies].any()
-    ]
-    if not kept:
+) -> list[Entries]:
+    """Return the entries of the wanted copies of a block.
+
+    Args:
+        uses: each trained angle of the block, with its rows in the Jacobian. It has one for each
+            of its copies if it is a batch, and else one for all.
+    """
+    uses = [(use, rows) for use, rows in uses if is_wanted[use.copies].any()]
+    if not uses:
         return []
-    wanted = (
-        first + (np.flatnonzero(is_wanted[use.copies]) if stop - first > 1 else np.arange(1))
-        for use, first, stop in kept
-    )
-    rows, columns, slopes = (
-        whole() if is_wanted.all() else jacobian(np.unique(np.hstack([*wanted])))
-    )
-    found = []
-    for (_, slot, copies, _), first, stop in kept:
-        own = slice(*np.searchsorted(rows, [first, stop]))
-        copy = copies[rows[own] - first] if stop - first > 1 else copies[is_wanted[copies], None]
-        found.append((copy, slot, columns[own], slopes[own]))
-    return found
+    if is_wanted.all():
+        found = whole()
+    else:
+        wanted_rows = [
+            rows.start + np.flatnonzero(is_wanted[use.copies]) if len(rows) > 1 else rows.start
+            for use, rows in uses
+        ]
+        found = jacobian(np.unique(np.hstack(wanted_rows)))
+
+    entries = []
+    for use, rows in uses:
+        of_angle = slice(*np.searchsorted(found.rows, [rows.start, rows.stop]))
+        if len(rows) > 1:
+            copy = use.copies[found.rows[of_angle] - rows.start]
+        else:
+            copy = use.copies[is_wanted[use.copies], None]
+        entries.append(Entries(copy, use.slot, found.columns[of_angle], found.values[of_angle]))
+    return entries
 
 
 def _check_derivatives(rows: np.ndarray, mixtures: np.ndarray, mixed: np.ndarray) -> None:
@@ -154,10 +180,11 @@ def _check_derivatives(rows: np.ndarray, mixtures: np.ndarray, mixed: np.ndarray
             "point where the cost is differentiable."
         )
     scale = np.abs(mixtures) @ np.abs(rows)
-    margin = (
-        0.02 * scale + 1e-3 * (scale.max(axis=1) + 1e-2 * np.abs(mixtures).max(axis=1))[:, None]
-    )
-    if (np.isfinite(mixed) & (np.abs(mixed - mixtures @ rows) > margin)).any():
+    # The margin allows for rounding, also where large terms cancel.
+    of_mixture = scale.max(axis=1) + 1e-2 * np.abs(mixtures).max(axis=1)
+    margin = 0.02 * scale + 1e-3 * of_mixture[:, None]
+    error = np.abs(mixed - mixtures @ rows)
+    if (np.isfinite(mixed) & (error > margin)).any():
         raise ValueError(
             "A hook or a custom derivative between the parameters and a gate is not linear in the "
             "gradient, as clipping is not. It would turn shot noise into a bias, and leave the "

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import numpy as np
+from pennylane.tape import QuantumScript
+
+from pennylane_icans.circuits.jacobian import Entries, LateEntries
+
+#: Collects the Jacobian of one block's angles, while the cost runs.
+EntryList = list[Entries | LateEntries]
 
 
 class Front(Protocol):
@@ -20,22 +26,25 @@ class Front(Protocol):
     def number(self, value: Any) -> Any:
         """Convert a gate parameter or a coefficient to a NumPy array or a number."""
 
-    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+    def each_tape(self, tape: QuantumScript, record: Callable[[QuantumScript], Any]) -> Any:
         """Return ``record(tape)``. Under ``jax.vmap``, record one tape for each row of data."""
 
     def measured(self, index: Any) -> Any:
         """Return a lazy array that stands for the measured values with these indices."""
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
+        self, tape: QuantumScript, angles: dict[int, Any], copies: np.ndarray, entries: EntryList
     ) -> None:
         """Have the Jacobian of a tape's trained angles appended to ``entries``, now or later.
 
-        ``angles`` maps the position of each trained angle in the circuit to its value. ``copies``
-        numbers the tape, or each row of its broadcast, among the calls of the same circuit. An
-        entry holds four arrays that broadcast: copy, position, parameter index and derivative.
-        It may also be ``LateEntries``.
+        ``angles`` maps the slot of each trained angle in the circuit to its value. ``copies``
+        numbers the tape, or each row of its broadcast, among the calls of the same circuit.
         """
+
+
+def is_any_trained(values: Iterable[Any], front: Front) -> bool:
+    """Tell whether any of some values is trained. All are asked, since that also checks them."""
+    return sum(map(front.is_trained, values)) > 0
 
 
 class OtherFramework(BaseException):

@@ -14,14 +14,16 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
 
 from pennylane_icans import compat, patches
+from pennylane_icans.circuits.block import Block, Structure
 from pennylane_icans.circuits.circuit import Circuit
-from pennylane_icans.circuits.layout import Block, Structure
 from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.memo import Memo
 from pennylane_icans.sampling.providers import provider_for
-from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.front import EntryList, Front
 from pennylane_icans.tracing.readings import Estimates
 from pennylane_icans.tracing.tapes.chaining import Features, through_measured_angles
 from pennylane_icans.tracing.tapes.gates import Gates, UnsupportedBroadcast
@@ -43,34 +45,48 @@ class ShotVector(tuple):
 
 @dataclass
 class _Copies:
-    """The calls that share one structure and device, as they are recorded."""
+    """Collects the calls that share one structure and device.
 
+    Attributes:
+        angles: for each call, (copies, slots)
+        features: for each call, (copies, features): their places among those of the whole cost
+        count: the copies of all calls
+        seen: how many of the calls a look has measured
+    """
+
+    structure: Structure
+    device: Device
     angles: list[np.ndarray] = field(default_factory=list)
     features: list[np.ndarray] = field(default_factory=list)
-    #: Entries of d(angle)/d(parameter): copy, slot, parameter, value.
-    entries: list[Any] = field(default_factory=list)
+    entries: EntryList = field(default_factory=list)
     count: int = 0
-    #: How many of the calls a look has measured.
     seen: int = 0
+
+    def block(self, entries: EntryList, first_call: int = 0) -> tuple[Block, np.ndarray]:
+        """Return the calls from one on as a block, with its angles."""
+        features = np.vstack(self.features[first_call:])
+        block = Block.gather(self.structure, self.device, features, entries)
+        return block, np.vstack(self.angles[first_call:])
 
 
 class Recorder:
     """Takes the place of the QNodes of one call of a cost."""
 
     def __init__(self, front: Front, look: Look | None) -> None:
-        self.front, self._look = front, look
+        self.front = front
+        self._look = look
         self.n_features = 0
-        self._copies: dict[tuple[Structure, Any], _Copies] = {}
+        self._copies: dict[tuple[Structure, Device], _Copies] = {}
         self._looked = Estimates(np.zeros(0), np.zeros(0))
 
-    def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
+    def call(self, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
         """Record one call of a QNode, and return what stands for its result."""
         check_device(qnode.device)
         tapes, finish = compat.build_tapes(qnode, args, kwargs)
         with qml.QueuingManager.stop_recording():
-            is_bare = compat.untransformed(qnode.device) is qnode.device
-            is_bare = is_bare or not follows_device_transforms.get()
-            record = partial(self._add if is_bare else self._add_transformed, qnode=qnode)
+            is_transformed = compat.untransformed(qnode.device) is not qnode.device
+            follows = is_transformed and follows_device_transforms.get()
+            record = partial(self._add_transformed if follows else self._add, qnode=qnode)
             output = finish([self.front.each_tape(tape, record) for tape in tapes])
         if qnode.shots.has_partitioned_shots:
             return ShotVector([output] * qnode.shots.num_copies)
@@ -78,21 +94,18 @@ class Recorder:
 
     def recorded(self) -> Recorded:
         """Return every block with its angles."""
-        return [
-            (Block.gather(*key, np.vstack(c.features), c.entries), np.vstack(c.angles))
-            for key, c in self._copies.items()
-        ]
+        return [copies.block(copies.entries) for copies in self._copies.values()]
 
-    def entries(self) -> list[list[Any]]:
+    def entries(self) -> list[EntryList]:
         """Return the list that collects the Jacobian entries of each block."""
         return [copies.entries for copies in self._copies.values()]
 
     def look(self) -> Estimates | None:
         """Measure, in one batch, all the circuits that have been recorded and not yet measured."""
         pending = [
-            (Block.gather(*key, np.vstack(c.features[c.seen :]), []), np.vstack(c.angles[c.seen :]))
-            for key, c in self._copies.items()
-            if c.seen < len(c.angles)
+            copies.block(entries=[], first_call=copies.seen)
+            for copies in self._copies.values()
+            if copies.seen < len(copies.angles)
         ]
         if not pending or self._look is None:
             return None
@@ -106,7 +119,7 @@ class Recorder:
             self._looked = found
         return found
 
-    def _add_transformed(self, tape: Any, qnode: Any) -> Any:
+    def _add_transformed(self, tape: QuantumScript, qnode: qml.QNode) -> Any:
         """Record the tapes that the transforms on a device make of a tape.
 
         Noise may depend on an angle or on the kind of measurement. So the transforms must see
@@ -118,7 +131,7 @@ class Recorder:
         tapes, postprocess = provider.apply_transforms(qnode.device, tape.copy(shots=qnode.shots))
         return postprocess([self._add(single, qnode) for single in tapes])[0]
 
-    def _add(self, tape: Any, qnode: Any) -> Any:
+    def _add(self, tape: QuantumScript, qnode: qml.QNode) -> Any:
         """Add a tape to the block of its structure, and return stand-ins for its results."""
         device = compat.untransformed(qnode.device)
         try:
@@ -128,8 +141,8 @@ class Recorder:
             return stack([self._add(single, qnode) for single in tapes])
         measurements = Measurements(tape, device, gates, self.front)
         structure = _structure(gates, measurements, compat.mcm_method(qnode))
-        angles, batched = _angle_rows([self.front.number(angle) for angle in gates.angles])
-        copies = self._copies.setdefault((structure, device), _Copies())
+        angles, is_batch = _angle_rows([self.front.number(angle) for angle in gates.angles])
+        copies = self._copies.setdefault((structure, device), _Copies(structure, device))
 
         def record(rows: np.ndarray) -> Features:
             features = np.arange(len(rows) * measurements.size).reshape(len(rows), -1)
@@ -138,14 +151,16 @@ class Recorder:
             copies.angles.append(rows)
             copies.features.append(features)
             copies.count += len(rows)
-            return lambda which: self.front.measured(features[slice(None) if batched else 0, which])
+            copy = slice(None) if is_batch else 0
+            return lambda which: self.front.measured(features[copy, which])
 
         slots = [slot for slot in gates.trained if gates.rules[slot].bandwidth]
-        measured = [s for s in slots if self.n_features and self.front.is_measured(gates.angles[s])]
+        measured = []
+        if self.n_features:  # Before that, no QNode has given a result.
+            measured = [slot for slot in slots if self.front.is_measured(gates.angles[slot])]
         trained = {slot: gates.angles[slot] for slot in slots if slot not in measured}
-        self.front.differentiate(
-            tape, trained, copies.count + np.arange(len(angles)), copies.entries
-        )
+        new_copies = copies.count + np.arange(len(angles))
+        self.front.differentiate(tape, trained, new_copies, copies.entries)
         feature = record(angles)
         if measured:
             feature = through_measured_angles(gates, measured, angles, feature, record, self.front)
@@ -153,7 +168,7 @@ class Recorder:
         return results[0] if len(results) == 1 else results
 
 
-def check_device(device: Any) -> None:
+def check_device(device: Device) -> None:
     """Refuse a device whose circuits cannot be estimated from shots on qubits."""
     if isinstance(getattr(device, "readout_err", None), int | float):
         raise ValueError(
@@ -170,12 +185,13 @@ def check_device(device: Any) -> None:
 
 def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None) -> Structure:
     """Return the structure of a tape, from the cache if it has been seen before."""
-    gates_key, readout_key = tuple(gates.key), tuple(measurements.key)
+    gates_key = tuple(gates.key)
+    readout_key = tuple(measurements.key)
 
     def make() -> Structure:
         # A readout of mid-circuit results refers to the gates, and cannot be shared.
-        shared = not any(isinstance(op, qml.ops.MidMeasure) for op in gates.operations)
-        key: Hashable = readout_key if shared else object()
+        is_shared = not any(isinstance(op, qml.ops.MidMeasure) for op in gates.operations)
+        key: Hashable = readout_key if is_shared else object()
         readout = _readouts.get(key, measurements.readout)
         circuit = Circuit(gates.without_angles(), tuple(gates.slots), readout, mcm_method)
         return Structure(circuit, tuple(gates.rules))
@@ -185,8 +201,8 @@ def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None)
 
 def _angle_rows(values: Sequence[Any]) -> tuple[np.ndarray, bool]:
     """Return the angles as a (copies, slots) array, and whether the tape is broadcast."""
-    batched = any(getattr(value, "ndim", 0) for value in values)
-    rows = np.array(np.broadcast_arrays(*values)).T if batched else np.array([values])
+    is_batch = any(getattr(value, "ndim", 0) for value in values)
+    rows = np.array(np.broadcast_arrays(*values)).T if is_batch else np.array([values])
     if np.iscomplexobj(rows) and not rows.imag.any():
         rows = rows.real
     if rows.ndim != 2 or np.iscomplexobj(rows) or not np.isfinite(rows).all():
@@ -194,4 +210,4 @@ def _angle_rows(values: Sequence[Any]) -> tuple[np.ndarray, bool]:
             f"A circuit has the angles {np.array2string(rows, threshold=12)}. Each must be a "
             "finite real number, or a one-dimensional batch of them: check the data of the cost."
         )
-    return np.ascontiguousarray(rows, dtype=float), batched
+    return np.ascontiguousarray(rows, dtype=float), is_batch

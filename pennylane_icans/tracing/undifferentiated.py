@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.circuits.layout import Block, Layout, Trace
+from pennylane_icans.circuits.block import Block
+from pennylane_icans.circuits.jacobian import Entries
+from pennylane_icans.circuits.layout import Layout, Trace
 from pennylane_icans.errors import NoShiftRule, ReturnsSamples
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.readings import NeedsValue
@@ -19,7 +21,8 @@ from pennylane_icans.tracing.sampled import first_call
 from pennylane_icans.tracing.trace import trace
 
 #: The two changes of a parameter that give an angle's slope, and show whether that is constant.
-_NEAR, _FAR = 1e-3, 0.1
+_NEAR = 1e-3
+_FAR = 0.1
 
 
 class Kind(Enum):
@@ -52,13 +55,15 @@ def kind_after(
         return Kind.SAMPLED
     except (NeedsValue, ValueError):
         pass
-    if isinstance(error, ReturnsSamples | NoShiftRule):
-        return Kind.SAMPLED if isinstance(error, ReturnsSamples) else Kind.NO_SHIFT_RULE
+    if isinstance(error, ReturnsSamples):
+        return Kind.SAMPLED
+    if isinstance(error, NoShiftRule):
+        return Kind.NO_SHIFT_RULE
     raise error
 
 
 @contextmanager
-def placed_at(cost: Any, arguments: Arguments, x: np.ndarray) -> Iterator[list[Any]]:
+def placed_at(cost: Callable[..., Any], arguments: Arguments, x: np.ndarray) -> Iterator[list[Any]]:
     """Give the arguments at ``x``. A closure over a Torch model has its tensors set meanwhile."""
     args = arguments.at(x)
     held = arguments.originals if type(cost).__name__ == "Closure" else []
@@ -104,25 +109,34 @@ def layout_by_differences(
             return Trace.of_circuits(recorded, sum(block.features.size for block, _ in recorded))
 
     layout, angles = circuits(x)
-    entries: list[list[tuple]] = [[] for _ in angles]
+    entries: list[list[Entries]] = [[] for _ in angles]
     is_affine = True
-    for i, axis in enumerate(np.eye(x.size)):
-        near, far = circuits(x + _NEAR * axis), circuits(x + _FAR * axis)
-        for k, block in enumerate(layout.blocks):
-            if any(
-                len(t.angles) != len(angles) or t.layout.blocks[k].structure is not block.structure
-                for t in (near, far)
-            ):
+    for parameter, axis in enumerate(np.eye(x.size)):
+        near = circuits(x + _NEAR * axis)
+        far = circuits(x + _FAR * axis)
+        for index, block in enumerate(layout.blocks):
+            if not (_has_same_block(near, layout, index) and _has_same_block(far, layout, index)):
                 is_affine = False
                 continue
-            slope, chord = (near.angles[k] - angles[k]) / _NEAR, (far.angles[k] - angles[k]) / _FAR
-            is_linear = np.allclose(slope, chord, rtol=1e-3, atol=1e-3)
-            slope = chord if is_linear else slope
-            copy, slot = np.nonzero(slope * [rule.bandwidth for rule in block.structure.rules])
-            entries[k].append((copy, slot, i, slope[copy, slot]))
-            is_affine = is_affine and is_linear
-    blocks = [
-        replace(Block.gather(b.structure, b.device, b.features, own), unfold=b.unfold)
-        for b, own in zip(layout.blocks, entries)
-    ]
+            slope = (near.angles[index] - angles[index]) / _NEAR  # (copies, slots)
+            chord = (far.angles[index] - angles[index]) / _FAR
+            if np.allclose(slope, chord, rtol=1e-3, atol=1e-3):
+                slope = chord  # It has less rounding.
+            else:
+                is_affine = False
+            bandwidths = [rule.bandwidth for rule in block.structure.rules]
+            copy, slot = np.nonzero(slope * bandwidths)
+            entries[index].append(Entries(copy, slot, parameter, slope[copy, slot]))
+
+    blocks = []
+    for block, of_block in zip(layout.blocks, entries):
+        with_slopes = Block.gather(block.structure, block.device, block.features, of_block)
+        blocks.append(replace(with_slopes, unfold=block.unfold))
     return replace(layout, blocks=blocks, size=x.size, angles_are_affine=is_affine)
+
+
+def _has_same_block(moved: Trace, layout: Layout, index: int) -> bool:
+    """Tell whether a trace at other parameters has the same circuit in one of its blocks."""
+    if len(moved.layout.blocks) != len(layout.blocks):
+        return False
+    return moved.layout.blocks[index].structure is layout.blocks[index].structure

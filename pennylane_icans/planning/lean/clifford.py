@@ -2,72 +2,91 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from pennylane_icans.circuits.grouping import Part, make_setting
-from pennylane_icans.circuits.readout import Setting
+from pennylane_icans.circuits.readout import Parity, Setting
 
 
-class CliffordBasis(qml.operation.Operator):
+class CliffordBasis(Operator):
     """The basis that some gates turn into the computational one."""
 
-    def __init__(self, gates: Sequence[Any], wires: Sequence[Any]) -> None:
+    def __init__(self, gates: Sequence[Operator], wires: Sequence[Hashable]) -> None:
         super().__init__(wires=wires)
         self.gates = tuple(gates)
 
-    def diagonalizing_gates(self) -> list[Any]:
+    def diagonalizing_gates(self) -> list[Operator]:
         return list(self.gates)
 
 
 class _Tableau:
-    """Words as bits, turned by the rules of Aaronson and Gottesman, quant-ph/0406196."""
+    """Words as bits, turned by the rules of Aaronson and Gottesman, quant-ph/0406196.
 
-    def __init__(self, words: Sequence[PauliWord], wires: list[Any]) -> None:
+    Attributes:
+        x: (qubits, words): whether the word holds X or Y there
+        z: (qubits, words): whether it holds Z or Y
+        negative: whether each word has changed its sign
+        gates: those that have been applied
+    """
+
+    def __init__(self, words: Sequence[PauliWord], wires: list[Hashable]) -> None:
         letters = np.array([[word[wire] for word in words] for wire in wires])
-        self.x, self.z = np.isin(letters, ["X", "Y"]), np.isin(letters, ["Z", "Y"])
+        self.x = np.isin(letters, ["X", "Y"])
+        self.z = np.isin(letters, ["Z", "Y"])
         self.negative = np.zeros(len(words), dtype=bool)
         self.wires = wires
-        self.gates: list[Any] = []
+        self.gates: list[Operator] = []
 
-    def hadamard(self, a: int) -> None:
-        self.negative ^= self.x[a] & self.z[a]
-        self.x[a], self.z[a] = self.z[a].copy(), self.x[a].copy()
-        self.gates.append(qml.Hadamard([self.wires[a]]))
+    def hadamard(self, qubit: int) -> None:
+        self.negative ^= self.x[qubit] & self.z[qubit]
+        self.x[qubit], self.z[qubit] = self.z[qubit].copy(), self.x[qubit].copy()
+        self.gates.append(qml.Hadamard([self.wires[qubit]]))
 
-    def phase(self, a: int) -> None:
-        self.negative ^= self.x[a] & self.z[a]
-        self.z[a] ^= self.x[a]
-        self.gates.append(qml.S([self.wires[a]]))
+    def phase(self, qubit: int) -> None:
+        self.negative ^= self.x[qubit] & self.z[qubit]
+        self.z[qubit] ^= self.x[qubit]
+        self.gates.append(qml.S([self.wires[qubit]]))
 
-    def cnot(self, a: int, b: int) -> None:
-        self.negative ^= self.x[a] & self.z[b] & (self.x[b] == self.z[a])
-        self.x[b] ^= self.x[a]
-        self.z[a] ^= self.z[b]
-        self.gates.append(qml.CNOT([self.wires[a], self.wires[b]]))
+    def cnot(self, control: int, target: int) -> None:
+        self.negative ^= self.x[control] & self.z[target] & (self.x[target] == self.z[control])
+        self.x[target] ^= self.x[control]
+        self.z[control] ^= self.z[target]
+        self.gates.append(qml.CNOT([self.wires[control], self.wires[target]]))
 
-    def make_local(self, a: int) -> None:
-        """Turn a wire on which all words hold the same Pauli, or none, to Z."""
-        held = self.x[a] | self.z[a]
-        if self.x[a].any() and (self.x[a] == held).all():
-            if (self.z[a] == held).all():
-                self.phase(a)
-            if not self.z[a].any():
-                self.hadamard(a)
+    def make_local(self, qubit: int) -> None:
+        """Turn a qubit on which all words hold the same Pauli, or none, to Z."""
+        holds_pauli = self.x[qubit] | self.z[qubit]
+        if not self.x[qubit].any() or (self.x[qubit] != holds_pauli).any():
+            return
+        if (self.z[qubit] == holds_pauli).all():  # All hold Y, which becomes X.
+            self.phase(qubit)
+        if not self.z[qubit].any():  # All hold X.
+            self.hadamard(qubit)
 
-    def make_diagonal(self, k: int) -> None:
-        """Turn word ``k`` into Zs, by CNOTs and one Hadamard. Diagonal words stay diagonal."""
-        pivot, *others = np.flatnonzero(self.x[:, k]).tolist()
+    def make_diagonal(self, word: int) -> None:
+        """Turn a word into Zs, by CNOTs and one Hadamard. Diagonal words stay diagonal."""
+        pivot, *others = np.flatnonzero(self.x[:, word]).tolist()
         for other in others:
             self.cnot(pivot, other)
-        if self.z[pivot, k]:
+        if self.z[pivot, word]:
             self.phase(pivot)
         self.hadamard(pivot)
+
+    def diagonalise(self) -> None:
+        """Turn all words into Zs, each time taking the one that flips the fewest qubits."""
+        while self.x.any():
+            for qubit in range(len(self.wires)):
+                self.make_local(qubit)
+            flips = self.x.sum(axis=0)
+            left = np.flatnonzero(flips)
+            if len(left):
+                self.make_diagonal(int(left[flips[left].argmin()]))
 
 
 def clifford_setting(parts: dict[PauliWord, list[Part]]) -> Setting:
@@ -75,16 +94,13 @@ def clifford_setting(parts: dict[PauliWord, list[Part]]) -> Setting:
     words = list(parts)
     wires = list(dict.fromkeys(wire for word in words for wire in word))
     tableau = _Tableau(words, wires)
-    while tableau.x.any():
-        for a in range(len(wires)):
-            tableau.make_local(a)
-        flips = tableau.x.sum(axis=0)
-        if flips.any():
-            tableau.make_diagonal(int(np.where(flips, flips, len(wires) + 1).argmin()))
+    tableau.diagonalise()
     turned = []
-    for word, z, negative in zip(words, tableau.z.T, tableau.negative):
-        read = tuple(wires[a] for a in np.flatnonzero(z))
-        for feature, value in (part.head for part in parts[word]):
-            turned.append(Part("parities", (feature, -value if negative else value), read))
+    for word, holds_z, is_negative in zip(words, tableau.z.T, tableau.negative):
+        read_wires = tuple(wires[qubit] for qubit in np.flatnonzero(holds_z))
+        for parity, _ in parts[word]:
+            assert isinstance(parity, Parity)
+            coefficient = -parity.coefficient if is_negative else parity.coefficient
+            turned.append(Part(Parity(parity.feature, coefficient), read_wires))
     measurement = ProbabilityMP(obs=CliffordBasis(tableau.gates, wires))
     return make_setting(measurement, wires, turned, entangles=True)

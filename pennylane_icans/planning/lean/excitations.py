@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
-from pennylane_icans.circuits.layout import Structure
+from pennylane_icans.circuits.block import Structure
 from pennylane_icans.circuits.shift_rules import rule_for_frequencies
 from pennylane_icans.operators import IDLE_GATES, parameters, with_parameters
 from pennylane_icans.planning.lean.regrouping import Support
 
+#: Each excitation, and its variant that gives a phase to the states that it does not turn.
 _WITH_PHASE = {
     qml.SingleExcitation: qml.SingleExcitationPlus,
     qml.DoubleExcitation: qml.DoubleExcitationPlus,
 }
+#: A wider gate's matrix is not worked out, so it is not known to be real.
 _MOST_WIRES = 6
 
 
 def on_basis_states(structure: Structure) -> Structure:
     """Give the two-term shift rule to each excitation that acts on a computational basis state."""
-    circuit, rules = structure.circuit, list(structure.rules)
-    slot_of = {index: slot for slot, (index, _) in enumerate(circuit.slots)}
-    bits: dict[Any, int | None] = {}
+    circuit = structure.circuit
+    rules = list(structure.rules)
+    # The bit that each wire holds, or None if it may be in a superposition. All start at zero.
+    bits: dict[Hashable, int | None] = {}
     for index, op in enumerate(circuit.operations):
         before = [bits.get(wire, 0) for wire in op.wires]
-        if type(op) in _WITH_PHASE and index in slot_of and None not in before:
-            rules[slot_of[index]] = rule_for_frequencies((1.0,))
-        if type(op) is qml.BasisState and not index:
+        if type(op) in _WITH_PHASE and None not in before:
+            for slot in circuit.slots_by_gate.get(index, []):
+                rules[slot] = rule_for_frequencies((1.0,))
+        if type(op) is qml.BasisState and index == 0:
             bits.update(zip(op.wires, np.ravel(parameters(op)[0]).tolist()))
         elif type(op) is qml.X and before[0] is not None:
             bits[op.wires[0]] = 1 - before[0]
         elif not isinstance(op, IDLE_GATES):
-            bits.update(dict.fromkeys(op.wires or circuit.wires))
+            bits.update(dict.fromkeys(op.wires or circuit.wires, None))
     return Structure(circuit, tuple(rules))
 
 
@@ -47,41 +52,42 @@ def on_real_states(
     which has one frequency. That gate is added after it, at an angle of zero.
     """
     circuit = structure.circuit
-    chosen = {
-        circuit.slots[slot][0]: slot
-        for slot in slots
-        if type(circuit.operations[circuit.slots[slot][0]]) in _WITH_PHASE
-        and len(structure.rules[slot].shift) > 2
-    }
-    slotted = {index for index, _ in circuit.slots}
-    if not (
-        chosen
-        and all(map(_is_real_term, supports))
-        and all(_is_real(op, index in slotted) for index, op in enumerate(circuit.operations))
-    ):
+    chosen = {}  # the slot of each excitation that has four shifts, by the index of the gate
+    for slot in slots:
+        index, _ = circuit.slots[slot]
+        if type(circuit.operations[index]) in _WITH_PHASE and len(structure.rules[slot].shift) > 2:
+            chosen[index] = slot
+    if not chosen or not all(map(_is_real_term, supports)):
         return structure, slots
-    operations: list[Any] = []
-    added: list[Any] = []
-    places, stand_in = [], {}
     for index, op in enumerate(circuit.operations):
-        places.append(len(operations))
+        if not _is_real(op, has_angles=index in circuit.slots_by_gate):
+            return structure, slots
+
+    operations: list[Operator] = []
+    new_index = []
+    added_slots: list[tuple[int, int]] = []
+    shifted_instead = {}
+    for index, op in enumerate(circuit.operations):
+        new_index.append(len(operations))
         operations.append(op)
         if index in chosen:
-            stand_in[chosen[index]] = len(circuit.slots) + len(added)
-            added.append((len(operations), 0))
+            shifted_instead[chosen[index]] = len(circuit.slots) + len(added_slots)
+            added_slots.append((len(operations), 0))
             operations.append(_WITH_PHASE[type(op)](0.0, op.wires))
-    kept = [(places[index], position) for index, position in circuit.slots]
-    circuit = replace(circuit, operations=tuple(operations), slots=(*kept, *added))
-    rules = (*structure.rules, *[rule_for_frequencies((1.0,))] * len(added))
-    return Structure(circuit, rules), [stand_in.get(slot, slot) for slot in slots]
+    kept_slots = [(new_index[index], position) for index, position in circuit.slots]
+    circuit = replace(circuit, operations=tuple(operations), slots=(*kept_slots, *added_slots))
+    added_rules = (rule_for_frequencies((1.0,)),) * len(added_slots)
+    to_shift = [shifted_instead.get(slot, slot) for slot in slots]
+    return Structure(circuit, structure.rules + added_rules), to_shift
 
 
 def _is_real_term(support: Support) -> bool:
-    letters = list(support.values())
-    return letters.count("Y") % 2 == 0 and all(own == "Y" or "Y" not in own for own in letters)
+    """Tell whether a term is sure to hold an even number of Ys."""
+    may_be_y = [letters for letters in support.values() if "Y" in letters]
+    return len(may_be_y) % 2 == 0 and all(letters == "Y" for letters in may_be_y)
 
 
-def _is_real(op: Any, has_angles: bool) -> bool:
+def _is_real(op: Operator, has_angles: bool) -> bool:
     """Return whether a gate keeps a real state real, at any of its angles."""
     if isinstance(op, IDLE_GATES) or type(op) is qml.BasisState or type(op) in _WITH_PHASE:
         return True
@@ -89,6 +95,8 @@ def _is_real(op: Any, has_angles: bool) -> bool:
         return not np.iscomplexobj(parameters(op)[0])
     if not op.has_matrix or len(op.wires) > _MOST_WIRES or isinstance(op, qml.ops.Conditional):
         return False
-    points = np.random.default_rng(0).uniform(0.4, 2.7, (2, len(parameters(op)))).tolist()
-    versions = [with_parameters(op, point) for point in points] if has_angles else [op]
+    versions = [op]
+    if has_angles:
+        points = np.random.default_rng(0).uniform(0.4, 2.7, (2, len(parameters(op))))
+        versions = [with_parameters(op, angles) for angles in points.tolist()]
     return not any(np.imag(version.matrix()).any() for version in versions)

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
 
 from pennylane_icans import patches
-from pennylane_icans.circuits.layout import Block, Layout, Structure, Trace
+from pennylane_icans.circuits.block import Block, Structure
+from pennylane_icans.circuits.layout import Layout, Trace
 from pennylane_icans.circuits.packing import Packing
 from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.circuits.stencil import Stencil
 from pennylane_icans.planning.lean import excitations
 from pennylane_icans.planning.lean.cones import reach
+from pennylane_icans.planning.lean.packs import pack_gates
 from pennylane_icans.planning.lean.regrouping import Regrouped, Support, regroup
 from pennylane_icans.planning.weighted import WeightedPlan
 from pennylane_icans.sampling.providers import provider_for
@@ -23,7 +26,7 @@ from pennylane_icans.sampling.providers.plain import is_stock
 
 _regrouped: WeakKeyDictionary[Readout, Regrouped] = WeakKeyDictionary()
 _layouts: WeakKeyDictionary[Layout, Layout] = WeakKeyDictionary()
-_assumed: WeakKeyDictionary[Any, Assumptions] = WeakKeyDictionary()
+_assumed: WeakKeyDictionary[Device, Assumptions] = WeakKeyDictionary()
 
 
 class Assumptions(NamedTuple):
@@ -54,28 +57,32 @@ class LeanPlan(WeightedPlan):
 
 def padded(layout: Layout, traced_angles: list[np.ndarray]) -> Trace:
     """Return the trace of a packed layout. The gates that a plan has added stand at zero."""
-    angles = list(traced_angles)
-    for index, block in enumerate(layout.blocks):
-        if added := len(block.circuit.slots) - angles[index].shape[1]:
-            angles[index] = np.hstack([angles[index], np.zeros((len(angles[index]), added))])
+    angles = []
+    for block, traced in zip(layout.blocks, traced_angles):
+        copies, slots = traced.shape
+        added = len(block.circuit.slots) - slots
+        angles.append(np.hstack([traced, np.zeros((copies, added))]) if added else traced)
     return Trace(layout, angles)
 
 
 def _packed(block: Block) -> Block:
     if not block.circuit.readout.settings:
         return block
-    slots, assumed = block.stencil.slots.tolist(), assumptions(block.device)
+    slots = block.stencil.slots.tolist()
+    assumed = assumptions(block.device)
     structure, packing = block.structure.derived.get(
         (assumed, *slots), lambda: _pack_structure(block.structure, slots, assumed)
     )
     return replace(block, structure=structure, packing=packing)
 
 
-def assumptions(device: Any) -> Assumptions:
+def assumptions(device: Device) -> Assumptions:
     """Return what a plan may assume of a device."""
     if device not in _assumed:
-        exact = not provider_for(device).has_noise_model
-        _assumed[device] = Assumptions(True, exact, exact and is_stock(device))
+        is_noiseless = not provider_for(device).has_noise_model
+        _assumed[device] = Assumptions(
+            is_local=True, commutes=is_noiseless, is_ideal=is_noiseless and is_stock(device)
+        )
     return _assumed[device]
 
 
@@ -86,14 +93,13 @@ def _pack_structure(
         original = structure.circuit.readout
         if original not in _regrouped:
             _regrouped[original] = regroup(original)
-        readout, by_setting = _regrouped[original]
-        supports = [support for own in by_setting for support in own]
-        reached = None
-        if assumed.is_local and slots:
-            reached = reach(structure, supports, assumed.commutes)[slots]
-        structure = Structure(replace(structure.circuit, readout=readout), structure.rules)
-        structure, stencil = with_fewest_shifts(structure, slots, supports, assumed)
-        return structure, Packing(structure.circuit, stencil, reached)
+        readout, supports = _regrouped[original]
+        regrouped = Structure(replace(structure.circuit, readout=readout), structure.rules)
+        lean, stencil = with_fewest_shifts(regrouped, slots, supports, assumed)
+        if not (assumed.is_local and slots):
+            return lean, Packing.gate_by_gate(lean.circuit, stencil)
+        reached = reach(structure, supports, assumed.commutes)[slots]
+        return lean, pack_gates(lean.circuit, stencil, reached)
 
 
 def with_fewest_shifts(
@@ -104,4 +110,4 @@ def with_fewest_shifts(
         structure = excitations.on_basis_states(structure)
     if assumed.is_ideal:
         structure, slots = excitations.on_real_states(structure, slots, supports)
-    return structure, Stencil(slots, [structure.rules[slot] for slot in slots])
+    return structure, structure.stencil(slots)

@@ -6,81 +6,101 @@ arXiv:2201.01471.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.circuits.grouping import Group, Part, pauli_setting
-from pennylane_icans.circuits.readout import Readout, Setting
+from pennylane_icans.circuits.grouping import Group, Part, are_parities, pauli_setting
+from pennylane_icans.circuits.readout import Diagonal, Parity, Readout, Setting
 from pennylane_icans.planning.lean.clifford import clifford_setting
 
+#: Pauli words, each with what it adds to the features.
 Words = dict[PauliWord, list[Part]]
-#: For each wire or mid-circuit measurement, the Paulis that a part of a setting may hold there.
-Support = dict[Any, str]
-_KINDS = ("parities", "diagonals", "marginals")
+#: For each wire or mid-circuit measurement, the Paulis that a contribution may hold there.
+Support = dict[Hashable, str]
 #: How often the shares of a term are refitted to the shots that they imply for its groups.
 _SHARING_ROUNDS = 2
 
 
 class Regrouped(NamedTuple):
-    """A readout, with the support of each setting's parities, diagonals and marginals in turn."""
+    """A readout, with the support of each contribution of each of its settings in turn."""
 
     readout: Readout
-    supports: list[list[Support]]
+    supports: list[Support]
 
 
 def regroup(readout: Readout) -> Regrouped:
     """Return a readout of the same features whose measurement groups need fewer shots."""
     words = _words(readout)
-    made: list[tuple[Setting, list[Support]]] = []
+    settings: list[Setting] = []
+    supports: list[Support] = []
     groups: list[Group] = []
-    home: dict[PauliWord, int] = {}
+    home: dict[PauliWord, int] = {}  # the first group of each word
+
     for preferred in readout.preferred:
-        own = [word for word in dict.fromkeys(preferred) if word in words and word not in home]
-        if _needs_entangling(own, words):
-            parts = {word: words.pop(word) for word in own}
-            supports = [dict(word) for word in own for _ in parts[word]]
-            made.append((clifford_setting(parts), supports))
+        left = [word for word in dict.fromkeys(preferred) if word in words and word not in home]
+        if _needs_entangling(left, words):
+            parts = {word: words.pop(word) for word in left}
+            settings.append(clifford_setting(parts))
+            supports += [dict(word) for word in left for _ in parts[word]]
         else:
-            _insert(own, groups, home, first=len(groups))
+            _insert(left, groups, home, first=len(groups))
+
     weights = {word: _weight(parts) for word, parts in words.items()}
-    _insert(sorted(words, key=weights.__getitem__, reverse=True), groups, home)
-    _share_terms(words, weights, groups, home)
-    plain = [*map(pauli_setting, groups), *(s for s in readout.settings if not s.letters)]
-    made += [(setting, _supports(setting)) for setting in plain]
-    settings = tuple(setting for setting, _ in made)
-    return Regrouped(Readout(settings, readout.offsets), [supports for _, supports in made])
+    heaviest_first = sorted(words, key=weights.__getitem__, reverse=True)
+    _insert(heaviest_first, groups, home)
+    shares = _shares(heaviest_first, words, weights, groups, home)
+    for word, of_groups in zip(heaviest_first, shares):
+        for index in np.flatnonzero(of_groups).tolist():
+            groups[index].parts += [_scaled(part, of_groups[index]) for part in words[word]]
+
+    in_other_bases = [setting for setting in readout.settings if not setting.letters]
+    for setting in [*map(pauli_setting, groups), *in_other_bases]:
+        settings.append(setting)
+        supports += _supports(setting)
+    return Regrouped(Readout(tuple(settings), readout.offsets), supports)
 
 
 def _words(readout: Readout) -> Words:
-    """Return the Pauli words of a readout, each with what it adds to the features."""
+    """Take apart the settings of a readout that measure Paulis."""
     words: Words = {}
-    for setting in (s for s in readout.settings if s.letters):
+    for setting in readout.settings:
+        if not setting.letters:
+            continue
         wires = setting.measurement.wires.tolist()
-        for kind in _KINDS:
-            for *head, positions in getattr(setting, kind):
-                word = PauliWord({wires[k]: setting.letters[k] for k in positions})
-                part = Part(kind, tuple(head), tuple(wires[k] for k in positions))
-                words.setdefault(word, []).append(part)
+        for contribution in setting.contributions:
+            letters = {wires[bit]: setting.letters[bit] for bit in contribution.positions}
+            part = Part(contribution._replace(positions=()), tuple(letters))
+            words.setdefault(PauliWord(letters), []).append(part)
     return words
 
 
 def _weight(parts: list[Part]) -> float:
-    sizes = (1.0 if part.kind == "marginals" else np.abs(part.head[1]).max() for part in parts)
+    """Add up the most that one shot of each part can add to a feature."""
+    sizes = []
+    for contribution, _ in parts:
+        if isinstance(contribution, Parity):
+            sizes.append(np.abs(contribution.coefficient))
+        elif isinstance(contribution, Diagonal):
+            sizes.append(np.abs(contribution.values).max())
+        else:
+            sizes.append(1.0)
     return float(sum(sizes))
 
 
-def _are_parities(parts: list[Part]) -> bool:
-    return all(part.kind == "parities" for part in parts)
-
-
-def _needs_entangling(own: list[PauliWord], words: Words) -> bool:
+def _needs_entangling(group: list[PauliWord], words: Words) -> bool:
     """Return whether a group commutes, but not qubit by qubit, and so needs a Clifford circuit."""
-    clashes = [sum(b[w] not in ("I", p) for w, p in a.items()) for a, b in combinations(own, 2)]
-    commute = not any(count % 2 for count in clashes)
-    return any(clashes) and commute and all(_are_parities(words[word]) for word in own)
+    clashes = [_count_clashes(first, second) for first, second in combinations(group, 2)]
+    all_commute = all(count % 2 == 0 for count in clashes)
+    return any(clashes) and all_commute and all(are_parities(words[word]) for word in group)
+
+
+def _count_clashes(first: PauliWord, second: PauliWord) -> int:
+    """Count the wires on which two words hold different Paulis."""
+    return sum(second[wire] not in ("I", letter) for wire, letter in first.items())
 
 
 def _insert(
@@ -88,55 +108,68 @@ def _insert(
 ) -> None:
     """Put each new word into the first group, from ``first`` on, that it commutes with by qubit."""
     for word in words:
-        if word not in home:
-            fits = (k for k in range(first, len(groups)) if groups[k].accepts(word))
-            home[word] = next(fits, len(groups))
-            if home[word] == len(groups):
-                groups.append(Group())
-            groups[home[word]].add(word, [])
+        if word in home:
+            continue
+        fitting = (index for index in range(first, len(groups)) if groups[index].accepts(word))
+        home[word] = next(fitting, len(groups))
+        if home[word] == len(groups):
+            groups.append(Group())
+        groups[home[word]].add(word, [])
 
 
-def _share_terms(
-    words: Words, weights: dict[PauliWord, float], groups: list[Group], home: dict[PauliWord, int]
-) -> None:
-    """Split each coefficient among the groups that can measure its word, by their shots.
+def _shares(
+    order: list[PauliWord],
+    words: Words,
+    weights: dict[PauliWord, float],
+    groups: list[Group],
+    home: dict[PauliWord, int],
+) -> np.ndarray:
+    """Add each word to all groups that accept it, and return its (words, groups) share in each.
 
-    The diagonal words of one group stay together. Near a basis state, as for a molecule, their
-    noise largely cancels there, and would not if they were measured apart.
+    A group's share follows its shots. The diagonal words of one group stay together. Near a basis
+    state, as for a molecule, their noise largely cancels there, and would not if they were apart.
     """
-    order = sorted(words, key=weights.__getitem__, reverse=True)
-    reads = np.zeros((len(order), len(groups)))
-    for row, word in zip(reads, order):
-        row[home[word]] = 1
-        if _are_parities(words[word]) and set(word.values()) != {"Z"}:
-            for k, group in enumerate(groups):
-                if group.accepts(word):
-                    group.add(word, [])
-                    row[k] = 1
-    size = np.array([weights[word] for word in order])[:, None]
-    size = np.maximum(size / (size.max(initial=0) or 1.0), 1e-100)
     shares = np.eye(len(groups))[[home[word] for word in order]]
+    is_read = shares.copy()
+    for row, word in enumerate(order):
+        is_diagonal = set(word.values()) == {"Z"}
+        if is_diagonal or not are_parities(words[word]):
+            continue
+        for column, group in enumerate(groups):
+            if group.accepts(word):
+                group.add(word, [])
+                is_read[row, column] = 1
+
+    size = np.array([weights[word] for word in order])[:, None]
+    largest = size.max(initial=0) or 1.0
+    size = np.maximum(size / largest, 1e-100)  # so that no square overflows or vanishes
     for _ in range(_SHARING_ROUNDS):
-        shares = reads * np.sqrt(((shares * size) ** 2).sum(axis=0))
+        shots_of_groups = np.sqrt(((shares * size) ** 2).sum(axis=0))
+        shares = is_read * shots_of_groups
         shares /= shares.sum(axis=1, keepdims=True)
-    for word, row in zip(order, shares):
-        for k in np.flatnonzero(row).tolist():
-            groups[k].parts += [
-                part
-                if row[k] == 1
-                else Part(part.kind, (part.head[0], part.head[1] * row[k]), part.wires)
-                for part in words[word]
-            ]
+    return shares
+
+
+def _scaled(part: Part, share: float) -> Part:
+    """Return a share of a part. Only Pauli words are ever shared."""
+    if share == 1:
+        return part
+    parity = part.contribution
+    assert isinstance(parity, Parity)
+    return Part(Parity(parity.feature, parity.coefficient * share), part.wires)
 
 
 def _supports(setting: Setting) -> list[Support]:
-    """Return the Paulis that each part of a setting may hold on each of its wires."""
+    """Return the Paulis that each contribution of a setting may hold on each of its wires."""
     measurement = setting.measurement
     if measurement.mv is None:
         wires = measurement.wires.tolist()
     else:
         wires = [value.measurements[0] for value in measurement.mv]
     letters = setting.letters or ["XYZ"] * setting.width
-    exact = [{wires[k]: letters[k] for k in part[-1]} for part in setting.parities]
-    others: Any = (*setting.diagonals, *setting.marginals)
-    return exact + [{wires[k]: "I" + letters[k] for k in part[-1]} for part in others]
+    supports = []
+    for contribution in setting.contributions:
+        # A table of values is a sum of words, some of which leave a wire alone.
+        also = "" if isinstance(contribution, Parity) else "I"
+        supports.append({wires[bit]: also + letters[bit] for bit in contribution.positions})
+    return supports

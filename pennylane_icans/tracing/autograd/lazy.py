@@ -23,39 +23,60 @@ from pennylane_icans.tracing.readings import EstimateLookup, is_discrete
 
 #: The lookup of each trace level, for as long as one of its boxes lives.
 LOOKUPS: WeakValueDictionary[float, EstimateLookup] = WeakValueDictionary()
+#: Functions that need only the shape or the dtype of a value.
 _TYPE_QUERIES = (
-    *("ndim", "shape", "size", "isscalar", "iscomplexobj", "result_type"),
-    *("zeros_like", "ones_like"),
+    "ndim",
+    "shape",
+    "size",
+    "isscalar",
+    "iscomplexobj",
+    "result_type",
+    "zeros_like",
+    "ones_like",
 )
-_placeholder, _own_node = Box._value, Box._node
+#: Functions whose result has a shape that depends on the values that they get.
+_SEARCHES = ("nonzero", "flatnonzero", "argwhere")
+#: Differentiable functions in which a whole number may be an index or a count.
+_SHAPED_BY_INTEGERS = ("__getitem__", "repeat", "tile", "roll", "linspace")
+# A measured box hides these two slots of a box behind properties, and reaches them from here.
+_value_slot = Box._value
+_node_slot = Box._node
 
 
 class MeasuredNode(GraphNode):
     """An operation whose result depends on a measurement. Comparisons are recorded too."""
 
     @staticmethod
-    def with_placeholder(box: Any) -> Any:
+    def with_placeholder(box: MeasuredBox) -> ArrayBox:
         """Return an ordinary box around the placeholder, which can be unwrapped for free."""
-        return ArrayBox(_placeholder.__get__(box), box._trace, box._node)
+        return ArrayBox(_value_slot.__get__(box), box._trace, box._node)
 
     def box(self, value: Any, level: float) -> Any:
-        return (DiscreteBox if is_discrete(value) else MeasuredBox)(value, level, self)
+        box_type = DiscreteBox if is_discrete(value) else MeasuredBox
+        return box_type(value, level, self)
 
     def box_result(self, value: Any, level: float) -> Any:
-        lookup, name = LOOKUPS[level], self.fun.__name__
-        if name in ("nonzero", "flatnonzero", "argwhere") or (name, len(self.args)) == ("where", 1):
+        lookup = LOOKUPS[level]
+        name = self.fun.__name__
+        if name in _SEARCHES or (name == "where" and len(self.args) == 1):
             return lookup.estimate(self)
-        # An index decides a shape, and so may a count in any function that is not elementwise.
-        recorded = name == "where" or (name != "__getitem__" and is_differentiable(self.fun))
-        recorded = recorded and name not in ("repeat", "tile", "roll", "linspace")
-        if recorded or not any(is_discrete(self.args[i]) for i in self.argnums):
+        if not self._may_take_shape_from_measurement():
             return super().box_result(value, level)
+        # Look at the whole numbers, and record the operation again with those as constants.
         args = list(self.args)
-        for i, parent in zip(self.argnums, self.parents):
-            args[i] = (
-                lookup.estimate(parent) if is_discrete(args[i]) else parent.box(args[i], level)
-            )
+        for position, parent in zip(self.argnums, self.parents):
+            if is_discrete(args[position]):
+                args[position] = lookup.estimate(parent)
+            else:
+                args[position] = parent.box(args[position], level)
         return self.fun(*args, **self.kwargs)
+
+    def _may_take_shape_from_measurement(self) -> bool:
+        """An index decides a shape, and so may a count in any function that is not elementwise."""
+        name = self.fun.__name__
+        if name == "where" or (is_differentiable(self.fun) and name not in _SHAPED_BY_INTEGERS):
+            return False
+        return any(is_discrete(self.args[position]) for position in self.argnums)
 
 
 class _FinishedCallNode:
@@ -70,7 +91,12 @@ notrace_primitives[MeasuredNode] = {getattr(anp, name) for name in _TYPE_QUERIES
 
 
 class _LazyArray:
-    """The array methods that a measured box shares with the value that is unwrapped from it."""
+    """The array methods that a measured box shares with the value that is unwrapped from it.
+
+    Attributes:
+        _source: the node of the value
+        _template: a made-up array of its shape and dtype
+    """
 
     __slots__ = ()
     _lookup: EstimateLookup
@@ -130,23 +156,25 @@ class MeasuredBox(_LazyArray, ArrayBox):
     __module__ = ArrayBox.__module__  # qml.math dispatches on the module of a type
 
     def __init__(self, value: Any, level: float, node: GraphNode) -> None:
-        _placeholder.__set__(self, value)
-        _own_node.__set__(self, node)
+        _value_slot.__set__(self, value)
+        _node_slot.__set__(self, node)
         Box._trace.__set__(self, level)
         self._lookup = LOOKUPS[level]
         self._lookup.handed_out.append(ref(self))
 
-    _source = property(_own_node.__get__)
-    _template = property(lambda self: getval(_placeholder.__get__(self)))
+    _source = property(_node_slot.__get__)
+    _template = property(lambda self: getval(_value_slot.__get__(self)))
 
     @property
     def _node(self) -> Any:
-        return self._source if self._lookup.look else notrace_primitives[_FinishedCallNode]
+        is_call_running = self._lookup.look is not None
+        return self._source if is_call_running else notrace_primitives[_FinishedCallNode]
 
     @property
     def _value(self) -> Any:
         # Libraries unwrap a box just to read its type, so this alone must not measure it.
-        value = None if self._lookup.look else self._lookup.estimate_or_none(self._source)
+        is_call_running = self._lookup.look is not None
+        value = None if is_call_running else self._lookup.estimate_or_none(self._source)
         return _Unwrapped(self) if value is None else value
 
     def __copy__(self) -> MeasuredBox:
@@ -160,6 +188,8 @@ class MeasuredBox(_LazyArray, ArrayBox):
 
 
 def _bitwise(logical: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Return an operator that is recorded on truth values, and that measures integers."""
+
     def method(*operands: Any) -> Any:
         if all(np.result_type(getval(operand)).kind == "b" for operand in operands):
             return logical(*operands)
@@ -200,7 +230,9 @@ class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
     __module__ = ArrayBox.__module__
 
     def __init__(self, box: MeasuredBox) -> None:
-        self._lookup, self._source, self._template = box._lookup, box._source, box._template
+        self._lookup = box._lookup
+        self._source = box._source
+        self._template = box._template
 
     def numpy(self) -> _Unwrapped:
         """Return this object unmeasured, since ``qml.math`` calls this only to read the dtype."""
@@ -210,16 +242,17 @@ class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
         return np.array(self._untracked(), dtype)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        numbers = _map_unwrapped(inputs, _LazyArray._untracked)
         if any(isinstance(item, Box) for item in inputs):
-            return getattr(anp, ufunc.__name__)(*_map_unwrapped(inputs, _LazyArray._untracked))
-        return getattr(ufunc, method)(*_map_unwrapped(inputs, _LazyArray._untracked), **kwargs)
+            return getattr(anp, ufunc.__name__)(*numbers)
+        return getattr(ufunc, method)(*numbers, **kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: tuple, kwargs: dict) -> Any:
         is_type_query = function.__name__ in _TYPE_QUERIES
         read = operator.attrgetter("_template") if is_type_query else _LazyArray._untracked
-        return function(
-            *_map_unwrapped(args, read), **{k: _map_unwrapped(v, read) for k, v in kwargs.items()}
-        )
+        args = _map_unwrapped(args, read)
+        kwargs = {name: _map_unwrapped(value, read) for name, value in kwargs.items()}
+        return function(*args, **kwargs)
 
     def __getitem__(self, index: Any) -> Any:
         return self._untracked()[index]
@@ -230,7 +263,8 @@ class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
         return getattr(self._untracked(), name)
 
 
-def _map_unwrapped(value: Any, read: Callable[[Any], Any]) -> Any:
+def _map_unwrapped(value: Any, read: Callable[[_Unwrapped], Any]) -> Any:
+    """Apply ``read`` to each unwrapped value in nested tuples and lists."""
     if type(value) in (tuple, list):
         return type(value)(_map_unwrapped(item, read) for item in value)
     return read(value) if isinstance(value, _Unwrapped) else value

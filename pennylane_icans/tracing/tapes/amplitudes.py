@@ -7,10 +7,12 @@ comes from rotations before it, by angles that are zero now and linear in ``U^da
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from scipy.linalg import hadamard
 
 from pennylane_icans.limits import check_limit
@@ -22,63 +24,81 @@ TRAINABLE_STATES = (qml.StatePrep, qml.MottonenStatePreparation)
 _MOST_WIRES = 8
 
 
-def trained_state(op: Any, front: Front) -> list[Any]:
+def trained_state(op: Operator, front: Front) -> list[Operator]:
     """Return gates that take wires in the state zero to the state of ``op``, to first order."""
-    wires, (state,) = op.wires.tolist(), parameters(op)
+    wires = op.wires.tolist()
     check_limit(
         len(wires), _MOST_WIRES, "wires with trained amplitudes", "Train rotations instead."
     )
-    now = np.asarray(front.number(state))
+    (state,) = parameters(op)
+    numbers = np.asarray(front.number(state))  # (amplitudes,) or (rows, amplitudes)
+    normalised = numbers / np.linalg.norm(numbers, axis=-1, keepdims=True)
+    gates, unitary = _preparation(normalised, wires)
+
+    # The real part of U^dagger state is reached by words with a Y, and minus its imaginary part
+    # by words of Xs alone.
     if qml.math.get_interface(state) == "torch" and not state.is_complex():
         state = state.double()
-    gates, unitary = _preparation(now / np.linalg.norm(now, axis=-1, keepdims=True), wires)
-    real, imaginary = qml.math.real(state), qml.math.imag(state) if np.iscomplexobj(now) else None
+    real = qml.math.real(state)
+    overlaps = {"Y": _times(real, unitary.real)}
+    if np.iscomplexobj(numbers):
+        imaginary = qml.math.imag(state)
+        overlaps["Y"] = overlaps["Y"] + _times(imaginary, unitary.imag)
+        overlaps["X"] = _times(real, unitary.imag) - _times(imaginary, unitary.real)
 
-    def times(matrix: np.ndarray, part: Any) -> Any:
-        like = part.new_tensor(matrix) if hasattr(part, "new_tensor") else matrix
-        return qml.math.sum(part[..., None] * like, axis=-2)
-
-    overlaps = {"Y": times(unitary.real, real)}
-    if imaginary is not None:
-        overlaps["Y"] = overlaps["Y"] + times(unitary.imag, imaginary)
-        overlaps["X"] = times(unitary.imag, real) - times(unitary.real, imaginary)
     rotations = []
     for letter, overlap in overlaps.items():
         angles = 2 * overlap / overlaps["Y"][..., :1]
-        for k in range(1, now.shape[-1]):
-            flipped = [wire for wire, bit in zip(wires, f"{k:0{len(wires)}b}") if bit == "1"]
+        for basis_state in range(1, numbers.shape[-1]):
+            bits = f"{basis_state:0{len(wires)}b}"
+            flipped = [wire for wire, bit in zip(wires, bits) if bit == "1"]
             word = letter + "X" * (len(flipped) - 1)
-            rotations.append(qml.PauliRot(angles[..., k], word, flipped))
+            rotations.append(qml.PauliRot(angles[..., basis_state], word, flipped))
     return rotations + gates
 
 
-def _preparation(state: np.ndarray, wires: list[Any]) -> tuple[list[Any], np.ndarray]:
+def _times(vector: Any, matrix: np.ndarray) -> Any:
+    """Return ``vector @ matrix`` for each row, in the framework of the vector."""
+    factor = vector.new_tensor(matrix) if hasattr(vector, "new_tensor") else matrix
+    return qml.math.sum(vector[..., None] * factor, axis=-2)
+
+
+def _preparation(state: np.ndarray, wires: list[Hashable]) -> tuple[list[Operator], np.ndarray]:
     """Return the gates that prepare a state, by multiplexed rotations, and their matrix."""
-    rows, size, is_complex = state.shape[:-1], state.shape[-1], np.iscomplexobj(state)
-    gates, unitary = [], np.broadcast_to(np.eye(size), (*rows, size, size))
+    *rows, size = state.shape
+    is_complex = np.iscomplexobj(state)
+    gates = []
+    unitary = np.broadcast_to(np.eye(size), (*rows, size, size))
     for level in range(len(wires)):
+        # The axes are the earlier wires, this wire, and the later ones.
         halves = state.reshape(*rows, 2**level, 2, -1)
         is_signed = level == len(wires) - 1 and not is_complex
-        sizes = halves[..., 0] if is_signed else np.linalg.norm(halves, axis=-1)
-        half = np.arctan2(sizes[..., 1], sizes[..., 0])
-        gates += _multiplexed(qml.RY, 2 * half, wires[: level + 1])
-        turn = np.array([[np.cos(half), -np.sin(half)], [np.sin(half), np.cos(half)]])
-        parts = unitary.reshape(*rows, 2**level, 2, -1)
-        unitary = np.einsum("ab...c,...cbk->...cak", turn, parts).reshape(*rows, size, size)
-    for level in range(len(wires)) if is_complex else ():
+        norms = halves[..., 0] if is_signed else np.linalg.norm(halves, axis=-1)
+        half_angle = np.arctan2(norms[..., 1], norms[..., 0])
+        gates += _multiplexed(qml.RY, 2 * half_angle, wires[: level + 1])
+        cos = np.cos(half_angle)
+        sin = np.sin(half_angle)
+        rotation = np.array([[cos, -sin], [sin, cos]])
+        before = unitary.reshape(*rows, 2**level, 2, -1)
+        unitary = np.einsum("ab...c,...cbk->...cak", rotation, before).reshape(*rows, size, size)
+    if not is_complex:
+        return gates, unitary
+    for level in range(len(wires)):
         phases = np.angle(state).reshape(*rows, 2**level, 2, -1).mean(axis=-1)
         gates += _multiplexed(qml.RZ, phases[..., 1] - phases[..., 0], wires[: level + 1])
-    return gates, unitary * np.exp(1j * np.angle(state))[..., None] if is_complex else unitary
+    return gates, unitary * np.exp(1j * np.angle(state))[..., None]
 
 
-def _multiplexed(gate: Any, angles: np.ndarray, wires: list[Any]) -> list[Any]:
+def _multiplexed(gate: type[Operator], angles: np.ndarray, wires: list[Hashable]) -> list[Operator]:
     """Turn the last wire by the angle that the others select, with CNOTs along a Gray code."""
     *controls, target = wires
     count = angles.shape[-1]
-    codes = [k ^ (k >> 1) for k in range(count)]
-    turns, gates = angles @ hadamard(count) / count, []
-    for code, following in zip(codes, [*codes[1:], 0]):
+    gray_codes = [number ^ (number >> 1) for number in range(count)]
+    turns = angles @ hadamard(count) / count
+    gates = []
+    for code, following in zip(gray_codes, [*gray_codes[1:], 0]):
         gates.append(gate(turns[..., code][()], target))
         if controls:
-            gates.append(qml.CNOT([controls[-(code ^ following).bit_length()], target]))
+            changed_bit = (code ^ following).bit_length()  # The last control is bit 1.
+            gates.append(qml.CNOT([controls[-changed_bit], target]))
     return gates

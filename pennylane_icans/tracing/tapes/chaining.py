@@ -8,16 +8,30 @@ as through any other classical part.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
+from pennylane_icans.circuits.shift_rules import ShiftRule
 from pennylane_icans.tracing.front import Front
 from pennylane_icans.tracing.tapes.gates import Gates
 
 #: Looks up the lazy features of one recorded call by index or slice.
-Features = Callable[[Any], Any]
+Features = Callable[[int | slice], Any]
+
+
+class _MeasuredAngle(NamedTuple):
+    """An angle that another QNode gave.
+
+    Attributes:
+        change: the lazy angle less its estimate, which is zero but has a derivative
+        shifted: the features at each shift of its rule
+    """
+
+    rule: ShiftRule
+    change: Any
+    shifted: list[Features]
 
 
 def through_measured_angles(
@@ -35,27 +49,34 @@ def through_measured_angles(
         centre: its features at those angles
         record: records the circuit at other angles, with nothing trained
     """
-    parts = []
+    measured = []
     for slot in slots:
-        rule, angle, shifted = gates.rules[slot], gates.angles[slot], []
+        rule = gates.rules[slot]
+        shifted = []
         for scale, shift in zip(rule.scale, rule.shift):
             moved = angles.copy()
             moved[:, slot] = scale * moved[:, slot] + shift
             shifted.append(record(moved))
+        angle = gates.angles[slot]
         estimate = front.number(angle)
         if qml.math.get_interface(angle) == "torch":
             estimate = angle.new_tensor(estimate)
-        parts.append((rule, angle - estimate, shifted))
+        measured.append(_MeasuredAngle(rule, angle - estimate, shifted))
 
-    def features(which: Any) -> Any:
-        total = unshifted = centre(which)
-        for rule, change, shifted in parts:
-            values = [own(which) for own in shifted]
-            slope = sum(value * float(c) for value, c in zip(values, rule.coefficient))
-            bend = sum(value * float(c) for value, c in zip([*values, unshifted], rule.second))
-            if change.ndim and isinstance(which, slice):
+    def features(which: int | slice) -> Any:
+        unshifted = centre(which)
+        total = unshifted
+        for rule, change, shifted in measured:
+            values = [at_shift(which) for at_shift in shifted]
+            slope = _weighted_sum(values, rule.coefficient)
+            curvature = _weighted_sum([*values, unshifted], rule.second)
+            if change.ndim and isinstance(which, slice):  # Both have an axis of copies.
                 change = change[:, None]
-            total = total + (slope + bend * change / 2) * change
+            total = total + (slope + curvature * change / 2) * change
         return total
 
     return features
+
+
+def _weighted_sum(values: list[Any], weights: np.ndarray) -> Any:
+    return sum(value * float(weight) for value, weight in zip(values, weights))

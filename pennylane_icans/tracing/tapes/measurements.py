@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.measurements import (
     CountsMP,
     ExpectationMP,
+    MeasurementProcess,
     ProbabilityMP,
     SampleMP,
     ShadowExpvalMP,
     VarianceMP,
 )
+from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
 
 from pennylane_icans import compat
-from pennylane_icans.circuits.grouping import ReadoutBuilder, Squared
+from pennylane_icans.circuits.grouping import Measurable, ReadoutBuilder, Source, Squared
 from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.errors import ReturnsSamples
 from pennylane_icans.operators import cache_key
 from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.tapes.chaining import Features
 from pennylane_icans.tracing.tapes.gates import Gates
 from pennylane_icans.tracing.tapes.observables import Term, squared, terms
 
 #: Gets a way to look features up by index or slice, and returns a measurement's result.
-Result = Callable[[Callable[[Any], Any]], Any]
+Result = Callable[[Features], Any]
 
 
 class Measurements:
@@ -38,12 +43,15 @@ class Measurements:
         results: one function for each measurement
     """
 
-    def __init__(self, tape: Any, device: Any, gates: Gates, front: Front) -> None:
+    def __init__(self, tape: QuantumScript, device: Device, gates: Gates, front: Front) -> None:
         self.key: list[Hashable] = []
         self.size = 0
         self._steps: list[Callable[[ReadoutBuilder], None]] = []
-        self._gates, self._front = gates, front
-        self.results = [self._add(m, tape, device) for m in tape.measurements]
+        self._tape = tape
+        self._device = device
+        self._gates = gates
+        self._front = front
+        self.results = [self._add(measurement) for measurement in tape.measurements]
 
     def readout(self) -> Readout:
         """Sort the terms of all features into measurement groups."""
@@ -52,75 +60,89 @@ class Measurements:
             step(builder)
         return builder.build()
 
-    def _add(self, measurement: Any, tape: Any, device: Any) -> Result:
+    def _add(self, measurement: MeasurementProcess) -> Result:
         """Add the features of a measurement, and return how its result is computed from them."""
         if isinstance(measurement, ProbabilityMP):
-            return self._distribution(measurement, tape, device)
-        if isinstance(measurement, ShadowExpvalMP):  # The terms give its mean with less noise.
-            many = isinstance(measurement.H, list | tuple)
-            observables = measurement.H if many else [measurement.H]
-            means = [self._expectation(terms(each, self._front)) for each in observables]
-            if len(means) == 1:
-                return means[0]
-            return lambda feature: qml.math.stack([mean(feature) for mean in means], axis=-1)
+            return self._distribution(measurement)
+        if isinstance(measurement, ShadowExpvalMP):
+            return self._shadow_expectations(measurement)
         if isinstance(measurement, SampleMP | CountsMP):
             raise ReturnsSamples(
-                f"The QNode returns {type(measurement).__name__.removesuffix('MP').lower()} on "
-                f"wires {measurement.wires.tolist()}, which has no gradient that shots can "
-                'estimate. Use AutoCANSOptimizer with method="auto" or "model", SPSA or SOFF from '
-                "icans.baselines, or return qml.expval, qml.var or qml.probs."
+                f'{_has_no_gradient(measurement)} Use AutoCANSOptimizer with method="auto" or '
+                '"model", SPSA or SOFF from icans.baselines, or return qml.expval, qml.var or '
+                "qml.probs."
             )
-        source = measurement.obs if measurement.mv is None else measurement.mv
-        if not isinstance(measurement, ExpectationMP | VarianceMP) or source is None:
+        has_source = measurement.obs is not None or measurement.mv is not None
+        if not (has_source and isinstance(measurement, ExpectationMP | VarianceMP)):
             raise ValueError(
-                f"The QNode returns {type(measurement).__name__.removesuffix('MP').lower()} on "
-                f"wires {measurement.wires.tolist()}, which has no gradient that shots can "
-                "estimate. Return qml.expval or qml.var of an observable, or qml.probs."
+                f"{_has_no_gradient(measurement)} Return qml.expval or qml.var of an observable, "
+                "or qml.probs."
             )
         if measurement.mv is not None:
-            parts, square = [Term(1.0, source)], lambda _: [Term(1.0, Squared(source))]
+            parts = [Term(1.0, measurement.mv)]
         else:
-            parts, square = terms(source, self._front), squared
-            self._keep_user_groups(source)
+            parts = terms(measurement.obs, self._front)
+            self._keep_user_groups(measurement.obs)
         if isinstance(measurement, ExpectationMP):
             return self._expectation(parts)
-        parts = [t for t in parts if not isinstance(t.operator, PauliWord) or t.operator]
-        mean, mean_square = self._expectation(parts), self._expectation(square(parts))
+        return self._variance(parts)
+
+    def _shadow_expectations(self, measurement: ShadowExpvalMP) -> Result:
+        """Measure the terms of each observable, which gives the same mean with less noise."""
+        observables = _as_list(measurement.H)
+        means = [self._expectation(terms(observable, self._front)) for observable in observables]
+        if len(means) == 1:
+            return means[0]
+        return lambda feature: qml.math.stack([mean(feature) for mean in means], axis=-1)
+
+    def _variance(self, parts: list[Term]) -> Result:
+        without_offset = [term for term in parts if not term.is_identity]
+        mean = self._expectation(without_offset)
+        mean_square = self._expectation(squared(without_offset))
         return lambda feature: mean_square(feature) - mean(feature) ** 2
 
-    def _keep_user_groups(self, observable: Any) -> None:
+    def _keep_user_groups(self, observable: Operator) -> None:
         """Keep the measurement groups that the user computed for a Hamiltonian."""
-        indices = getattr(observable, "grouping_indices", None)
-        if not indices:
+        groups = getattr(observable, "grouping_indices", None)
+        if not groups:
             return
 
         def keep_groups(builder: ReadoutBuilder) -> None:
-            words = [list(op.pauli_rep or ()) for op in observable.terms()[1]]
-            builder.keep_together([word for i in group for word in words[i]] for group in indices)
+            _, operators = observable.terms()
+            words = [list(operator.pauli_rep or ()) for operator in operators]
+            builder.keep_together(
+                [word for index in group for word in words[index]] for group in groups
+            )
 
-        self.key.append(cache_key(indices))
+        self.key.append(cache_key(groups))
         self._steps.append(keep_groups)
 
     def _expectation(self, parts: list[Term]) -> Result:
         """Add one feature for all fixed terms, and one for each term with a trained coefficient."""
-        first = self.size
-        trained = [term for term in parts if not isinstance(term.coefficient, float)]
-        self._add_feature([term for term in parts if isinstance(term.coefficient, float)])
+        of_fixed = self.size
+        self._add_feature([term for term in parts if not term.is_trained])
+        trained = [term for term in parts if term.is_trained]
         if not trained:
-            return lambda feature: feature(first)
+            return lambda feature: feature(of_fixed)
         for term in trained:
             self._add_feature([Term(1.0, term.operator)])
-        span, coefficients = slice(first + 1, self.size), [term.coefficient for term in trained]
-        return lambda feature: (
-            feature(first) + qml.math.sum(feature(span) * qml.math.stack(coefficients), axis=-1)
-        )
+        of_trained = slice(of_fixed + 1, self.size)
+        coefficients = [term.coefficient for term in trained]
+
+        def result(feature: Features) -> Any:
+            fixed = feature(of_fixed)
+            weighted = feature(of_trained) * qml.math.stack(coefficients)
+            return fixed + qml.math.sum(weighted, axis=-1)
+
+        return result
 
     def _add_feature(self, parts: list[Term]) -> None:
-        self.key.append(tuple((c, self._operator_key(operator)) for c, operator in parts))
+        keys = ((coefficient, self._operator_key(operator)) for coefficient, operator in parts)
+        self.key.append(tuple(keys))
         self._steps.append(lambda builder: builder.expectation(parts))
         self.size += 1
 
-    def _operator_key(self, operator: Any) -> Hashable:
+    def _operator_key(self, operator: Measurable) -> Hashable:
         if isinstance(operator, PauliWord):
             return operator
         if isinstance(operator, Squared):
@@ -129,28 +151,38 @@ class Measurements:
             return self._gates.outcome_key(operator)
         return cache_key(operator)
 
-    def _distribution(self, measurement: Any, tape: Any, device: Any) -> Result:
+    def _distribution(self, measurement: ProbabilityMP) -> Result:
         """Add one feature for each entry of a ``qml.probs``."""
-        source: Any
+        source: Source
         if measurement.mv is not None:
-            source = (
-                list(measurement.mv)
-                if isinstance(measurement.mv, list | tuple)
-                else [measurement.mv]
-            )
-            key, width = tuple(map(self._operator_key, source)), len(source)
+            source = _as_list(measurement.mv)
+            key = tuple(map(self._operator_key, source))
+            width = len(source)
         elif measurement.obs is not None:
             source = measurement.obs
-            key, width = (cache_key(source),), len(source.wires)
+            key = (cache_key(source),)
+            width = len(measurement.obs.wires)
         else:
-            source = tuple(
-                measurement.wires
-                or device.wires
-                or compat.wire_order(device, tape, self._front.number)
-            )
-            key, width = source, len(source)
+            source = key = tuple(measurement.wires or self._all_wires())
+            width = len(source)
         self.key.append((ProbabilityMP, key))
         self._steps.append(lambda builder: builder.distribution(source, width))
         span = slice(self.size, self.size + 2**width)
         self.size = span.stop
         return lambda feature: feature(span)
+
+    def _all_wires(self) -> Sequence[Hashable]:
+        """Return the wires of a bare ``qml.probs()``."""
+        return self._device.wires or compat.wire_order(self._device, self._tape, self._front.number)
+
+
+def _as_list(one_or_many: Any) -> list[Any]:
+    return list(one_or_many) if isinstance(one_or_many, list | tuple) else [one_or_many]
+
+
+def _has_no_gradient(measurement: MeasurementProcess) -> str:
+    name = type(measurement).__name__.removesuffix("MP").lower()
+    return (
+        f"The QNode returns {name} on wires {measurement.wires.tolist()}, which has no gradient "
+        "that shots can estimate."
+    )

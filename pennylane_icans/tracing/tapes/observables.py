@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
-from pennylane_icans.circuits.grouping import Squared
+from pennylane_icans.circuits.grouping import Measurable, Squared
 from pennylane_icans.operators import parameters
-from pennylane_icans.tracing.front import Front
+from pennylane_icans.tracing.front import Front, is_any_trained
 
 _MOST_MATRIX_WIRES = 10
 
@@ -22,25 +23,45 @@ class Term(NamedTuple):
     """``coefficient`` times a Pauli word or another operator. A fixed coefficient is a float."""
 
     coefficient: Any
-    operator: Any
+    operator: Measurable
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether the coefficient depends on the trained parameters."""
+        return not isinstance(self.coefficient, float)
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether the term is a constant."""
+        return isinstance(self.operator, PauliWord) and not self.operator
 
 
-def terms(observable: Any, front: Front) -> list[Term]:
+#: A coefficient that may still be complex, and a Pauli word or another operator.
+_Product = tuple[Any, PauliWord | Operator]
+
+
+def terms(observable: Operator, front: Front) -> list[Term]:
     """Return the terms of a Hermitian observable, with equal Pauli words merged."""
     words: dict[PauliWord, Any] = {}
     others = []
     for coefficient, operator in _expand(observable, front):
-        if isinstance(operator, PauliWord):
-            words[operator] = words[operator] + coefficient if operator in words else coefficient
-        else:
+        if not isinstance(operator, PauliWord):
             others.append((operator, coefficient))
-    return [Term(_real(c, operator, front), operator) for operator, c in (*words.items(), *others)]
+        elif operator in words:
+            words[operator] = words[operator] + coefficient
+        else:
+            words[operator] = coefficient
+    return [
+        Term(_real(coefficient, operator, front), operator)
+        for operator, coefficient in (*words.items(), *others)
+    ]
 
 
-def _real(coefficient: Any, operator: Any, front: Front) -> Any:
+def _real(coefficient: Any, operator: Measurable, front: Front) -> Any:
     """Return the real part of a coefficient, and refuse one that is complex or not finite."""
     number = complex(front.number(coefficient))
-    if not abs(number.imag) <= 1e-10 * max(1.0, abs(number.real)) or not math.isfinite(number.real):
+    is_real = abs(number.imag) <= 1e-10 * max(1.0, abs(number.real))
+    if not (is_real and math.isfinite(number.real)):
         raise ValueError(
             f"The observable has the coefficient {number} on {operator}. Coefficients must be "
             "finite and real: pass a Hermitian observable."
@@ -48,24 +69,21 @@ def _real(coefficient: Any, operator: Any, front: Front) -> Any:
     return qml.math.real(coefficient) if front.is_trained(coefficient) else number.real
 
 
-def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
+def _expand(op: Operator, front: Front) -> list[_Product]:
     """Multiply out sums and products into a list of (coefficient, operator)."""
-    trained = sum(map(front.is_trained, parameters(op))) > 0  # It also checks each value.
-    if not trained and op.pauli_rep is not None:
+    is_trained = is_any_trained(parameters(op), front)
+    if not is_trained and op.pauli_rep is not None:
         return [(front.number(coefficient), word) for word, coefficient in op.pauli_rep.items()]
-    if isinstance(op, LinearCombination | SProd):
-        scaled = [(op.scalar, op.base)] if isinstance(op, SProd) else zip(*op.terms())
-        return [
-            ((scalar if front.is_trained(scalar) else front.number(scalar)) * coefficient, operator)
-            for scalar, part in scaled
-            for coefficient, operator in _expand(part, front)
-        ]
+    if isinstance(op, SProd):
+        return _scaled(op.scalar, op.base, front)
+    if isinstance(op, LinearCombination):
+        return [term for scalar, part in zip(*op.terms()) for term in _scaled(scalar, part, front)]
     if isinstance(op, Sum):
         return [term for part in op.operands for term in _expand(part, front)]
     if isinstance(op, Prod):
         choices = itertools.product(*(_expand(part, front) for part in op.operands))
         return [_multiply(factors) for factors in choices]
-    if trained:
+    if is_trained:
         raise ValueError(
             f"The observable {op.name} on wires {op.wires.tolist()} is itself trained. Only "
             "coefficients can be: write it as a sum of fixed operators with trained coefficients."
@@ -76,27 +94,39 @@ def _expand(op: Any, front: Front) -> list[tuple[Any, Any]]:
     return [(coefficient, word) for word, coefficient in sentence.items()]
 
 
-def _multiply(factors: tuple[tuple[Any, Any], ...]) -> tuple[Any, Any]:
+def _scaled(scalar: Any, op: Operator, front: Front) -> list[_Product]:
+    factor = scalar if front.is_trained(scalar) else front.number(scalar)
+    return [(factor * coefficient, operator) for coefficient, operator in _expand(op, front)]
+
+
+def _multiply(factors: tuple[_Product, ...]) -> _Product:
     """Return the product of some terms as one (coefficient, operator)."""
-    coefficient = math.prod(factor[0] for factor in factors)
-    operators = [factor[1] for factor in factors]
+    coefficients, operators = zip(*factors)
+    coefficient = math.prod(coefficients)
     if all(isinstance(operator, PauliWord) for operator in operators):
         word = PauliWord({})
         for operator in operators:
-            ((word, phase),) = (word @ operator).items()
+            word, phase = _product_of_words(word, operator)
             coefficient = coefficient * phase
         return coefficient, word
-    product = qml.prod(*(_as_operator(o) for o in operators if not isinstance(o, PauliWord) or o))
+    not_identities = [each for each in operators if not isinstance(each, PauliWord) or len(each)]
+    product = qml.prod(*map(_as_operator, not_identities))
     if getattr(product, "has_overlapping_wires", False):
         product = qml.Hermitian(_matrix(product), product.wires)
     return coefficient, product
 
 
-def _as_operator(operator: Any) -> Any:
+def _product_of_words(left: PauliWord, right: PauliWord) -> tuple[PauliWord, complex]:
+    """Return the word and the phase of a product."""
+    (word_and_phase,) = (left @ right).items()
+    return word_and_phase
+
+
+def _as_operator(operator: Measurable) -> Operator:
     return operator.operation() if isinstance(operator, PauliWord) else operator
 
 
-def _matrix(op: Any) -> np.ndarray:
+def _matrix(op: Operator) -> np.ndarray:
     if len(op.wires) > _MOST_MATRIX_WIRES:
         raise ValueError(
             f"Measuring {op.name} on {len(op.wires)} wires needs its matrix, and the limit for "
@@ -108,17 +138,25 @@ def _matrix(op: Any) -> np.ndarray:
 def squared(parts: list[Term]) -> list[Term]:
     """Return the terms of the square of an observable, which its variance needs."""
     if all(isinstance(term.operator, PauliWord) for term in parts):
-        words: dict[PauliWord, Any] = {}
-        for (a, left), (b, right) in itertools.product(parts, repeat=2):
-            ((word, phase),) = (left @ right).items()
-            if phase.real:  # The products of words that anticommute cancel.
-                words[word] = words.get(word, 0.0) + a * b * phase.real
-        return [Term(c, word) for word, c in words.items() if not isinstance(c, float) or c]
+        return _squared_words(parts)
     if len(parts) == 1:
         return [Term(parts[0].coefficient ** 2, Squared(parts[0].operator))]
     square = []
-    for (a, left), (b, right) in itertools.combinations(parts, 2):
-        product = qml.prod(_as_operator(left), _as_operator(right))
+    for left, right in itertools.combinations(parts, 2):
+        product = qml.prod(_as_operator(left.operator), _as_operator(right.operator))
         matrix = _matrix(product)
-        square.append(Term(a * b, qml.Hermitian(matrix + matrix.conj().T, product.wires)))
-    return square + [term for part in parts for term in squared([part])]
+        anticommutator = qml.Hermitian(matrix + matrix.conj().T, product.wires)
+        square.append(Term(left.coefficient * right.coefficient, anticommutator))
+    for part in parts:
+        square += squared([part])
+    return square
+
+
+def _squared_words(parts: list[Term]) -> list[Term]:
+    words: dict[PauliWord, Any] = {}
+    for left, right in itertools.product(parts, repeat=2):
+        word, phase = _product_of_words(left.operator, right.operator)
+        if phase.real:  # The products of words that anticommute cancel.
+            words[word] = words.get(word, 0.0) + left.coefficient * right.coefficient * phase.real
+    square = [Term(coefficient, word) for word, coefficient in words.items()]
+    return [term for term in square if term.is_trained or term.coefficient]

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import StatePrepBase
+from pennylane.operation import Operator, StatePrepBase
 from pennylane.ops import Adjoint, Evolution, Exp, Pow
 
 from pennylane_icans.operators import is_wrapper, parameters
@@ -16,12 +15,18 @@ from pennylane_icans.tracing.tapes.observables import terms
 
 #: Their decompositions take norms and phases, which are differentiated wrongly at zeros.
 MATRIX_GATES = (
-    *(qml.QubitUnitary, qml.ControlledQubitUnitary, qml.DiagonalQubitUnitary, qml.BlockEncode),
-    *(qml.SpecialUnitary, qml.MottonenStatePreparation, qml.QubitChannel, StatePrepBase),
+    qml.QubitUnitary,
+    qml.ControlledQubitUnitary,
+    qml.DiagonalQubitUnitary,
+    qml.BlockEncode,
+    qml.SpecialUnitary,
+    qml.MottonenStatePreparation,
+    qml.QubitChannel,
+    StatePrepBase,
 )
 
 
-def lacks_shift_rule(op: Any) -> bool:
+def lacks_shift_rule(op: Operator) -> bool:
     """Return whether a gate has no valid shift rule, whatever PennyLane declares for it.
 
     That holds for products, general exponentials, and fractional powers, which have a branch cut.
@@ -33,7 +38,7 @@ def lacks_shift_rule(op: Any) -> bool:
     return isinstance(op, Exp) and not isinstance(op, Evolution)
 
 
-def decompose(op: Any, front: Front) -> list[Any] | None:
+def decompose(op: Operator, front: Front) -> list[Operator] | None:
     """Return gates that together act as ``op``, or None if none are known."""
     if isinstance(op, MATRIX_GATES):
         return None
@@ -44,12 +49,13 @@ def decompose(op: Any, front: Front) -> list[Any] | None:
     return op.decomposition() if op.has_decomposition else None
 
 
-def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
+def _of_wrapper(op: Operator, front: Front) -> list[Operator] | None:
     """Decompose ``ctrl``, ``adjoint`` or ``pow`` of a gate through the gate's own parts."""
     base = op.base
     if isinstance(op, Pow):
         if op.z % 1 == 0:
-            return [base if op.z > 0 else Adjoint(base)] * abs(int(op.z))
+            factor = base if op.z > 0 else Adjoint(base)
+            return [factor] * abs(int(op.z))
         try:
             return base.pow(op.z)
         except qml.exceptions.PowUndefinedError:
@@ -62,7 +68,7 @@ def _of_wrapper(op: Any, front: Front) -> list[Any] | None:
     return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
 
 
-def _of_exponential(op: Any, front: Front) -> list[Any] | None:
+def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
     """Write ``exp(-i t H)`` as one evolution if ``H`` is fixed, or else one for each term."""
     if np.any(np.abs(np.real(front.number(op.coeff))) > 1e-14):
         return None
@@ -71,14 +77,15 @@ def _of_exponential(op: Any, front: Front) -> list[Any] | None:
     if is_fixed and not isinstance(op, Evolution):
         return [Evolution(op.base, time)]
     parts = terms(op.base, front)
-    words = [term.operator for term in parts]
-    if not all(isinstance(word, qml.pauli.PauliWord) for word in words):
+    words = [term.operator for term in parts if isinstance(term.operator, qml.pauli.PauliWord)]
+    if len(words) < len(parts):
         return None
-    if not all(a.commutes_with(b) for a, b in itertools.combinations(words, 2)):
+    if not all(first.commutes_with(second) for first, second in itertools.combinations(words, 2)):
         return None
-    return [
-        qml.PauliRot(2 * time * c, "".join(word.values()), list(word))
-        if word
-        else qml.GlobalPhase(time * c)
-        for c, word in parts
-    ]
+    gates = []
+    for (coefficient, _), word in zip(parts, words):
+        if word:
+            gates.append(qml.PauliRot(2 * time * coefficient, "".join(word.values()), list(word)))
+        else:
+            gates.append(qml.GlobalPhase(time * coefficient))
+    return gates

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from pennylane.tape import QuantumScript
 
 from pennylane_icans import patches
+from pennylane_icans.circuits.jacobian import Entries
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.foreign import AngleDerivatives, ForeignCall, Operation
 from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed_frameworks_error
+from pennylane_icans.tracing.front import EntryList
 from pennylane_icans.tracing.recording import Look
 from pennylane_icans.tracing.torch.mode import Watcher
 from pennylane_icans.tracing.torch.outer import TorchOuter, vector_jacobian_products
@@ -32,7 +35,8 @@ class Closure:
     """
 
     def __init__(self, function: Callable[[], Any], trained: list[torch.Tensor]) -> None:
-        self.function, self.trained = function, trained
+        self.function = function
+        self.trained = trained
         self.calls: list[TorchCall] = []
 
     def __call__(self, _: Any) -> Any:
@@ -53,9 +57,12 @@ class TorchCall(ForeignCall):
 
     def __init__(self, x: np.ndarray, look: Look | None, leaves: list, values: list) -> None:
         super().__init__(x, look)
-        self.graph, self.leaves, self._values = Graph(self.lookup), leaves, values
+        self.graph = Graph(self.lookup)
+        self.leaves = leaves
+        self._values = values
         self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
-        self.is_detached = self.serves_others = False
+        self.is_detached = False
+        self.serves_others = False
         self.others: list[torch.Tensor] = []
         self._result: Any = None
 
@@ -75,10 +82,13 @@ class TorchCall(ForeignCall):
     @contextmanager
     def buffer_updates_deferred(self) -> Iterator[None]:
         """Undo changes to modules' buffers and keep them for later, as a step may trace twice."""
-        thread, saved = threading.get_ident(), {}
+        thread = threading.get_ident()
+        saved = {}
 
         def save(module: torch.nn.Module, _: Any) -> None:
-            for buffer in module.buffers(recurse=False) if threading.get_ident() == thread else ():
+            if threading.get_ident() != thread:
+                return
+            for buffer in module.buffers(recurse=False):
                 if id(buffer) not in saved and not isinstance(buffer, Measured):
                     saved[id(buffer)] = buffer, buffer.clone()
 
@@ -147,7 +157,7 @@ class TorchCall(ForeignCall):
         return [tensor for tensor in tensors if id(tensor) not in ours]
 
     def differentiate(
-        self, tape: Any, angles: dict[int, Any], copies: np.ndarray, entries: list[Any]
+        self, tape: QuantumScript, angles: dict[int, Any], copies: np.ndarray, entries: EntryList
     ) -> None:
         clones = {id(angle): settled(angle).clone() for angle in angles.values()}
         kept = {slot: clones[id(angle)] for slot, angle in angles.items()}
@@ -157,8 +167,8 @@ class TorchCall(ForeignCall):
         flat = _flatten(angles)
         if self.serves_others and (others := self.others_among(leaves_of([flat]))):
             self.others += others
-            for _, slot, copies, entries in self.uses:  # This has their gates shifted as well.
-                entries.append((copies, slot, 0, 0.0))
+            for use in self.uses:  # An entry of zero has their gates shifted as well.
+                use.entries.append(Entries(use.copies, use.slot, parameter=0, slope=0.0))
         # The gradient of an affine function depends on no parameter, so it has no history.
         probe = torch.autograd.grad(flat.sum(), self.leaves, create_graph=True, allow_unused=True)
         self.is_detached = all(part is None for part in probe)
@@ -172,32 +182,40 @@ class TorchCall(ForeignCall):
 
     def make_outer(self, end: Operation) -> TorchOuter:
         """Return the classical part, which ends in the tensor that ``node_of`` saw last."""
-        result, self._result = self._result, None  # Holding it would count as keeping it.
+        result = self._result
+        self._result = None  # Holding it would count as keeping it.
         self.outer = TorchOuter(end, result, self)
         if self.serves_others:
-            self.others = list({id(t): t for t in [*self.others, *self.outer.others]}.values())
+            by_id = {id(tensor): tensor for tensor in [*self.others, *self.outer.others]}
+            self.others = list(by_id.values())
             self.outer.serves_others = bool(self.others)
         return self.outer
 
     def backward_to_others(self, m: np.ndarray, angle_slopes: dict[int, np.ndarray]) -> None:
         """Add their gradients to ``others``, from (copies, gates) derivatives for each block."""
-        blocks = {id(entries): k for k, entries in enumerate(self.recorder.entries())}
-        slots: dict[int, set[int]] = {}
-        for _, slot, _, entries in self.uses:
-            slots.setdefault(id(entries), set()).add(slot)
+        # A block is known by the list of its entries.
+        block_of = {id(entries): index for index, entries in enumerate(self.recorder.entries())}
+        slots_of: dict[int, set[int]] = {}
+        for use in self.uses:
+            slots_of.setdefault(id(use.entries), set()).add(use.slot)
         with self.leaves_at_x():
             total = self.outer.of(torch.tensor(m)).sum()
-            for angle, slot, copies, entries in self.uses:
-                slopes = angle_slopes.get(blocks[id(entries)])
-                if slopes is not None and slopes.shape[1] == len(own := sorted(slots[id(entries)])):
-                    total = total + (angle * torch.tensor(slopes[copies, own.index(slot)])).sum()
+            for use in self.uses:
+                slopes = angle_slopes.get(block_of[id(use.entries)])
+                slots = sorted(slots_of[id(use.entries)])
+                if slopes is not None and slopes.shape[1] == len(slots):
+                    of_angle = torch.tensor(slopes[use.copies, slots.index(use.slot)])
+                    total = total + (use.angle * of_angle).sum()
             torch.autograd.backward(total.real, inputs=self.others, retain_graph=True)
 
 
 def _flatten(tensors: list[torch.Tensor]) -> torch.Tensor:
     """Join the real parts of some tensors in one vector of doubles."""
     is_scalars = not any(tensor.ndim for tensor in tensors)  # These need fewer backward nodes.
-    flat = torch.stack(tensors) if is_scalars else torch.cat([t.reshape(-1) for t in tensors])
+    if is_scalars:
+        flat = torch.stack(tensors)
+    else:
+        flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
     return torch.real(flat).double()
 
 
@@ -225,7 +243,8 @@ def trace_torch(
     leaves = [value.clone().requires_grad_() for value in values]
     call = TorchCall(x, look, leaves, values)
     if isinstance(cost, Closure) and values:
-        call.leaves, call.serves_others = cost.trained, True
+        call.leaves = cost.trained
+        call.serves_others = True
         cost.calls.append(call)
     run_cost = partial(cost, *arguments.replace(call.leaves), **kwargs)
     with call.leaves_at_x():

@@ -1,5 +1,7 @@
 """Torch training loops keep working when only the optimizer's line changes."""
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -82,17 +84,23 @@ def test_schedulers_and_clipping_warn():
 def test_layers_are_unfrozen_and_added_and_the_shots_stay_counted():
     a, b, c = parameter(1.0), parameter(0.0).requires_grad_(False), parameter(0.0)
     optimizer = Optimizer([a, b], icans.AutoCANSOptimizer(seed=0))
+    offset = 0.0
+
+    def loss():
+        return cosine(a + b + c - offset)
+
     with qml.Tracker(cosine.device) as tracker:
         for step in range(40):
             b.requires_grad_(step >= 2)
             if step == 4:
                 optimizer.add_param_group({"params": [c]})
-            optimizer.step(lambda: cosine(a + b + c))
+                # The first steps may have reached the minimum. This leaves c some way to go.
+                offset = (a + b).item() - 1.0
+            optimizer.step(loss)
     assert optimizer.total_shots_used == tracker.totals["shots"]
-    assert b.item() > 0.05
-    assert c.item() != 0
+    assert min(b.item(), c.item()) > 0.05
     assert c.grad == a.grad
-    assert cosine(a + b + c) < -0.9
+    assert loss() < -0.9
     optimizer.reset()
     assert (optimizer.total_shots_used, optimizer.optimizer.last_step) == (0, None)
 
@@ -142,9 +150,13 @@ def test_a_wide_layer_trains_in_one_job_a_step_and_is_not_saturated(batch):
     signal = 0.4 * (2 * labels[:, None] - 1) * torch.randn(512)
     rows = torch.relu(0.6 + 0.7 * torch.randn(400, 512) + signal)
     optimizer = Optimizer(net.parameters(), icans.AutoCANSOptimizer(seed=0))
+
+    def loss(drawn):
+        return nn.functional.cross_entropy(net(rows[drawn]), labels[drawn])
+
     for step in range(40):
-        own = torch.randperm(240)[:batch]
-        optimizer.step(lambda own=own: nn.functional.cross_entropy(net(rows[own]), labels[own]))
+        drawn = torch.randperm(240)[:batch]
+        optimizer.step(partial(loss, drawn))
         assert optimizer.optimizer.last_step.device_calls == 1
         assert optimizer.optimizer.last_step.circuits < 1000
         assert step > 3 or net[:2](rows).abs().mean() < 0.8

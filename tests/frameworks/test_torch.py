@@ -161,7 +161,9 @@ def test_dropout_and_batch_statistics_are_as_in_one_forward_pass():
 def test_the_usual_closure_and_frozen_parameters():
     net, calls = network(), []
     net[0].requires_grad_(False)
-    optimizer, start = Optimizer(net.parameters()), copy.deepcopy(net.state_dict())
+    start = copy.deepcopy(net.state_dict())
+    # The step corrects its value for bias, and a logged one is plain. Shots shrink that gap.
+    optimizer = Optimizer(net.parameters(), icans.AutoCANSOptimizer(min_shots=200))
 
     def closure():
         optimizer.zero_grad()
@@ -172,7 +174,7 @@ def test_the_usual_closure_and_frozen_parameters():
     with qml.Tracker(net[1].qnode.device) as tracker:
         losses = [optimizer.step(closure).item() for _ in range(30)]
     assert optimizer.total_shots_used == tracker.totals["shots"]
-    assert [loss.item() for loss in calls] == pytest.approx(losses, abs=0.15)  # one is smoothed
+    assert [loss.item() for loss in calls] == pytest.approx(losses, abs=0.05)
     assert loss_of(net) < losses[0] - 0.1
     for name, value in net.state_dict().items():
         assert torch.equal(value, start[name]) == name.startswith("0.")

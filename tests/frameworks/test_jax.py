@@ -213,6 +213,22 @@ def test_a_function_with_no_second_derivative():
     assert np.isfinite(icans.AutoCANSOptimizer(seed=0).step(cost, w)).all()
 
 
+@pytest.mark.parametrize(
+    ("of_row", "error"),
+    [
+        (lambda row: row[row > 0].sum(), jax.errors.NonConcreteBooleanIndexError),
+        (lambda row: jnp.unique(row).sum(), jax.errors.ConcretizationTypeError),
+        (lambda row: row[0] if row[1] > 0 else row[1], jax.errors.TracerBoolConversionError),
+    ],
+)
+def test_a_fault_in_the_users_own_vmap_keeps_the_words_of_jax(of_row, error):
+    def cost(w):
+        return jnp.clip(model(w, ROWS[0]), 0, 1) + jax.vmap(of_row)(jnp.asarray(ROWS)).sum()
+
+    with pytest.raises(error):
+        icans.estimate_gradient(cost, jnp.asarray(WEIGHTS))
+
+
 def test_a_coefficient_of_many_operations_and_a_list_of_indices():
     """The Hamiltonian of a molecule with trained coordinates has both."""
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching
+from pennylane.tape import QuantumScript
 
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated, tape_with_parameters
@@ -21,11 +22,18 @@ from pennylane_icans.tracing.frameworks import foreign_framework, mixed_framewor
 from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
 from pennylane_icans.tracing.jax.tracer import Recording, Value, positions_of
-from pennylane_icans.tracing.outer import MOST_QUICK_OPERATIONS, GraphOuter
+from pennylane_icans.tracing.outer import (
+    MOST_QUICK_OPERATIONS,
+    GraphOuter,
+    NoSecondDerivative,
+    Partials,
+)
 from pennylane_icans.tracing.recording import Look
 
 #: The rows of one batch of a Jacobian, with those that check it.
 _MOST_ROWS = JACOBIAN_BATCH + 2
+#: What JAX raises when it needs the numbers of a tracer that has none.
+_NEEDS_NUMBERS = (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError)
 #: Under ``jax.vmap`` this calls a function for each row. It has no rule for any other transform.
 _each_row = Primitive("each_row")
 _each_row.multiple_results = True
@@ -36,14 +44,18 @@ def _call_for_each_row(
 ) -> tuple[list, list]:
     """Serve as the batching rule of ``_each_row``: call ``call`` row by row, and stack."""
     if all(dim is None for dim in dims):
-        return (results := call(*values)), [None] * len(results)
-    values = [v if dim in (None, 0) else jnp.moveaxis(v, dim, 0) for v, dim in zip(values, dims)]
-    values = [v if isinstance(v, jax.core.Tracer) else np.asarray(v) for v in values]
+        results = call(*values)
+        return results, [None] * len(results)
+    rows_first = []
+    for value, dim in zip(values, dims):
+        moved = value if dim in (None, 0) else jnp.moveaxis(value, dim, 0)
+        rows_first.append(moved if isinstance(moved, jax.core.Tracer) else np.asarray(moved))
     rows = [
-        call(*(v if dim is None else v[row] for v, dim in zip(values, dims)))
+        call(*(value if dim is None else value[row] for value, dim in zip(rows_first, dims)))
         for row in range(axis.size)
     ]
-    return [jnp.stack(column) for column in zip(*rows)], [0] * len(rows[0])
+    results = [jnp.stack(column) for column in zip(*rows)]
+    return results, [0] * len(results)
 
 
 batching.fancy_primitive_batchers[_each_row] = _call_for_each_row
@@ -66,10 +78,8 @@ class _Call(ForeignCall):
         super().__init__(x, look)
         self.interpreter = Recording(self.lookup)
         aval = jax.core.ShapedArray(x.shape, jnp.result_type(float))
-        self.feature_node, self.parameter_node = (
-            Node(None, "m", (), aval),
-            Node(None, "x", (), aval),
-        )
+        self.feature_node = Node(None, "m", (), aval)
+        self.parameter_node = Node(None, "x", (), aval)
         self.parameter_node.known = x.copy()
 
     def is_trained(self, value: Any) -> bool:
@@ -90,9 +100,11 @@ class _Call(ForeignCall):
     def number(self, value: Any) -> Any:
         if not hasattr(value, "dtype") or isinstance(value, np.generic):
             return value
-        self.is_trained(value)
+        self.is_trained(value)  # This refuses what cannot be followed.
         array = np.asarray(value.number() if isinstance(value, Value) else value)
-        return (array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array)[()]
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            array = array.astype(float)
+        return array[()]
 
     def measured(self, index: Any) -> Value:
         return Value(self.interpreter, self.feature_node.select_entries(index))
@@ -100,7 +112,7 @@ class _Call(ForeignCall):
     def node_of(self, value: Any) -> Node | None:
         return value.node if self.interpreter.owns(value) and value.node.known is None else None
 
-    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+    def each_tape(self, tape: QuantumScript, record: Callable[[QuantumScript], Any]) -> Any:
         data = tape.get_parameters(trainable_only=False)
         mapped = [k for k, item in enumerate(data) if _is_batch_tracer(item)]
         if not mapped:
@@ -126,25 +138,28 @@ class _Call(ForeignCall):
         sources = list(dict.fromkeys(angle.node.source or angle.node for angle in angles))
         ends = [source for source in sources if source is not self.parameter_node]
         sizes = [self.x.size, *(math.prod(end.aval.shape) for end in ends)]
-        firsts = dict(zip([self.parameter_node, *ends], np.cumsum([0, *sizes])))
+        starts = dict(zip([self.parameter_node, *ends], np.cumsum([0, *sizes])))
         # Each angle is an entry of the parameters or, beyond those, of the ends of a program.
+        nodes = [angle.node for angle in angles]
         places = np.concatenate(
-            [firsts[a.node.source or a.node] + positions_of(a.node) for a in angles], axis=None
+            [starts[node.source or node] + positions_of(node) for node in nodes], axis=None
         )
         program = Program(ends, self.feature_node, self.parameter_node)
 
         def products(rows: np.ndarray) -> np.ndarray:
             # Padding keeps the number of shapes, and so of compilations, small.
-            padded = np.zeros((min(1 << (len(rows) - 1).bit_length(), _MOST_ROWS), sum(sizes[1:])))
+            power_of_two = 1 << (len(rows) - 1).bit_length()
+            padded = np.zeros((min(power_of_two, _MOST_ROWS), sum(sizes[1:])))
             row, angle = np.nonzero(rows)
             np.add.at(padded, (row, places[angle] - self.x.size), rows[row, angle])
             return program.run(_pull_back, self.x, padded)[: len(rows)]
 
         def jacobian(wanted: np.ndarray) -> SparseJacobian:
-            direct, others = (wanted[(places[wanted] < self.x.size) == k] for k in (True, False))
-            parts = [(direct, places[direct], np.ones(len(direct)))]
-            if len(others):
-                parts.append(self.rows_of_jacobian(products, len(places), others))
+            is_parameter = places[wanted] < self.x.size
+            plain = wanted[is_parameter]
+            parts = [SparseJacobian(plain, places[plain], np.ones(len(plain)))]
+            if not is_parameter.all():
+                parts.append(self.rows_of_jacobian(products, len(places), wanted[~is_parameter]))
             rows, columns, slopes = map(np.concatenate, zip(*parts))
             order = np.argsort(rows, kind="stable")
             return SparseJacobian(rows[order], columns[order], slopes[order])
@@ -173,13 +188,16 @@ def _gradient(function: Callable[..., Any], m: Any, x: Any) -> Any:
 def _hessian_products(function: Callable[..., Any], m: Any, x: Any, dm: Any, dx: Any) -> Any:
     _, pull = jax.vjp(lambda m, x: _gradient(function, m, x), m, x)
 
-    def along(change: tuple[Any, Any]) -> Any:
-        return pull((change[0], jnp.zeros_like(x) if change[1] is None else change[1]))
+    def along(direction: tuple[Any, Any]) -> Any:
+        of_m, of_x = direction
+        return pull((of_m, jnp.zeros_like(x) if of_x is None else of_x))
 
     return jax.lax.map(along, (dm, dx), batch_size=JACOBIAN_BATCH)
 
 
 class _Outer(GraphOuter):
+    """The classical part as a compiled program, whose inputs are the parameters or the terms."""
+
     def __init__(self, end: Node, call: _Call) -> None:
         super().__init__(end, call)
         self._program = Program([end], call.feature_node, call.parameter_node)
@@ -205,9 +223,12 @@ class _Outer(GraphOuter):
         self._terms = Program(terms, call.feature_node, call.parameter_node)
         self._inputs = np.concatenate([term.known for term in terms], axis=None, dtype=float)
         whole = Node(None, "x", (), call.parameter_node.aval.update(shape=self._inputs.shape))
-        whole.known, parts, start = self._inputs, {}, 0
+        whole.known = self._inputs
+        parts = {}
+        start = 0
         for term in terms:
-            places = np.arange(start, start := start + np.size(term.known))
+            places = start + np.arange(np.size(term.known))
+            start += len(places)
             parts[id(term)] = whole.select_entries(places.reshape(term.aval.shape), term.aval.dtype)
         for node in nodes:
             node.inputs = tuple(parts.get(id(item), item) for item in node.inputs)
@@ -231,19 +252,32 @@ class _Outer(GraphOuter):
     def _value(self, m: np.ndarray) -> float:
         return float(self._program.run(_value, m, self._inputs))
 
-    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_features, by_inputs = self._program.run(_gradient, m, self._inputs)
+    def _to_inputs(self, dx: np.ndarray) -> np.ndarray:
+        """Turn each row, a change of the parameters, into a change of the program's inputs."""
+        if self._terms is None:
+            return dx
+        push = jax.linear_transpose(self._pull, jnp.asarray(self._inputs))
+        return np.array([push((jnp.asarray(row),))[0] for row in dx])
+
+    def _gradient(self, m: np.ndarray) -> Partials:
+        return self._gradient_at(m, self._inputs)
+
+    def _moved_gradient(self, m: np.ndarray, dx: np.ndarray) -> Partials:
+        (change,) = self._to_inputs(dx[None])
+        return self._gradient_at(m, self._inputs + change)
+
+    def _gradient_at(self, m: np.ndarray, inputs: np.ndarray) -> Partials:
+        by_features, by_inputs = self._program.run(_gradient, m, inputs)
         return by_features, self._to_parameters(by_inputs)
 
-    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
-        if self._terms is not None and dx is not None:
-            push = jax.linear_transpose(self._pull, jnp.asarray(self._inputs))
-            dx = np.array([push((jnp.asarray(row),))[0] for row in dx])
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Partials:
+        changes = None if dx is None else self._to_inputs(dx)
         try:
-            by_features, by_inputs = self._program.run(_hessian_products, m, self._inputs, dm, dx)
-        except NotImplementedError:  # JAX has no second derivative for some functions.
-            self.has_own_derivatives = True
-            return self.gradient_change(m, dm)
+            by_features, by_inputs = self._program.run(
+                _hessian_products, m, self._inputs, dm, changes
+            )
+        except NotImplementedError as error:
+            raise NoSecondDerivative from error
         return by_features, self._to_parameters(by_inputs)
 
 
@@ -252,20 +286,19 @@ def trace_jax(
 ) -> Trace:
     """Trace a cost in JAX at the parameters ``x``."""
     call = _Call(x, look)
-    values = [
-        Value(
-            call.interpreter,
-            call.parameter_node.select_entries(positions, jnp.result_type(original)),
-        )
-        for original, positions in zip(arguments.originals, arguments.split(np.arange(x.size)))
-    ]
+    values = []
+    for original, positions in zip(arguments.originals, arguments.split(np.arange(x.size))):
+        node = call.parameter_node.select_entries(positions, jnp.result_type(original))
+        values.append(Value(call.interpreter, node))
     with call.recording(), jax.core.set_current_trace(call.interpreter):
         try:
             end = call.output_node(cost(*arguments.replace(values), **kwargs))
-        except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as e:
+        except _NEEDS_NUMBERS as error:
+            if not call.interpreter.has_withheld_numbers:
+                raise  # The cause is a transform of the user's, and JAX has the words for that.
             raise ValueError(
                 "The cost makes an array whose shape depends on a measured value, as a mask for "
                 "an index or jnp.unique does. The classical part is compiled for fixed shapes. "
                 "Use jnp.where(mask, a, b), or pass size= as under jax.jit."
-            ) from e
+            ) from error
     return call.finish(end, lambda: _Outer(end, call))

@@ -43,6 +43,7 @@ class Value(core.Tracer):
         return self.number()
 
     def to_concrete_value(self) -> Any:
+        self._trace.has_withheld_numbers = self.node.known is None
         return self.node.known
 
     def number(self) -> Any:
@@ -53,7 +54,8 @@ class Value(core.Tracer):
         return np.asarray(self._trace.lookup.estimate(node), node.aval.dtype)
 
     def __getitem__(self, key: Any) -> Any:
-        parts, node = key if isinstance(key, tuple) else (key,), self.node
+        node = self.node
+        parts = key if isinstance(key, tuple) else (key,)
         if all(isinstance(part, _PLAIN_KEYS) for part in parts):
             try:
                 part = (node.source or node).select_entries(positions_of(node)[key], self.dtype)
@@ -115,6 +117,8 @@ class Recording(core.Trace):
         self.lookup = lookup
         #: Whether a truth value or an index came from the parameters, and became a constant.
         self.has_compared = False
+        #: Whether the last thing that JAX did was to ask in vain for a measured value's numbers.
+        self.has_withheld_numbers = False
 
     def owns(self, value: Any) -> bool:
         """Return whether a value is a tracer from this call of the cost."""
@@ -122,20 +126,18 @@ class Recording(core.Trace):
 
     def _inputs(self, args: Sequence[Any]) -> list[Any]:
         """Convert arguments to nodes and constants, copying what the cost could change later."""
-        return [
-            arg.node
-            if self.owns(arg)
-            else arg.number()
-            if isinstance(arg, Value)
-            else np.array(arg)
-            if isinstance(arg, np.ndarray)
-            else arg
-            for arg in args
-        ]
+        return [self._input(arg) for arg in args]
+
+    def _input(self, arg: Any) -> Any:
+        if isinstance(arg, Value):
+            return arg.node if self.owns(arg) else arg.number()
+        return np.array(arg) if isinstance(arg, np.ndarray) else arg
 
     def process_primitive(self, primitive: Any, tracers: Any, params: dict) -> Any:
         """Record a primitive, and with it the square of its result if that is a root."""
-        name, nodes = primitive.name, [arg.node for arg in tracers if self.owns(arg)]
+        self.has_withheld_numbers = False
+        name = primitive.name
+        nodes = [arg.node for arg in tracers if self.owns(arg)]
         if nodes and name == "convert_element_type":
             aval = nodes[0].aval
             if (aval.dtype, aval.weak_type) == (params["new_dtype"], params["weak_type"]):
@@ -157,7 +159,8 @@ class Recording(core.Trace):
         def apply(*args: Any) -> Any:
             return primitive.bind(*args, **params)
 
-        inputs, name = self._inputs(tracers), primitive.name
+        name = primitive.name
+        inputs = self._inputs(tracers)
         nodes = [item for item in inputs if isinstance(item, Node)]
         if not nodes:
             return apply(*inputs)
@@ -172,10 +175,11 @@ class Recording(core.Trace):
         types = list(map(core.get_aval, tracers))
         avals, _ = primitive.abstract_eval(*types, **params)
         key: Hashable = primitive, tuple(params.items())
-        is_own = name == "stop_gradient"
+        has_own_derivative = name == "stop_gradient"
         if any(True for _ in core.jaxprs_in_params(params)):
-            key, is_own = function_key(apply, types)
-        return self._record(apply, key, inputs, avals, _degree(name, inputs, params), is_own)
+            key, has_own_derivative = function_key(apply, types)
+        degree = _degree(name, inputs, params)
+        return self._record(apply, key, inputs, avals, degree, has_own_derivative)
 
     def _record(
         self,
@@ -205,7 +209,8 @@ class Recording(core.Trace):
         """Record a function as a single node, so that it keeps its custom derivative."""
         shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(core.get_aval, tracers)]
         closed = jax.make_jaxpr(function)(*shapes)
-        jaxpr, count = closed.jaxpr, len(closed.consts)
+        jaxpr = closed.jaxpr
+        count = len(closed.consts)
 
         def apply(*args: Any) -> Any:
             return core.eval_jaxpr(jaxpr, args[:count], *args[count:])

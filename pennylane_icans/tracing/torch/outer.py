@@ -5,24 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pennylane_icans.errors import warn
 from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, Operation
-from pennylane_icans.tracing.outer import GraphOuter
+from pennylane_icans.tracing.outer import GraphOuter, NoSecondDerivative, Partials
 from pennylane_icans.tracing.torch.program import leaves_of, run
 from pennylane_icans.tracing.torch.tensor import Measured
 
 
 def _joined(parts: Sequence[Any], inputs: Sequence[torch.Tensor], *rows: int) -> torch.Tensor:
     """Flatten and join the gradients by several tensors, taking None for zeros."""
-    shapes = [(*rows, tensor.numel()) for tensor in inputs]
-    dense = (part.to_dense() if part is not None and part.is_sparse else part for part in parts)
-    filled = (torch.zeros(s) if p is None else p.reshape(s) for p, s in zip(dense, shapes))
-    return torch.cat([part.double() for part in filled], dim=-1)
+    flat = []
+    for part, tensor in zip(parts, inputs):
+        shape = (*rows, tensor.numel())
+        if part is None:
+            flat.append(torch.zeros(shape, dtype=torch.float64))
+        else:
+            dense = part.to_dense() if part.is_sparse else part
+            flat.append(dense.reshape(shape).double())
+    return torch.cat(flat, dim=-1)
 
 
 def vector_jacobian_products(
@@ -54,10 +59,13 @@ class TorchOuter(GraphOuter):
 
     def __init__(self, end: Operation, result: Measured, call: Any) -> None:
         super().__init__(end, call)
-        self._call, self._place, self._looked = call, result.place, call.graph.looked
+        self._call = call
+        self._place = result.place
+        self._looked = call.graph.looked
         self._lines = call.graph.program.lines_for([result.place])
         self._buffers = call.buffers
-        reached = leaves_of(term for line in self._lines for term in line.terms)
+        self._terms = [term for line in self._lines for term in line.terms]
+        reached = leaves_of(self._terms)
         ids = set(map(id, reached))
         is_term = [np.full(leaf.numel(), id(leaf) in ids) for leaf in call.leaves]
         self.term_parameters = np.flatnonzero(np.concatenate([np.zeros(0), *is_term]))
@@ -99,7 +107,7 @@ class TorchOuter(GraphOuter):
         with self._call.leaves_at_x():
             yield [torch.tensor(m, requires_grad=True), *self._looked, *self._call.leaves]
 
-    def _split(self, by_inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, by_inputs: np.ndarray) -> Partials:
         """Add the derivatives by the estimates of the looks to those by the features."""
         start = self.n_features
         by_features = by_inputs[..., :start].copy()
@@ -108,31 +116,71 @@ class TorchOuter(GraphOuter):
             start += size
         return by_features, by_inputs[..., start:]
 
-    def _gradient(self, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gradient(self, m: np.ndarray) -> Partials:
         with self._differentiating(m) as inputs:
             (gradient,) = vector_jacobian_products(self.of(inputs[0]), inputs, np.ones((1, 1)))
         return self._split(gradient)
 
-    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Any:
-        dx = np.zeros((len(dm), self._x.size)) if dx is None else dx
-        rows = np.hstack([dm, *(dm[:, : len(looked)] for looked in self._looked), dx])
+    def _hessian_products(self, m: np.ndarray, dm: np.ndarray, dx: np.ndarray | None) -> Partials:
+        if dx is None:
+            dx = np.zeros((len(dm), self._x.size))
+        of_looks = [dm[:, : len(looked)] for looked in self._looked]
+        directions = np.hstack([dm, *of_looks, dx])
+        batches = np.split(directions, range(JACOBIAN_BATCH, len(directions), JACOBIAN_BATCH))
         with self._differentiating(m) as inputs:
-            value, chunks = self.of(inputs[0]), range(JACOBIAN_BATCH, len(rows), JACOBIAN_BATCH)
+            value = self.of(inputs[0])
             if not value.requires_grad:
-                return self._split(np.zeros_like(rows))
+                return self._split(np.zeros_like(directions))
             try:
                 parts = torch.autograd.grad(value, inputs, create_graph=True, allow_unused=True)
                 gradient = _joined(parts, inputs)
-                found = [
-                    vector_jacobian_products(gradient, inputs, c) for c in np.split(rows, chunks)
-                ]
-            except RuntimeError as error:  # Torch has no second derivative for some functions.
+                products = [vector_jacobian_products(gradient, inputs, rows) for rows in batches]
+            except RuntimeError as error:
                 if self._looked:
                     warn(
                         f"Torch cannot differentiate the cost twice ({error}). The gradient is "
                         "right, but its variance leaves out the noise of the unshifted circuits."
                     )
-                self.has_own_derivatives = True
-                pairs = [self._difference(m, change) for change in dm]
-                return tuple(map(np.array, zip(*pairs)))
-        return self._split(np.vstack(found))
+                raise NoSecondDerivative from error
+        return self._split(np.vstack(products))
+
+    def _moved_gradient(self, m: np.ndarray, dx: np.ndarray) -> Partials:
+        """Move the terms to first order, since Torch cannot replay how the cost made them."""
+        with self._differentiating(m) as inputs:
+            weights = torch.autograd.grad(self.of(inputs[0]), self._terms, materialize_grads=True)
+            changes = [
+                _first_order_change(term, weight, self._call.leaves, dx)
+                for term, weight in zip(self._terms, weights)
+            ]
+        unmoved = [term.data for term in self._terms]
+        try:
+            for term, change in zip(self._terms, changes):
+                term.data = term.data + change.of_value
+            by_features, by_parameters = self._gradient(m)
+        finally:
+            for term, value in zip(self._terms, unmoved):
+                term.data = value
+        return by_features, by_parameters + sum(change.of_gradient for change in changes)
+
+
+class _Change(NamedTuple):
+    """How a term changes with the parameters, and how its share of the gradient by them does."""
+
+    of_value: torch.Tensor
+    of_gradient: np.ndarray
+
+
+def _first_order_change(
+    term: torch.Tensor, weight: torch.Tensor, leaves: list[torch.Tensor], dx: np.ndarray
+) -> _Change:
+    """Differentiate a term's backward pass. A term for which Torch cannot do so stays as it is."""
+    weight = weight.detach().requires_grad_()
+    try:
+        parts = torch.autograd.grad(term, leaves, weight, create_graph=True, allow_unused=True)
+        along_dx = _joined(parts, leaves) @ torch.tensor(dx)
+        of_value, *of_gradient = torch.autograd.grad(
+            along_dx, [weight, *leaves], retain_graph=True, materialize_grads=True
+        )
+    except RuntimeError:
+        return _Change(torch.zeros_like(term), np.zeros(len(dx)))
+    return _Change(of_value, _joined(of_gradient, leaves).detach().numpy())

@@ -152,14 +152,14 @@ class TorchOuter(GraphOuter):
                 _first_order_change(term, weight, self._call.leaves, dx)
                 for term, weight in zip(self._terms, weights)
             ]
-        unmoved = [term.data for term in self._terms]
+        unmoved = [term.detach().clone() for term in self._terms]
         try:
             for term, change in zip(self._terms, changes):
-                term.data = term.data + change.of_value
+                term.detach().add_(change.of_value)
             by_features, by_parameters = self._gradient(m)
         finally:
             for term, value in zip(self._terms, unmoved):
-                term.data = value
+                term.detach().copy_(value)
         return by_features, by_parameters + sum(change.of_gradient for change in changes)
 
 

@@ -17,7 +17,7 @@ demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/icans demo
 
 quick: $(DEV_ENV)/installed
-	$(BIN)/pytest -q -n auto --dist worksteal tests/rules tests/planning tests/test_architecture.py \
+	$(BIN)/pytest -q -n auto --dist worksteal tests/methods tests/planning tests/test_architecture.py \
 		tests/tracing/test_ordinary.py tests/tracing/test_tracing.py tests/gradients/test_bounds.py \
 		tests/optimizers/test_contract.py tests/optimizers/test_answer.py tests/sampling/test_faults.py
 
@@ -26,7 +26,7 @@ test: $(DEV_ENV)/installed
 
 # These tests need no plugin and no other framework. PYTHON must be 3.12 or later.
 test-next: $(NEXT_ENV)/installed
-	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal tests/rules tests/planning tests/tracing \
+	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal tests/methods tests/planning tests/tracing \
 		tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
 		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
 

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.driver import Call
+from pennylane_icans.driver.turns import TakenStep
 from pennylane_icans.errors import warn
+from pennylane_icans.gradients.estimate import Samples
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.spending.budget import Conditions
+from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.torch.front import Closure
 
 __all__ = ["Optimizer"]
@@ -27,6 +31,10 @@ class Optimizer(torch.optim.Optimizer):
     Args:
         params: such as ``model.parameters()``. Those that require no gradient are left alone.
         optimizer: one of this package's; by default an :class:`AutoCANSOptimizer`
+
+    Raises:
+        TypeError: if ``optimizer`` is not one of this package's
+        ValueError: if a parameter group has options of its own
 
     Example:
         >>> import torch
@@ -78,6 +86,9 @@ class Optimizer(torch.optim.Optimizer):
                 that loss is minimised, whatever it returns. Afterwards ``grad`` holds the
                 estimated gradient, and has been added to for parameters of other optimizers.
 
+        Returns:
+            The estimated loss, as a tensor that needs no gradient.
+
         Raises:
             ShotBudgetExhausted: if not even the smallest step fits in the budget
         """
@@ -88,16 +99,16 @@ class Optimizer(torch.optim.Optimizer):
             )
         trained = self._select_trained()
         cost = Closure(closure, trained)
-        steps: list[Step] = []
+        call = Call(cost, Arguments((trained,)), {})
         # AutoCANS measures the loss in any case.
         wants_value = not isinstance(self.optimizer, AutoCANSOptimizer)
-        new = self.optimizer._step(cost, (trained,), {}, Conditions(), wants_value, steps.append)
-        self._fill_gradients(cost, steps[0])
+        taken = Controls(self.optimizer).take_step(call, Conditions(), wants_value)
+        new = call.arguments.output(taken.params)
+        self._fill_gradients(cost, call.arguments, taken)
         with torch.no_grad():
             for parameter, value in zip(trained, new):
                 parameter.copy_(value)
-        assert self.optimizer.last_step is not None
-        return torch.tensor(self.optimizer.last_step.value, dtype=torch.float64)
+        return torch.tensor(taken.record.value, dtype=torch.float64)
 
     def _select_trained(self) -> list[torch.Tensor]:
         """Return what requires a gradient. If that has changed, the rule starts again from here."""
@@ -115,23 +126,24 @@ class Optimizer(torch.optim.Optimizer):
         self._trained = trained
         return [p for p in parameters if p.requires_grad]
 
-    def _fill_gradients(self, cost: Closure, step: Step) -> None:
+    def _fill_gradients(self, cost: Closure, arguments: Arguments, taken: TakenStep) -> None:
         """Set ``grad`` of the trained tensors, and add to that of any others in the loss."""
-        assert self.optimizer.last_step is not None
-        if np.isfinite(gradient := self.optimizer.last_step.gradient).all():
-            for parameter, part in zip(cost.trained, step.arguments.split(gradient)):
+        gradient = taken.record.gradient
+        if np.isfinite(gradient).all():
+            for parameter, part in zip(cost.trained, arguments.split(gradient)):
                 parameter.grad = torch.tensor(part, dtype=parameter.dtype)
-        samples = step.measured[0] if step.measured else None
         calls = [call for call in cost.calls if call.others]
-        if calls and (samples is None or not samples.request.shots.size):
+        samples = taken.points[0]
+        if isinstance(taken.request, GradientRequest) and isinstance(samples, Samples):
+            for call in calls:
+                if samples.layout.outer is call.outer:
+                    call.backward_to_others(samples.features, samples.angle_slopes())
+        elif calls:
             warn(
                 "The loss has parameters that this optimizer does not own, and its method measures "
                 "no gradient, so their grad stays empty. Freeze them, or use "
                 "AutoCANSOptimizer(method='gradient')."
             )
-        for call in calls:
-            if samples and samples.request.shots.size and samples.layout.outer is call.outer:
-                call.backward_to_others(samples.features, samples.angle_slopes())
 
     def state_dict(self) -> dict[str, Any]:
         """Torch's own entries, and under ``"icans"`` the state of the wrapped optimizer."""

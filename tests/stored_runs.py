@@ -2,9 +2,8 @@
 
 import numpy as np
 import pennylane as qml
-from pennylane import numpy as pnp
-
 from helpers import START, vqe
+from pennylane import numpy as pnp
 
 
 def qaoa():
@@ -53,3 +52,36 @@ def rotations():
 
 #: Each returns a cost, its start and its minimum.
 PROBLEMS = {"model": qaoa, "newton": excitation, "rows": data_set, "gradient": rotations}
+
+#: Fields of stored states that have another name today, and those that no rule uses any more.
+RENAMED = {
+    "k": "steps",
+    "spent": "total_shots",
+    "start": "point",
+    "s": "wanted",
+    "holds_back": "shrinks",
+    "share": "unshifted_share",
+    "scatter": "weighted_errors",
+    "freedom": "weights",
+    "row_noise": "of_a_row",
+    "shot_noise": "of_a_shot",
+    "are_coupled": "are_rows_coupled",
+    "turnover": "rate",
+}
+RETIRED = {"velocity", "drift", "drift_noise", "group_variance"}
+
+
+def leaves(stored):
+    """The name and the value of every field that holds no further fields."""
+    for name, value in stored.items():
+        yield from leaves(value) if isinstance(value, dict) else [(name, value)]
+
+
+def lost_in(old, new):
+    """The fields of a released state whose values are not in the state that it was loaded as."""
+    kept = list(leaves(new))
+    return {
+        name
+        for name, value in leaves(old)
+        if value != "" and (name, value) not in kept and (RENAMED.get(name), value) not in kept
+    } - RETIRED

@@ -2,6 +2,7 @@
 
 import ast
 import pkgutil
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -30,6 +31,8 @@ LAYERS = [
     {"cli"},
     {"__main__"},
 ]
+#: The parts that hold methods.
+METHOD_PARTS = ("methods", "molecules", "datasets")
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
@@ -82,11 +85,26 @@ def test_one_module_reads_the_insides_of_operators():
     assert not wrong
 
 
+def test_no_method_can_reach_the_step_the_sampler_or_the_account():
+    forbidden = ("driver", "sampling", "optimizers", "spending.account", "gradients.estimate")
+    prefixes = tuple(f"pennylane_icans.{name}." for name in forbidden)
+    paths = [path for part in METHOD_PARTS for path in (ROOT / part).rglob("*.py")]
+    assert len(paths) > 20
+    wrong = [(path.name, n) for path in paths for n in imports(path) if n.startswith(prefixes)]
+    assert not wrong
+
+
 def test_the_rules_are_plain_numpy():
-    for path in (ROOT / "rules").rglob("*.py"):
-        others = (name for name in imports(path) if not name.startswith("pennylane_icans.rules."))
-        packages = {module.split(".")[0] for module in others}
-        assert packages <= {"__future__", "typing", "math", "numpy", "scipy"}
+    folders = ("methods/descent", "methods/surrogate")
+    paths = [path for folder in folders for path in (ROOT / folder).glob("*.py")]
+    for path in [*paths, ROOT / "methods/published/rules.py"]:
+        packages = {module.split(".")[0] for module in imports(path)} - {"pennylane_icans"}
+        assert packages <= {"__future__", "dataclasses", "typing", "math", "numpy", "scipy"}
+
+
+def test_no_folder_has_many_loose_files():
+    counts = Counter(path.parent.name for path in ROOT.rglob("*.py") if path.stem != "__init__")
+    assert max(counts.values()) <= 16, counts.most_common(3)
 
 
 def test_no_module_is_in_a_cycle_of_imports():
@@ -117,7 +135,7 @@ def sources(*parts):
 def test_nothing_after_planning_asks_which_plan_ran():
     words = {*PLANS, *(plan.__name__ for plan in PLANS.values() if plan is not Plan)}
     wrong = []
-    for name, tree in sources("sampling", "simulator", "gradients", "methods", "rules").items():
+    for name, tree in sources("sampling", "simulator", "gradients", "driver", "methods").items():
         for node in ast.walk(tree):
             word = getattr(node, "id", None) or getattr(node, "attr", None)
             if isinstance(node, ast.Compare):
@@ -128,15 +146,15 @@ def test_nothing_after_planning_asks_which_plan_ran():
 
 
 def test_the_core_has_no_switch_for_benchmarks():
-    parts = ("rules", "planning", "gradients", "methods", "optimizers")
+    parts = ("planning", "gradients", "driver", "optimizers", *METHOD_PARTS)
     for name, tree in sources(*parts).items():
         names = (getattr(n, f, "") for n in ast.walk(tree) for f in ("id", "attr", "arg"))
         assert not {str(own).lstrip("_") for own in names} & {"without", "ablate", "ablation"}, name
 
 
 def test_the_gradient_rule_has_few_constants():
-    trees = sources("rules/auto", "methods")
-    own = ("rules/auto/", "methods/descent/method.py", "spending/pacer.py")
+    trees = sources("methods/descent", "spending")
+    own = ("methods/descent/", "spending/pacer.py")
     constants = [
         node.id
         for name, tree in trees.items()

@@ -2,38 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import numpy as np
-import pennylane as qml
-
-from pennylane_icans.baselines.fixed import FixedShotOptimizer
-from pennylane_icans.driver.step import Step
-from pennylane_icans.errors import number_between
-from pennylane_icans.methods.base import Outcome
-from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.errors import number_between, shot_count
+from pennylane_icans.methods.base import Method
+from pennylane_icans.methods.published.fixed import Adam, GradientDescent
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.planning.plan import Plan, PlanMemory
 from pennylane_icans.planning.registry import plan_class
-from pennylane_icans.planning.requests import GradientRequest
 
 
-class _NoState(NamedTuple):
-    pass
-
-
-class _Moments(NamedTuple):
-    t: int
-    first: np.ndarray
-    second: np.ndarray
-
-
-class GradientDescentOptimizer(FixedShotOptimizer):
-    """Plain gradient descent.
+class GradientDescentOptimizer(ShotOptimizer):
+    """Plain gradient descent, with the same shots in every step.
 
     Args:
         stepsize: the learning rate
-        shots: the shots of each shifted circuit and measurement group
+        shots: the shots of each circuit and measurement group, or fewer to fit the budget
+        term_sampling: ``"weighted_random_sampling"`` shares each circuit's shots among the
+            measurement groups at random, by their weight (Rosalin)
+        shot_budget: a hard limit on ``total_shots_used``
+        sampling: ``"device"`` has the device draw every shot; ``"auto"`` may draw them from the
+            probabilities that a simulator computes
+        seed: seeds the draws that the optimizer makes. None takes a seed from the device.
+        plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
+        readout_mitigation: optimize the cost without the device's readout errors. The circuits that
+            calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
 
-    The other arguments are those of :class:`~pennylane_icans.optimizers.cans.CoupledOptimizer`.
+    Raises:
+        ValueError: if a setting is out of its range
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", seed=1))
+        ... def cost(x):
+        ...     qml.RY(x[0], 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> opt = icans.baselines.GradientDescentOptimizer(0.3, shots=50)
+        >>> x = np.array([1.0])
+        >>> for _ in range(20):
+        ...     x = opt.step(cost, x)
+        >>> bool(cost(x) < -0.9), opt.total_shots_used
+        (True, 2000)
     """
 
     _SETTINGS: ClassVar[tuple[str, ...]] = (
@@ -57,35 +65,56 @@ class GradientDescentOptimizer(FixedShotOptimizer):
         plan: str = "paper",
         readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(shots, shot_budget, sampling, seed, readout_mitigation)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation)
+        self.shots = shot_count("shots", shots)
         self.stepsize = number_between("stepsize", stepsize, 0)
         plan_class(plan, term_sampling)
-        self.term_sampling, self.plan = term_sampling, plan
+        self.term_sampling = term_sampling
+        self.plan = plan
 
-    def _initial_state(self, size: int) -> Any:
-        return _NoState()
+    def _method(self) -> Method:
+        return GradientDescent(self.shots, self.stepsize)
 
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+    def _plan(self, memory: PlanMemory) -> Plan:
         return plan_class(self.plan, self.term_sampling)(memory=memory)
-
-    def _advance(self, step: Step, state: Any) -> Outcome:
-        x = step.arguments.x
-        estimate = step.gradient(GradientRequest(x, np.full(x.size, self.shots)))
-        return Outcome(*self._update(x, state, estimate.gradient), estimate)
-
-    def _update(self, x: np.ndarray, state: Any, gradient: np.ndarray) -> tuple[np.ndarray, Any]:
-        return x - self.stepsize * gradient, state
 
 
 class AdamOptimizer(GradientDescentOptimizer):
-    """Adam, by the update rule of ``qml.AdamOptimizer`` and with the paper's settings.
+    """Adam, by the update rule of ``qml.AdamOptimizer`` and with the iCANS paper's settings.
 
     Args:
         stepsize: the learning rate
         beta1: the decay of the first moment
         beta2: the decay of the second moment
         eps: keeps the update finite
-        **options: see :class:`GradientDescentOptimizer`
+        shots: the shots of each circuit and measurement group, or fewer to fit the budget
+        term_sampling: ``"weighted_random_sampling"`` shares each circuit's shots among the
+            measurement groups at random, by their weight (Rosalin)
+        shot_budget: a hard limit on ``total_shots_used``
+        sampling: ``"device"`` has the device draw every shot; ``"auto"`` may draw them from the
+            probabilities that a simulator computes
+        seed: seeds the draws that the optimizer makes. None takes a seed from the device.
+        plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
+        readout_mitigation: optimize the cost without the device's readout errors. The circuits that
+            calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+
+    Raises:
+        ValueError: if a setting is out of its range
+
+    Example:
+        >>> @qml.qnode(qml.device("default.qubit", seed=1))
+        ... def cost(x):
+        ...     qml.RY(x[0], 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> opt = icans.baselines.AdamOptimizer(shots=50)
+        >>> x = np.array([1.0])
+        >>> for _ in range(20):
+        ...     x = opt.step(cost, x)
+        >>> bool(cost(x) < -0.9), opt.total_shots_used
+        (True, 2000)
+
+    References:
+        Kingma and Ba, arXiv:1412.6980.
     """
 
     _SETTINGS = (*GradientDescentOptimizer._SETTINGS, "beta1", "beta2", "eps")
@@ -96,18 +125,28 @@ class AdamOptimizer(GradientDescentOptimizer):
         beta1: float = 0.9,
         beta2: float = 0.999,
         eps: float = 1e-8,
-        **options: Any,
+        *,
+        shots: int = 100,
+        term_sampling: str | None = None,
+        shot_budget: int | None = None,
+        sampling: str = "auto",
+        seed: Any = None,
+        plan: str = "paper",
+        readout_mitigation: bool = False,
     ) -> None:
-        super().__init__(stepsize, **options)
+        super().__init__(
+            stepsize,
+            shots=shots,
+            term_sampling=term_sampling,
+            shot_budget=shot_budget,
+            sampling=sampling,
+            seed=seed,
+            plan=plan,
+            readout_mitigation=readout_mitigation,
+        )
         self.beta1 = number_between("beta1", beta1, 0, 1, low_allowed=True)
         self.beta2 = number_between("beta2", beta2, 0, 1, low_allowed=True)
         self.eps = number_between("eps", eps, 0)
 
-    def _initial_state(self, size: int) -> _Moments:
-        return _Moments(0, np.zeros(size), np.zeros(size))
-
-    def _update(self, x: np.ndarray, state: Any, gradient: np.ndarray) -> tuple[np.ndarray, Any]:
-        adam = qml.AdamOptimizer(self.stepsize, self.beta1, self.beta2, self.eps)
-        adam.accumulation = {"fm": [state.first], "sm": [state.second], "t": state.t}
-        (moved,) = adam.apply_grad((gradient,), (qml.numpy.tensor(x),))
-        return np.asarray(moved), _Moments(adam.t, np.asarray(adam.fm[0]), np.asarray(adam.sm[0]))
+    def _method(self) -> Method:
+        return Adam(self.shots, self.stepsize, self.beta1, self.beta2, self.eps)

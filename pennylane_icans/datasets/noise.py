@@ -1,4 +1,4 @@
-"""What AutoCANS has learnt about the rows of a data set, whether it draws them or the user does."""
+"""Tells the noise of drawing rows from that of the shots, to split a price between the two."""
 
 from __future__ import annotations
 
@@ -7,37 +7,47 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.datasets.rows import RowDraw
+from pennylane_icans.methods.base import MeasuredGradient
 from pennylane_icans.methods.descent.observation import RATE, SMALLEST, TINY
+from pennylane_icans.planning.requests import GradientRequest
 
 
-class Rows(NamedTuple):
-    """Running averages of the two sources of noise, and the data of the last step.
+class RowNoise(NamedTuple):
+    """Running averages of the gradient's variance from each source, in units of the stiffness.
 
     Attributes:
-        row_noise: the variance of the gradient from drawing a single row
-        shot_noise: that from one shot a circuit on a single row
-        are_coupled: 1 once the cost has proved to be no sum over its rows
-        angles: a few of those that the last step's circuits had, at the parameters ``point``
-        turnover: the share of the recent steps whose data were new
+        of_a_row: the variance from drawing a single row
+        of_a_shot: that from one shot a circuit on a single row
     """
 
-    row_noise: float = 0.0
-    shot_noise: float = 0.0
-    are_coupled: int = 0
-    angles: np.ndarray = np.zeros(0)
-    point: np.ndarray = np.zeros(0)
-    turnover: float = 0.0
+    of_a_row: float = 0.0
+    of_a_shot: float = 0.0
 
-    def after_draw(self, row_noise: float, shot_noise: float) -> Rows:
+    def after(
+        self,
+        draw: RowDraw,
+        request: GradientRequest,
+        measured: MeasuredGradient,
+        stiffness: np.ndarray,
+    ) -> RowNoise:
         """Return the averages with one more step of drawn rows."""
-        old, new = (1 - RATE) * np.array(self[:2]), RATE * np.array([row_noise, shot_noise])
-        row_noise, shot_noise = (old + new).tolist()
-        return self._replace(row_noise=row_noise, shot_noise=shot_noise)
+        if draw.rows == draw.data_set.size:
+            return self
+        whole = float(measured.variance @ (1 / stiffness)) * draw.rows
+        of_shots = float(measured.shot_variance @ (1 / stiffness)) * draw.rows
+        # Rows are drawn without replacement, so their noise vanishes as the draw grows.
+        of_a_row = (whole - of_shots) / (1 - draw.rows / draw.data_set.size)
+        of_a_shot = of_shots * int(request.shots[0])
+        return RowNoise(
+            of_a_row=(1 - RATE) * self.of_a_row + RATE * of_a_row,
+            of_a_shot=(1 - RATE) * self.of_a_shot + RATE * of_a_shot,
+        )
 
     def best_shots(self, circuit_price: float) -> float:
         """Return the shots a circuit that buy the least variance, if a circuit costs so many.
 
-        Rows times ``circuit_price + shots`` buys ``(row_noise + shot_noise / shots) / rows``.
+        Rows times ``circuit_price + shots`` buys ``(of_a_row + of_a_shot / shots) / rows``.
         """
-        rows = max(self.row_noise, SMALLEST * self.shot_noise)
-        return math.sqrt(circuit_price * (self.shot_noise + TINY) / (rows + TINY))
+        of_a_row = max(self.of_a_row, SMALLEST * self.of_a_shot)
+        return math.sqrt(circuit_price * (self.of_a_shot + TINY) / (of_a_row + TINY))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.circuits.layout import MANY_ROWS, Layout, Trace
+from pennylane_icans.gradients.drawn import DrawnOuter
 
 #: A row may call so many circuits. More different readouts than these are terms, and no data.
 _MOST_CIRCUITS = 10
@@ -43,7 +44,7 @@ class DataSet(NamedTuple):
     def find(cls, traced: Trace, rng: np.random.Generator) -> DataSet | None:
         """Return the data set of a trace, or None if it has few rows or they act on each other."""
         layout = traced.layout
-        if not has_many_rows(layout) or layout.outer.needs_all_rows:
+        if not may_have_rows(traced):
             return None
         edges = [_edge_features(layout, rng) for _ in range(2)]
         inside = layout.prior_features + 0.3 * (edges[0] - layout.prior_features)
@@ -59,8 +60,8 @@ class DataSet(NamedTuple):
                 return cls(traced, size, row, baseline) if is_sum and is_finite else None
         return None
 
-    def draw(self, count: int, rng: np.random.Generator) -> Trace:
-        """Return the trace of ``count`` rows, drawn without replacement."""
+    def draw(self, count: int, rng: np.random.Generator) -> RowDraw:
+        """Draw ``count`` rows without replacement."""
         layout, group = self.trace.layout, np.full(self.size, -1)
         group[rng.choice(self.size, count, replace=False)] = np.arange(count) % _GROUPS
         outer = DrawnRows(layout.outer, self.baseline, group[self.row], np.bincount(group + 1))
@@ -72,10 +73,26 @@ class DataSet(NamedTuple):
         linear = layout.linear and outer.gradient(np.zeros(outer.n_features))
         affine, needs_features = layout.angles_are_affine, layout.needs_features
         drawn: Any = outer
-        return Trace(Layout(blocks, drawn, layout.size, affine, linear, needs_features), angles)
+        part = Trace(Layout(blocks, drawn, layout.size, affine, linear, needs_features), angles)
+        return RowDraw(self, count, part)
 
 
-class DrawnRows:
+class RowDraw(NamedTuple):
+    """So many ``rows`` of a data set, which a request selects, with their ``trace``."""
+
+    data_set: DataSet
+    rows: int
+    trace: Trace
+
+    def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
+        """Return these rows, or as many new ones from a trace at other parameters."""
+        if whole is self.data_set.trace:
+            return self.trace
+        data = DataSet.find(whole, generator())
+        return data.draw(min(self.rows, data.size), generator()).trace if data else whole
+
+
+class DrawnRows(DrawnOuter):
     """The classical part of the drawn rows. It stands in for the ``Outer`` of the whole loss.
 
     Args:
@@ -147,11 +164,13 @@ class DrawnRows:
         return scatter + (of_shots - scatter) / self._weight
 
 
-def has_many_rows(layout: Layout) -> bool:
-    """Tell whether a cost reads the same few observables from many circuits."""
+def may_have_rows(traced: Trace) -> bool:
+    """Tell whether a cost reads the same few observables from many circuits, for the step alone."""
+    layout = traced.layout
     if sum(len(block.features) for block in layout.blocks) <= MANY_ROWS:
         return False
-    return len({id(block.circuit.readout) for block in layout.blocks}) <= _MOST_CIRCUITS
+    readouts = {id(block.circuit.readout) for block in layout.blocks}
+    return len(readouts) <= _MOST_CIRCUITS and not layout.outer.needs_all_rows
 
 
 def _groupings(layout: Layout) -> Iterator[tuple[int, np.ndarray]]:

@@ -9,13 +9,16 @@ import numpy as np
 
 from pennylane_icans.driver.samplers import make_sampler
 from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.turns import measure_gradient
+from pennylane_icans.driver.values import ValueMeasurement
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, shot_count
 from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.gradients.precision import ValueEstimate, ValueMeasurement
+from pennylane_icans.gradients.precision import ValueEstimate
 from pennylane_icans.limits import check_step_shots
 from pennylane_icans.planning.registry import plan_class
 from pennylane_icans.planning.requests import GradientRequest
-from pennylane_icans.spending.budget import Account, Budget, Conditions
+from pennylane_icans.spending.account import Account
+from pennylane_icans.spending.budget import Budget, Conditions
 from pennylane_icans.tracing.arguments import Arguments
 
 _DEFAULT_VALUE_SHOTS = 10_000
@@ -62,7 +65,9 @@ def estimate_gradient(
     sampler = make_sampler(sampling, seed, readout_mitigation)
     account = Account(Conditions(is_exact=True))
     step = Step(cost, arguments, kwargs or {}, sampler, plan_class(plan, term_sampling)(), account)
-    return step.gradient(GradientRequest(arguments.x, _allocation(shots, arguments.x.size)))
+    return measure_gradient(
+        step, GradientRequest(arguments.x, _allocation(shots, arguments.x.size))
+    )
 
 
 def estimate_value(
@@ -105,10 +110,8 @@ def estimate_value(
     if shots is not None or precision is None:
         shots = shot_count("shots", _DEFAULT_VALUE_SHOTS if shots is None else shots)
         check_step_shots(shots)
-    arguments, sampler = (
-        Arguments(args, trains=False),
-        make_sampler(sampling, seed, readout_mitigation),
-    )
+    arguments = Arguments(args, trains=False)
+    sampler = make_sampler(sampling, seed, readout_mitigation)
     account = Account(Conditions((Budget(shots),)))
     step = Step(cost, arguments, kwargs or {}, sampler, chosen, account)
     measurement = ValueMeasurement(step, [arguments.x])

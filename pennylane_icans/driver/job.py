@@ -43,7 +43,7 @@ class Job:
         self._sampler, self._planned = sampler, []
         parts: list[Batch] = []
         for traced, request in tasks:
-            layout, angles = plan.pack(traced)
+            layout, angles = plan.pack(traced, request)
             allocations = plan.allocate(layout, request, sampler.generator)
             self._planned.append((layout, request, allocations))
             for index, (shots, _, chances) in zip(layout.measuring, allocations):

@@ -11,6 +11,7 @@ import numpy as np
 
 from pennylane_icans.circuits.layout import Layout
 from pennylane_icans.driver.job import Task
+from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.value import RESAMPLES, Value
 from pennylane_icans.planning.plan import Allocation, Generator, Plan
 from pennylane_icans.planning.requests import GradientRequest
@@ -49,7 +50,7 @@ class Repeats:
         shots: those that each of its circuits has had
     """
 
-    def __init__(self, step: Any, x: np.ndarray) -> None:
+    def __init__(self, step: Step, x: np.ndarray) -> None:
         self._step, self._x, self.shots = step, x, 0
         self._values: list[float] = []
         self._answers: list[list[tuple[QNodeCall, Bits]]] = []
@@ -111,7 +112,7 @@ def tasks_for(call: QNodeCall, shots: float, max_shots: int | None) -> list[Task
     return [Task(traced, own._replace(shots=np.array([call.shots]))) for traced, own in tasks]
 
 
-def add_repeats(step: Any, wanted: Sequence[tuple[Repeats, float]]) -> None:
+def add_repeats(step: Step, wanted: Sequence[tuple[Repeats, float]]) -> None:
     """Repeat the cost at each point for about so many shots. Each QNode call in turn is a job."""
     step.sampler.check_raw_samples()
     waiting: list[Any] = [(point, [], point.first, shots) for point, shots in wanted]

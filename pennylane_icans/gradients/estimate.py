@@ -16,9 +16,9 @@ import numpy as np
 
 from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block, Layout
-from pennylane_icans.datasets.rows import DrawnRows
 from pennylane_icans.gradients.counts import Counts, mean_and_scatter, read_features
 from pennylane_icans.gradients.derivatives import Derivatives, shares_parameters
+from pennylane_icans.gradients.drawn import DrawnOuter
 from pennylane_icans.gradients.scoring import CountTable, OutcomeList
 from pennylane_icans.gradients.value import RESAMPLES, Value, estimate_cost
 from pennylane_icans.planning.plan import Allocation, Generator
@@ -56,6 +56,17 @@ class GradientEstimate:
     circuits: int
     device_calls: int
     value: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class StepEstimate(GradientEstimate):
+    """What an optimizer's step measured.
+
+    Attributes:
+        job_ids: the service's name for each job that it billed; empty on a simulator
+    """
+
+    job_ids: tuple[str, ...] = ()
 
 
 class Samples:
@@ -109,6 +120,11 @@ class Samples:
         return round(ran.mean()) if len(ran) else self.request.unshifted_shots
 
     @property
+    def total_shots(self) -> int:
+        """The shots of all its circuits together."""
+        return sum(int(tally.shots.sum()) for tally in self.tallies)
+
+    @property
     def has_value(self) -> bool:
         """Whether the unshifted circuits ran."""
         return bool(self.request.unshifted_shots or self.layout.needs_features)
@@ -133,7 +149,7 @@ class Samples:
 
         degree = self.layout.outer.degree
         found = estimate_cost(self.unshifted, cost_of, self._weights, degree, resamples)
-        if not isinstance(outer := self.layout.outer, DrawnRows):
+        if not isinstance(outer := self.layout.outer, DrawnOuter):
             return found
         variance = float(outer.variance_with_draw(found.variance, outer.values(self.features)))
         error = math.sqrt(max(variance, found.standard_error**2 - found.variance + variance))
@@ -153,7 +169,7 @@ class Samples:
                 scores = counts.classes.scores(weights.reshape(-1, weights.shape[2]))
                 variance += counts.variance(scores.reshape(*weights.shape[:2], -1)).sum(axis=0)
         self.shot_variance = np.maximum(variance, 0)
-        if isinstance(outer := self.layout.outer, DrawnRows):
+        if isinstance(outer := self.layout.outer, DrawnOuter):
             variance = outer.variance_with_draw(variance, self._gradient_of_groups(outer))
         if not is_finite(gradient + variance):
             raise ValueError(
@@ -291,7 +307,7 @@ class Samples:
         outer, size = self.layout.outer, self.layout.size
         directions = outer.n_features if outer.has_own_derivatives else min(outer.n_features, size)
         is_large = directions > _MOST_DIRECTIONS or outer.n_features * size > _MOST_SLOPES
-        return is_large or outer.has_slow_terms or isinstance(outer, DrawnRows)
+        return is_large or outer.has_slow_terms or isinstance(outer, DrawnOuter)
 
     def _probed_variance(self) -> np.ndarray:
         """Return what the noise of the features adds to the variance, from draws of that noise."""
@@ -323,7 +339,7 @@ class Samples:
         """(features, parameters): how each partial derivative depends on the features."""
         return self.layout.outer.sensitivity(self.features, self._feature_slopes)
 
-    def _gradient_of_groups(self, outer: DrawnRows) -> np.ndarray:
+    def _gradient_of_groups(self, outer: DrawnOuter) -> np.ndarray:
         """Return (groups, parameters): what each group of the drawn rows adds to the gradient."""
         parts, size = outer.classical_gradients(self.features), self.layout.size
         for block, derivatives in zip(self._blocks, self._derivatives):

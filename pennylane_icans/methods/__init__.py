@@ -1,1 +1,1 @@
-"""The methods of AutoCANS. Each says what to measure next, and where to move once it is told."""
+"""The methods. Each says what to measure next, and where to move once it is told the result."""

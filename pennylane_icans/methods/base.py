@@ -1,62 +1,184 @@
-"""The interface between a method and the step: ``ask`` and ``tell``, as in cmaes."""
+"""The interface between a method and the driver: ``ask`` and ``tell``, as in cmaes.
+
+A step has three turns. The method says where the cost is to be traced. It is then shown a view
+of that trace and of the budgets, and asks for a measurement. At last it is told the numbers, and
+says where to move. It never spends anything, so it runs on any function that can answer it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pennylane_icans.driver.step import Step
-from pennylane_icans.gradients.estimate import GradientEstimate, Samples
 from pennylane_icans.gradients.value import Value
-from pennylane_icans.planning.requests import Request
-from pennylane_icans.spending.ledger import Prices
+from pennylane_icans.methods.structure import CostStructure
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
+from pennylane_icans.spending.funds import Funds
+from pennylane_icans.spending.ledger import Bill
+
+#: A state is a named tuple of numbers, flat arrays and more such tuples, so that it can be saved.
+State = TypeVar("State")
 
 
-class Outcome(NamedTuple):
-    """The parameters that a step returns, the next state, and the step's record.
+class TracePoint(NamedTuple):
+    """Where the driver is to trace the cost for a view.
 
-    AutoCANS adds the name of the ``method`` that the state belongs to.
+    Attributes:
+        look_shots: the shots a circuit, if the cost needs a measured number while it is traced
+        needs_gradient: whether to refuse a cost that has only values
     """
 
-    params: np.ndarray
-    state: Any
-    record: GradientEstimate
-    method: str = ""
+    point: np.ndarray
+    look_shots: int
+    needs_gradient: bool = True
 
 
 @dataclass(frozen=True)
-class Method:
-    """A way to minimise a cost. It sends nothing itself, and keeps all that it learns in a state.
+class View:
+    """All that a method may know before it asks.
 
-    A state is a named tuple of numbers, flat arrays and more such tuples, so that it can be saved.
+    Attributes:
+        given: the parameters that the user passed
+        structure: that of the cost at the method's ``TracePoint``
+        plan: the plan that will turn the request into circuits
+        funds: the prices, and what the budgets hold
+        quote: returns what a request at that point would spend if there were no budget
+        generator: returns the run's random generator
+        is_continued: whether ``given`` is what the latest step returned
+        wants_value: whether the cost at ``given`` will be measured for the user
     """
 
-    min_shots: int = 2
-    max_shots: int | None = None
-    prices: Prices | None = None
+    given: np.ndarray
+    structure: CostStructure
+    plan: Plan
+    funds: Funds
+    quote: Callable[[Request], Bill]
+    generator: Callable[[], np.random.Generator]
+    is_continued: bool = False
+    wants_value: bool = False
 
-    def initial_state(self, size: int) -> Any:
+
+class MeasuredGradient(NamedTuple):
+    """The answer to a ``GradientRequest``.
+
+    Attributes:
+        request: what really ran, which may have been scaled down to fit a budget
+        variance: that of each entry of ``gradient``
+        shot_variance: the part of that which comes from shots, and not from drawing rows
+        shots: those that each parameter really got, for each of its circuits
+        total_shots: those of all the circuits together
+        value: the cost, if unshifted circuits ran
+        curvature: each parameter's second derivative if it was asked for, and otherwise empty
+        structure: that of the circuits that ran
+        funds: what is left now
+    """
+
+    request: GradientRequest
+    gradient: np.ndarray
+    variance: np.ndarray
+    shot_variance: np.ndarray
+    shots: np.ndarray
+    total_shots: int
+    value: Value | None
+    curvature: np.ndarray
+    structure: CostStructure
+    funds: Funds
+
+
+class MeasuredValues(NamedTuple):
+    """The answer to a ``ValuesRequest``.
+
+    Attributes:
+        values: the cost at each point. Its errors are NaN unless they were asked for.
+        shots: those that each circuit really got
+        funds: what is left now
+    """
+
+    values: list[Value]
+    shots: int
+    funds: Funds
+
+    @property
+    def means(self) -> np.ndarray:
+        """The values without their errors."""
+        return np.array([value.value for value in self.values])
+
+
+class Report(NamedTuple):
+    """What a step shows to the user as ``last_step``. NaN stands for what was not estimated.
+
+    Attributes:
+        variance: that of each entry of ``gradient``
+        shots: those of each parameter
+        value: the cost before the move, if the step measured that
+    """
+
+    gradient: np.ndarray
+    variance: np.ndarray
+    shots: np.ndarray
+    value: Value | None
+
+    @classmethod
+    def of(cls, measured: MeasuredGradient) -> Report:
+        """Report a gradient as it was measured."""
+        return cls(measured.gradient, measured.variance, measured.shots, measured.value)
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[State]):
+    """The parameters that a step returns, the next state, and the step's report."""
+
+    params: np.ndarray
+    state: State
+    report: Report
+
+
+class Method(Generic[State]):
+    """A way to minimise a cost. It holds only settings, and keeps what it learns in a state.
+
+    A method overrides ``tell_gradient`` or ``tell_values``, according to what it asks for.
+    """
+
+    def initial_state(self, size: int) -> State:
         """Return the state before the first step, for so many parameters."""
         raise NotImplementedError
 
-    def ask(self, step: Step, state: Any) -> tuple[Any, Request]:
-        """Say what the step should measure in its one job, and return the state for ``tell``.
-
-        The parameters are ``step.arguments.x``. The cost's structure, the price of a request and
-        the budgets are known through ``step.trace``, ``step.quote`` and ``step.account``.
-        """
+    def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint | None]:
+        """Take up the parameters that the user passed, and say where to trace, if at all."""
         raise NotImplementedError
 
-    def tell(self, step: Step, state: Any, request: Request, measured: list[Samples]) -> Outcome:
-        """Take in the samples of each point of the request, and move."""
+    def ask(self, state: State, view: View) -> tuple[State, Request]:
+        """Say what the step should measure in its one job."""
         raise NotImplementedError
 
-    def next_shots(self, state: Any, size: int) -> np.ndarray:
+    def tell_gradient(
+        self, state: State, request: GradientRequest, measured: MeasuredGradient
+    ) -> Outcome[State]:
+        """Take in a gradient, and move."""
+        raise NotImplementedError
+
+    def tell_values(
+        self, state: State, request: ValuesRequest, measured: MeasuredValues
+    ) -> Outcome[State]:
+        """Take in the values at the points of a request, and move."""
+        raise NotImplementedError
+
+    def next_shots(self, state: State, size: int) -> np.ndarray:
         """Return the shots of each parameter in the step that follows a state."""
-        return np.full(size, self.min_shots)
+        raise NotImplementedError
 
-    def value(self, state: Any) -> Value | None:
+    def value(self, state: State) -> Value | None:
         """Return the cost at the parameters of the latest step, if the method knows it."""
         return None
+
+    def name(self, state: State) -> str | None:
+        """Return what the result and the progress bar call the method, if there was a choice."""
+        return None
+
+    def template(self, size: int, stored: Any) -> State:
+        """Return a state with the fields and shapes that a stored one must have."""
+        return self.initial_state(size)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block
-from pennylane_icans.planning.plan import NoiseMemory
+from pennylane_icans.planning.plan import AuditMemory
 
 #: The miss that is assumed even if the shots show none. So a long enough run reads every pair.
 LEAST_MISS = 1e-5
@@ -34,15 +34,15 @@ class Audit(NamedTuple):
     weight: np.ndarray
 
     @classmethod
-    def stored_in(cls, memory: NoiseMemory, size: int) -> Audit:
+    def stored_in(cls, memory: AuditMemory, size: int) -> Audit:
         """Read it from the memory of a plan, which is empty at first."""
-        if not len(memory.scatter) == len(memory.freedom) == 2 * size:
+        if not len(memory.weighted_errors) == len(memory.weights) == 2 * size:
             return cls(*np.zeros((2, 2, size)))
-        return cls(memory.scatter.reshape(2, size), np.abs(memory.freedom).reshape(2, size))
+        return cls(memory.weighted_errors.reshape(2, size), np.abs(memory.weights).reshape(2, size))
 
-    def as_memory(self) -> NoiseMemory:
+    def as_memory(self) -> AuditMemory:
         """Return it in the form in which an optimizer stores it."""
-        return NoiseMemory(self.total.ravel(), self.weight.ravel())
+        return AuditMemory(self.total.ravel(), self.weight.ravel())
 
     def miss(self) -> np.ndarray:
         """Return (2, parameters): each parameter's miss, or that of all if it is larger."""

@@ -6,10 +6,11 @@ a test for convergence, gets the lean plan, which has no bias.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -17,14 +18,15 @@ import pennylane as qml
 from pennylane_icans import patches
 from pennylane_icans.circuits.layout import Block, Layout, Structure, Trace
 from pennylane_icans.circuits.packing import Packing
+from pennylane_icans.memo import Memo
 from pennylane_icans.molecules import audit
 from pennylane_icans.molecules.bundles import Bundles, bundle, has_entangling_groups, pauli_words
 from pennylane_icans.molecules.prediction import Prediction, Predictor
 from pennylane_icans.molecules.rotations import NotRotations, rotations_of
 from pennylane_icans.molecules.selection import Selector, membership
 from pennylane_icans.planning.lean.plan import LeanPlan, assumptions, padded, with_fewest_shifts
-from pennylane_icans.planning.plan import Aim, Allocation, Generator
-from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.planning.plan import Allocation, Generator, Measured, Plan
+from pennylane_icans.planning.requests import GradientRequest, Request
 
 #: The parts of a step's shots that go to the audit, and to the unshifted circuits.
 AUDIT_SHARE, VALUE_SHARE = 0.04, 0.12
@@ -74,8 +76,22 @@ class _Point:
         return np.bincount(of_shifts, minlength=self.traced.layout.size)
 
 
+class Aim(NamedTuple):
+    """The size of a gradient whose shots the plan shares among the parameters itself.
+
+    Attributes:
+        shots: those of all its circuits together
+        horizon: the plan may leave out what so many shots could not tell from zero
+        most_circuits: the most circuits that it should have
+    """
+
+    shots: float
+    horizon: float
+    most_circuits: float = math.inf
+
+
 @dataclass(frozen=True, eq=False)
-class _Focus:
+class TermChoice:
     """A step's packed trace, the shots of its (rows, groups), and the pairs that it reads."""
 
     point: _Point
@@ -83,36 +99,44 @@ class _Focus:
     shots: np.ndarray
     is_read: np.ndarray
 
+    @property
+    def alike(self) -> np.ndarray:
+        return self.point.analysis.predictor.alike
+
+    def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
+        return self.packed if whole is self.point.traced else whole
+
+
+def can_focus(traced: Trace) -> bool:
+    """Tell whether excitations act on a basis state that lies near a minimum of the cost."""
+    turned = 0.0
+    for block, angles in zip(traced.layout.blocks, traced.angles):
+        half = angles[:, block.stencil.slots] * block.stencil.bandwidth / 2
+        turned += float((np.minimum(np.abs(half), np.pi / 2) ** 2).sum())
+    if turned > _MOST_EXCITATIONS or not (point := _point_of(traced)):
+        return False
+    predictor, found = point.analysis.predictor, point.prediction
+    slope = found.slope.sum(axis=1) * predictor.frequency
+    slope[np.abs(slope) < 1e-9 * found.stiffness] = 0.0
+    excitations = np.sin(np.arctan2(np.abs(slope), found.curvature) / 2) ** 2 @ (slope != 0)
+    is_excitation = predictor.is_excitation[predictor.frequency > 0]
+    return bool(is_excitation.mean() >= 0.5 and 0 < excitations <= _MOST_EXCITATIONS)
+
 
 class FocusedPlan(LeanPlan):
     """Predicts which parameters change which terms, measures those, and audits the rest."""
 
-    _point: _Point | None = None
-    _focus: _Focus | None = None
-
-    def can_focus(self, traced: Trace) -> bool:
-        """Tell whether excitations act on a basis state that lies near a minimum of the cost."""
-        turned = 0.0
-        for block, angles in zip(traced.layout.blocks, traced.angles):
-            half = angles[:, block.stencil.slots] * block.stencil.bandwidth / 2
-            turned += float((np.minimum(np.abs(half), np.pi / 2) ** 2).sum())
-        if turned > _MOST_EXCITATIONS or not (point := self._point_of(traced)):
-            return False
-        predictor, found = point.analysis.predictor, point.prediction
-        slope = found.slope.sum(axis=1) * predictor.frequency
-        slope[np.abs(slope) < 1e-9 * found.stiffness] = 0.0
-        excitations = np.sin(np.arctan2(np.abs(slope), found.curvature) / 2) ** 2 @ (slope != 0)
-        is_excitation = predictor.is_excitation[predictor.frequency > 0]
-        return bool(is_excitation.mean() >= 0.5 and 0 < excitations <= _MOST_EXCITATIONS)
+    def name_for(self, request: Request) -> str:
+        return "focused" if isinstance(request.selection, TermChoice) else self.name
 
     def focus(
-        self, traced: Trace, x: np.ndarray, aim: Aim, generator: Generator
-    ) -> GradientRequest:
-        if not (point := self._point_of(traced)):
-            return super().focus(traced, x, aim, generator)
+        self, traced: Trace, x: np.ndarray, aim: Aim, generator: Callable[[], np.random.Generator]
+    ) -> GradientRequest | None:
+        if not (point := _point_of(traced)):
+            return None
         analysis, found, size = point.analysis, point.prediction, len(x)
         predictor, group = analysis.predictor, analysis.bundles.group
-        misses = audit.Audit.stored_in(self.memory, size).miss()[:, :, None]
+        misses = audit.Audit.stored_in(self.memory.audit, size).miss()[:, :, None]
         miss = np.where(found.is_allowed, misses[1], misses[0])
         selector = Selector(predictor, found, group, miss, point.shifts)
         groups = group[-1] + 1
@@ -122,7 +146,7 @@ class FocusedPlan(LeanPlan):
         is_open = found.is_allowed[:, predictor.family] | (not analysis.is_exact)
         unread = (found.deviation**2 * is_open / found.stiffness[:, None]) @ membership(group)
         count = int(AUDIT_CIRCUITS * selector.circuits(chosen) / point.shifts.max())
-        rng = generator(point.block.device)
+        rng = generator()
         drawn = audit.draw_circuits(np.sqrt(unread) * (chosen.share == 0), max(count, 1), rng)
         share = chosen.share * ((1 - VALUE_SHARE - AUDIT_SHARE) / chosen.share.sum())
         share.flat[drawn] = AUDIT_SHARE / max(len(drawn), 1)
@@ -134,8 +158,10 @@ class FocusedPlan(LeanPlan):
         block = replace(point.block, structure=analysis.structure, packing=packing)
         packed = padded(replace(traced.layout, blocks=[block]), traced.angles)
         shots = self._shots_of_circuits(point, share, aim.shots)
-        self._focus, self.name = _Focus(point, packed, shots, chosen.is_read), "focused"
-        return GradientRequest(x, _mean_shots(block, shots, size), max(round(shots[-1].mean()), 2))
+        choice = TermChoice(point, packed, shots, chosen.is_read)
+        return GradientRequest(
+            x, _mean_shots(block, shots, size), max(round(shots[-1].mean()), 2), selection=choice
+        )
 
     def _shots_of_circuits(self, point: _Point, share: np.ndarray, total: float) -> np.ndarray:
         """Share out the shots of a step. Circuits that need more than their share get them."""
@@ -154,24 +180,17 @@ class FocusedPlan(LeanPlan):
             scale *= total / np.maximum(scale * share[runs], least[runs]).sum()
         return np.maximum(scale * share, least)
 
-    def count_alike(self, traced: Trace) -> np.ndarray:
-        point = self._point_of(traced)
-        return point.analysis.predictor.alike if point else super().count_alike(traced)
-
-    def pack(self, traced: Trace) -> Trace:
-        if self._focus and traced is self._focus.point.traced:
-            return self._focus.packed
-        return super().pack(traced)
-
-    def _is_focused(self, layout: Layout) -> bool:
-        return self._focus is not None and layout is self._focus.packed.layout
+    def pack(self, traced: Trace, request: GradientRequest) -> Trace:
+        if isinstance(request.selection, TermChoice):
+            return traced
+        return super().pack(traced, request)
 
     def allocate(
         self, layout: Layout, request: GradientRequest, generator: Generator
     ) -> list[Allocation]:
-        if not (self._focus and self._is_focused(layout)):
+        if not isinstance(request.selection, TermChoice):
             return super().allocate(layout, request, generator)
-        wanted = self._focus.shots
+        wanted = request.selection.shots
         shots = np.rint(wanted * request.fraction).clip(self.min_shots, self.max_shots or 2.0**60)
         return [Allocation((shots * (wanted > 0)).astype(np.int64)[None])]
 
@@ -182,16 +201,16 @@ class FocusedPlan(LeanPlan):
         planned: Sequence[np.ndarray],
         ran: Sequence[np.ndarray],
     ) -> np.ndarray:
-        if not self._is_focused(layout):
+        if not isinstance(request.selection, TermChoice):
             return super().shots_as_run(layout, request, planned, ran)
         return _mean_shots(layout.blocks[0], ran[0], layout.size)
 
-    def learn(self, measured: Sequence[Any]) -> None:
+    def after(self, measured: Sequence[Measured]) -> Plan:
         """Compare the prediction with all that the step measured of the small derivatives."""
-        if not (self._focus and self._is_focused(measured[0].layout)):
-            super().learn(measured)
-            return
-        point, layout = self._focus.point, measured[0].layout
+        choice = measured[0].request.selection
+        if not isinstance(choice, TermChoice):
+            return super().after(measured)
+        point, layout = choice.point, measured[0].layout
         predictor, found = point.analysis.predictor, point.prediction
         (block,), (tally,) = layout.blocks, measured[0].tallies
         slope, variance, noise = audit.measured_slopes(block, tally, layout.size)
@@ -199,22 +218,16 @@ class FocusedPlan(LeanPlan):
         is_open = is_allowed | (not point.analysis.is_exact)
         # The large slopes that a parameter always reads say nothing of the small ones.
         is_large = predictor.is_direct[:, predictor.family] | (predictor.family == 0)
-        pairs = parameter, term = np.nonzero(
-            (noise > 0) & is_open & ~(is_large & self._focus.is_read)
-        )
+        pairs = parameter, term = np.nonzero((noise > 0) & is_open & ~(is_large & choice.is_read))
         squared = predictor.frequency[parameter] ** 2
         largest = squared * predictor.size_squared[term]
         largest = np.where(term == 0, found.deviation[pairs] ** 2, largest)
         error = point.weight * slope[pairs] - found.slope[pairs]
         miss = (error**2 - point.weight**2 * variance[pairs]) / largest
         expected = noise[pairs] / squared * np.maximum(found.deviation[pairs] ** 2 / largest, 1.0)
-        earlier = audit.Audit.stored_in(self.memory, layout.size)
-        self.memory = earlier.after((is_allowed[pairs] * 1, parameter), miss, expected).as_memory()
-
-    def _point_of(self, traced: Trace) -> _Point | None:
-        if not (self._point and self._point.traced is traced):
-            self._point = _point_of(traced)
-        return self._point
+        earlier = audit.Audit.stored_in(self.memory.audit, layout.size)
+        later = earlier.after((is_allowed[pairs] * 1, parameter), miss, expected)
+        return replace(self, memory=self.memory._replace(audit=later.as_memory()))
 
 
 def _mean_shots(block: Block, shots: np.ndarray, size: int) -> np.ndarray:
@@ -225,6 +238,15 @@ def _mean_shots(block: Block, shots: np.ndarray, size: int) -> np.ndarray:
 
 
 def _point_of(traced: Trace) -> _Point | None:
+    """A step focuses several times on one trace, and the prediction there is made once."""
+    return _points.get(id(traced), lambda: (traced, _new_point(traced)))[1]
+
+
+#: The trace is kept beside its point, so that no other can take its id.
+_points: Memo[tuple[Trace, _Point | None]] = Memo(1)
+
+
+def _new_point(traced: Trace) -> _Point | None:
     """Return None unless the cost is the energy of one circuit with one parameter a gate."""
     layout = traced.layout
     if layout.linear is None or layout.outer.has_terms or layout.outer.has_branched:

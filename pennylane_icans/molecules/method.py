@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.circuits.frequencies import parameter_scales
-from pennylane_icans.circuits.layout import Layout
-from pennylane_icans.driver.step import Step
-from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.gradients.value import STEP_RESAMPLES, Value
-from pennylane_icans.methods.base import Method, Outcome
+from pennylane_icans.gradients.value import Value
+from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.molecules import newton
-from pennylane_icans.planning.plan import Aim
-from pennylane_icans.planning.requests import GradientRequest, Request
-from pennylane_icans.spending.budget import Account
+from pennylane_icans.molecules.focused import Aim, FocusedPlan, TermChoice, can_focus
+from pennylane_icans.planning.requests import Draw, GradientRequest
+from pennylane_icans.spending.funds import Funds
 from pennylane_icans.spending.ledger import Bill, Prices
 
 #: A step has at least so many times ``min_shots`` for each trained gate, and for each group.
@@ -58,8 +55,12 @@ class State(NamedTuple):
     signature: float = 0.0
 
 
-class NewtonMethod(Method):
+@dataclass(frozen=True)
+class NewtonMethod(Method[State]):
     """Connects the rule in ``molecules/newton.py`` to a step, and sizes the steps."""
+
+    min_shots: int = 2
+    max_shots: int | None = None
 
     def initial_state(self, size: int) -> State:
         return State(newton.initial_state(size), np.zeros(size, dtype=np.int64))
@@ -71,14 +72,15 @@ class NewtonMethod(Method):
     def value(self, state: State) -> Value | None:
         return Value(state.rule.value, state.rule.error**2, 0.0, state.rule.error)
 
-    def ask(self, step: Step, state: State) -> tuple[State, GradientRequest]:
-        x = step.arguments.x
-        traced = step.trace(x, 8 * self.min_shots)
-        aim, part = self._aim(step, state, traced.layout)
-        request = step.plan.focus(traced, x, aim, step.sampler.generator)
+    def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
+        return state, TracePoint(given, 8 * self.min_shots)
+
+    def ask(self, state: State, view: View) -> tuple[State, GradientRequest]:
+        aim, part = self._aim(view, state)
+        request = self._request(view, aim)
         for _ in range(3 if part < math.inf else 0):
-            bill, shots_left = step.quote(request), step.account.steps_left(Bill(1))
-            fits = part * step.account.steps_left(bill)
+            bill, shots_left = view.quote(request), view.funds.steps_left(Bill(1))
+            fits = part * view.funds.steps_left(bill)
             if fits < 0.8:  # A provider may bill each circuit as a job, or raise its shots.
                 aim = aim._replace(shots=aim.shots * fits, most_circuits=bill.circuits * fits)
             elif fits > 1.1 and bill.shots > 0.9 * aim.shots and shots_left < math.inf:
@@ -86,14 +88,27 @@ class NewtonMethod(Method):
                 aim = aim._replace(shots=aim.shots + more)
             else:
                 break
-            request = step.plan.focus(traced, x, aim, step.sampler.generator)
+            request = self._request(view, aim)
         return state, request
 
-    def _aim(self, step: Step, state: State, layout: Layout) -> tuple[Aim, float]:
+    def _request(self, view: View, aim: Aim) -> GradientRequest:
+        """Ask for a gradient of some size: a focused one, or else one with even shots."""
+        x, traced = view.given, view.structure.trace
+        if traced and isinstance(view.plan, FocusedPlan):
+            request = view.plan.focus(traced, x, aim, view.generator)
+            if request:
+                return request._replace(with_curvature=True)
+        unit = view.quote(GradientRequest(x, np.full(len(x), 100), 100)).shots / 100
+        each = aim.shots / max(unit, 1)
+        shots = max(int(each), self.min_shots)
+        draw = Draw(min(1.0, each / shots), aim.most_circuits)
+        return GradientRequest(x, np.full(len(x), shots), shots, draw, with_curvature=True)
+
+    def _aim(self, view: View, state: State) -> tuple[Aim, float]:
         """Return the size of the step, and the part of the remaining budget that it may take."""
-        account, prices = step.account, self.prices or Prices()
-        groups = sum(int(np.count_nonzero(spread)) for spread in layout.unshifted_spreads)
-        gates = max(block.gate_shape[1] for block in layout.blocks)
+        account, prices = view.funds, view.funds.prices or Prices()
+        groups = view.structure.value_circuits
+        gates = view.structure.trained_gates
         least = float(self.min_shots * (LEAST_A_GATE * gates + LEAST_A_GROUP * groups))
         if prices.shot:  # A step's shots should be worth its job and its unshifted circuits.
             least = max(least, (JOB_MULTIPLE - 1) * prices.of(0, 2 * groups, 1) / prices.shot)
@@ -101,9 +116,9 @@ class NewtonMethod(Method):
         if used is not None and used < 1:
             shots, most, part = _size_within_budget(account, used, least)
         else:
-            growth = GROWTH / 2 if account.conditions.budgets else SLOW_GROWTH
+            growth = GROWTH / 2 if account.budgets else SLOW_GROWTH
             shots, most, part = max(least, growth * state.total_shots), math.inf, math.inf
-            if account.conditions.may_shrink:
+            if account.may_plan:
                 shots = max(1.0, min(shots, account.steps_left(Bill(1))))
         if most == math.inf and prices.shot * prices.circuit:
             most = max(shots * prices.shot / prices.circuit, groups + CIRCUITS_A_GATE * gates)
@@ -112,29 +127,38 @@ class NewtonMethod(Method):
             horizon = min(horizon, state.total_shots + shots / part)
         return Aim(shots, horizon, most), part
 
-    def tell(self, step: Step, state: State, request: Request, measured: list[Samples]) -> Outcome:
-        (samples,) = measured
-        (gradient, noise), shots = samples.gradient(), step.shots_as_run(samples)
-        value, layout = samples.value_with_error(STEP_RESAMPLES), samples.layout
-        spent = max(1, sum(int(tally.shots.sum()) for tally in samples.tallies))
+    def tell_gradient(
+        self, state: State, request: GradientRequest, measured: MeasuredGradient
+    ) -> Outcome[State]:
+        value, shots, structure = measured.value, measured.shots, measured.structure
+        assert value is not None
+        spent = max(1, measured.total_shots)
         unseen = max(0.0, value.standard_error**2 - value.variance)
         numbers = np.array([[spent], [value.value], [value.variance], [unseen]])
-        seen = newton.Measurement(step.arguments.x, gradient, noise, 1.0 * (shots > 0), *numbers)
-        traced = step.trace(step.arguments.x, self.min_shots)
-        signature = layout.prior_value + float(sum(spread.sum() for spread in layout.spreads))
-        is_same = math.isclose(signature, state.signature, rel_tol=1e-9)
-        rule = state.rule if is_same else newton.initial_state(layout.size)
+        seen = newton.Measurement(
+            request.point, measured.gradient, measured.variance, 1.0 * (shots > 0), *numbers
+        )
+        is_same = math.isclose(structure.signature, state.signature, rel_tol=1e-9)
+        rule = state.rule if is_same else newton.initial_state(len(shots))
         # The gates of one parameter are taken to act together, as the parts of an excitation do.
-        squared, gates = parameter_scales(layout)
-        curvature = samples.curvature() * gates * step.plan.count_alike(traced)
-        rule = newton.update(rule, seen, curvature, shots, np.sqrt(squared * gates))
-        state = State(rule, shots, state.total_shots + spent, signature)
-        return Outcome(rule.iterate, state, step.record(gradient, noise, shots, value.value))
+        gates = structure.gates_fed
+        alike = request.selection.alike if isinstance(request.selection, TermChoice) else 1.0
+        curvature = measured.curvature * gates * alike
+        frequency = np.sqrt(structure.squared_frequencies * gates)
+        rule = newton.update(rule, seen, curvature, shots, frequency)
+        state = State(rule, shots, state.total_shots + spent, structure.signature)
+        return Outcome(rule.iterate, state, Report.of(measured))
 
 
-def _size_within_budget(account: Account, used: float, least: float) -> tuple[float, float, float]:
+def suits_newton(view: View) -> bool:
+    """Tell whether the plan can focus on the cost in view."""
+    traced = view.structure.trace
+    return isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced)
+
+
+def _size_within_budget(account: Funds, used: float, least: float) -> tuple[float, float, float]:
     """Return a step's shots, its most circuits, and its part of what is left of the budgets."""
-    priced = (budget for budget in account.conditions.budgets if budget.price is not None)
+    priced = (budget for budget in account.budgets if budget.price is not None)
     lefts = [(budget.prices, budget.price_left(account.total)) for budget in priced]
     shots_left = account.steps_left(Bill(1))
     of_least = least / max(shots_left, 1) * (1 - used)

@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
-
-from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import one_of, shot_count, whole_number
-from pennylane_icans.gradients.value import Value
-from pennylane_icans.methods.base import Method, Outcome
-from pennylane_icans.optimizers.base import Progress, ShotOptimizer
-from pennylane_icans.optimizers.registry import METHODS, choose_method
-from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.planning.registry import AUTO_PLAN, PLANS
-from pennylane_icans.planning.requests import Request, ValuesRequest
-from pennylane_icans.planning.weighted import WeightedPlan
+from pennylane_icans.methods.auto import AutoMethod
+from pennylane_icans.methods.base import Method
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.choices import METHODS, auto_plans
+from pennylane_icans.planning.plan import Plan, PlanMemory
 from pennylane_icans.spending.ledger import Prices, checked_prices
 
 
@@ -96,55 +89,22 @@ class AutoCANSOptimizer(ShotOptimizer):
         if max_shots is not None:
             max_shots = shot_count("max_shots", max_shots)
             max_shots = whole_number("max_shots", max_shots, self.min_shots, " (min_shots)")
-        self.max_shots, self.prices = max_shots, checked_prices(prices)
-        self.plan = one_of("plan", plan, ("auto", *PLANS))
-        self.method = one_of("method", method, ("auto", *METHODS))
+        self.max_shots = max_shots
+        self.prices = checked_prices(prices)
+        self.plan = one_of("plan", plan, tuple(auto_plans()))
+        public_methods = sorted(name for name in METHODS if ":" not in name)
+        self.method = one_of("method", method, ("auto", *public_methods))
         if self.method == "auto" and self.plan != "auto":
             self.method = "gradient"
 
+    def _method(self) -> Method:
+        return AutoMethod(METHODS, self.method, self.min_shots, self.max_shots)
+
+    def _plan(self, memory: PlanMemory) -> Plan:
+        return auto_plans()[self.plan](self.min_shots, self.max_shots, memory)
+
+    def _own_prices(self) -> Prices | None:
+        return self.prices
+
     def _may_run_away(self) -> bool:
         return self.max_shots is None
-
-    def _method(self, name: str) -> Method:
-        return METHODS[name](self.min_shots, self.max_shots, self.prices)
-
-    def _initial_state(self, size: int) -> None:
-        """The state belongs to the method, which the first step chooses."""
-
-    def _state_template(self, size: int, method: str) -> Any:
-        return self._method(method).initial_state(size)
-
-    def _value(self, progress: Progress) -> Value | None:
-        return self._method(progress.method).value(progress.state)
-
-    def _next_shots(self, state: Any) -> np.ndarray:
-        assert self._progress is not None
-        return self._method(self._progress.method).next_shots(state, self._progress.x.size)
-
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
-        """AutoCANS shares a gate's shots among its circuits by their noise under every plan."""
-        chosen = PLANS.get(self.plan, AUTO_PLAN)
-        return (WeightedPlan if chosen is Plan else chosen)(self.min_shots, self.max_shots, memory)
-
-    def _advance(self, step: Step, state: Any) -> Outcome:
-        given, name = step.arguments.x, self._progress.method if self._progress else self.method
-        name = choose_method(step, self.prices) if name == "auto" else name
-        method = self._method(name)
-        state, request = method.ask(step, state or method.initial_state(given.size))
-        requests = [request]
-        if step.wants_value and (shots := _shots_for_value(request, given)):
-            requests.append(ValuesRequest([given], shots))
-        measured, *at_given = step.measure(requests)
-        outcome = method.tell(step, state, request, measured)
-        step.plan.learn(step.measured[: len(measured)])
-        record = (
-            replace(outcome.record, value=at_given[0][0].value()) if at_given else outcome.record
-        )
-        return outcome._replace(record=record, method=name)
-
-
-def _shots_for_value(request: Request, given: np.ndarray) -> int:
-    """Return the shots for the cost at the given parameters; none if a request measures it."""
-    if isinstance(request, ValuesRequest):
-        return request.shots
-    return 0 if np.array_equal(request.point, given) else request.unshifted_shots

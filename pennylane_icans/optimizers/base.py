@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pennylane as qml
 
 from pennylane_icans import formats
+from pennylane_icans.driver.driver import Call, Driver
 from pennylane_icans.driver.samplers import make_sampler
-from pennylane_icans.driver.step import Step, StepEstimate
+from pennylane_icans.driver.turns import TakenStep
 from pennylane_icans.errors import warn, whole_number
-from pennylane_icans.gradients.value import Value
-from pennylane_icans.methods.base import Outcome
+from pennylane_icans.gradients.estimate import StepEstimate
+from pennylane_icans.methods.base import Method
 from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.migration import upgraded
-from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.spending.budget import Account, Budget, Conditions
+from pennylane_icans.optimizers.migration import VERSION, upgraded
+from pennylane_icans.optimizers.stored import decode_driver, encode_driver
+from pennylane_icans.planning.plan import Plan, PlanMemory
+from pennylane_icans.spending.budget import Budget, Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
-from pennylane_icans.tracing.arguments import Arguments, is_finite
+from pennylane_icans.tracing.arguments import Arguments
 
-_HEADER = formats.header("optimizer", 3)
+_HEADER = formats.header("optimizer", VERSION)
 #: A loop without a budget or a cap is warned before it passes these shots.
 _RUNAWAY_SHOTS = 10**6
-_NO_ATTEMPT = Account()
-
-
-class Progress(NamedTuple):
-    """All that a finished step leaves behind. It is committed in one assignment."""
-
-    steps: int
-    shapes: tuple[tuple[int, ...], ...]
-    x: np.ndarray
-    state: Any
-    last_step: StepEstimate
-    variances: NoiseMemory
-    method: str
 
 
 class ShotOptimizer(qml.GradientDescentOptimizer):
@@ -44,7 +33,6 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     Attributes:
         shot_budget: a hard limit on :attr:`total_shots_used`, or None
-        shots_used: the shots that ran in the latest step, whether it finished or failed
     """
 
     #: The constructor arguments that define the rule. Each is an attribute, and is saved.
@@ -56,36 +44,25 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         self, shot_budget: int | None, sampling: str, seed: Any, readout_mitigation: bool = False
     ) -> None:
         self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
-        self._sampler = make_sampler(sampling, seed, readout_mitigation)
-        self._first_generator = codec.encode_generator(self._sampler.rng)
-        self.reset()
+        self._driver = Driver(make_sampler(sampling, seed, readout_mitigation))
+        self._first_generator = codec.encode_generator(self._driver.sampler.rng)
+        self._has_warned = False
 
-    def _initial_state(self, size: int) -> Any:
-        """Return the rule's state before its first step, as a named tuple of numbers and arrays."""
+    def _method(self) -> Method:
+        """Return the method that the present settings stand for."""
         raise NotImplementedError
 
-    def _state_template(self, size: int, method: str) -> Any:
-        """Return a state with the fields and shapes that a stored one must have."""
-        return self._initial_state(size)
-
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+    def _plan(self, memory: PlanMemory) -> Plan:
         """Return the plan of a step, with what the plans of earlier steps have learnt."""
         return Plan(memory=memory)
 
-    def _advance(self, step: Step, state: Any) -> Outcome:
-        """Measure what the rule needs, and apply it. This must not change ``self``."""
-        raise NotImplementedError
-
-    def _next_shots(self, state: Any) -> np.ndarray:
-        """Return the shots of the step that follows ``state``."""
-        raise NotImplementedError
-
-    def _value(self, progress: Progress) -> Value | None:
-        """Return the cost at the parameters of the latest step, if the rule knows it."""
-        return None
-
     def _settings(self) -> dict[str, Any]:
+        """Return the values of ``_SETTINGS`` as they were given, in JSON's types."""
         return {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
+
+    def _own_prices(self) -> Prices | None:
+        """Return the prices that the optimizer was made with, if it takes any."""
+        return None
 
     def _may_run_away(self) -> bool:
         """Tell whether nothing limits the shots that the rule asks for."""
@@ -93,33 +70,44 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     def reset(self) -> None:
         """Return to the state of a new optimizer: no averages, no shots used, the first seed."""
-        self._progress: Progress | None = None
-        self._total = self._failed_attempts = Bill()
-        self._attempt = _NO_ATTEMPT
-        self._sampler.reset()
+        sampler = self._driver.sampler
+        sampler.reset()
+        sampler.rng = codec.decode_generator(self._first_generator)
+        self._driver = Driver(sampler)
         self._has_warned = False
-        self._sampler.rng = codec.decode_generator(self._first_generator)
-        self.shots_used = 0
 
     @property
     def readout_mitigation(self) -> bool:
         """Whether the cost is corrected for the device's readout errors."""
-        return self._sampler.readout_mitigation
+        return self._driver.sampler.readout_mitigation
+
+    @property
+    def shots_used(self) -> int:
+        """The shots that ran in the latest step, whether it finished or failed."""
+        return self._driver.shots_used
+
+    @shots_used.setter
+    def shots_used(self, shots: int) -> None:
+        self._driver.shots_used = shots
 
     @property
     def total_shots_used(self) -> int:
         """The shots that have run in all steps, failed ones included."""
-        return self._total.shots
+        return self._driver.total.shots
 
     @property
     def last_step(self) -> StepEstimate | None:
         """What the latest finished step measured."""
-        return self._progress and self._progress.last_step
+        progress = self._driver.progress
+        return progress.last_step if progress else None
 
     @property
     def next_shots(self) -> np.ndarray | None:
         """The shots of each parameter in the next step, budget permitting; None at first."""
-        return self._progress and self._next_shots(self._progress.state).copy()
+        progress = self._driver.progress
+        if progress is None:
+            return None
+        return self._method().next_shots(progress.state, progress.x.size).copy()
 
     def step(
         self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
@@ -139,18 +127,29 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
         Raises:
             ShotBudgetExhausted: if not even the smallest step fits in the budget
+            ValueError: if the cost is not supported, or the arguments have changed their shapes
         """
         self._refuse_grad_fn(grad_fn)
-        return self._step(objective_fn, args, kwargs)
+        call = Call(objective_fn, Arguments(args), kwargs)
+        return call.arguments.output(self._step(call, Conditions()).params)
 
     def step_and_cost(
         self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
     ) -> tuple[Any, float]:
-        """Like :meth:`step`, and also estimate the cost before the update. Those shots count."""
+        """Like :meth:`step`, and also estimate the cost before the update. Those shots count.
+
+        Returns:
+            What :meth:`step` returns, and the estimated cost at ``args``.
+
+        Raises:
+            ShotBudgetExhausted: if not even the smallest step fits in the budget
+            ValueError: if the cost is not supported, or the arguments have changed their shapes
+        """
         self._refuse_grad_fn(grad_fn)
-        output = self._step(objective_fn, args, kwargs, wants_value=True)
-        assert self.last_step is not None and self.last_step.value is not None
-        return output, np.float64(self.last_step.value)
+        call = Call(objective_fn, Arguments(args), kwargs)
+        taken = self._step(call, Conditions(), wants_value=True)
+        assert taken.record.value is not None
+        return call.arguments.output(taken.params), np.float64(taken.record.value)
 
     def compute_grad(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available, since its shots would go uncounted. Use :func:`estimate_gradient`."""
@@ -173,145 +172,84 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
                 "shots of every circuit itself. Leave grad_fn out."
             )
 
-    def _step(
-        self,
-        cost: Callable[..., Any],
-        args: tuple,
-        kwargs: dict,
-        conditions: Conditions | None = None,
-        wants_value: bool = False,
-        observe: Callable[[Step], None] | None = None,
-    ) -> Any:
-        """Take a step. If it fails, only the count of what was spent changes.
-
-        ``observe`` is shown the step once it has succeeded.
-        """
-        arguments, before = Arguments(args), self._progress
-        if before and before.shapes != arguments.shapes:
-            raise ValueError(
-                f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
-                f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
-            )
-        if before:
-            arguments.refine(before.x)
-        conditions = self._with_own_budget(conditions or Conditions())
-        if not (conditions.budgets or conditions.before_sending or self._has_warned):
+    def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+        """Take a step under a caller's conditions and the optimizer's own."""
+        conditions = self._with_own_terms(conditions)
+        if not (conditions.budgets or self._has_warned):
             conditions = conditions._replace(before_sending=self._warn_of_runaway)
-        plan = self._make_plan(before and before.variances)
-        step = self._begin(cost, arguments, kwargs, plan, conditions)
-        step.wants_value, step.is_first = wants_value, not before
-        try:
-            state = before.state if before else self._initial_state(arguments.x.size)
-            x, state, record, method = self._advance(step, state)
-            if not is_finite(x):
-                raise ValueError("The update overflowed. Scale the cost down, or lower stepsize.")
-        except BaseException as error:
-            self.shots_used = max(0, step.account.ledger.spent.shots) or self.shots_used
-            self._end(step, error)
-            raise
-        steps = before.steps + 1 if before else 1
-        assert isinstance(record, StepEstimate)
-        self._progress = Progress(
-            steps, arguments.shapes, x, state, record, step.plan.memory, method
-        )
-        self.shots_used, self._failed_attempts = max(0, step.account.ledger.spent.shots), Bill()
-        self._sampler.receipts.job_ids = []
-        self._end(step)
-        if observe:
-            observe(step)
-        return arguments.output(x)
+        plan = self._plan(self._driver.plan_memory)
+        return self._driver.step(call, self._method(), plan, conditions, wants_value)
 
-    def _begin(
-        self,
-        cost: Callable[..., Any],
-        arguments: Arguments,
-        kwargs: dict,
-        plan: Plan,
-        conditions: Conditions,
-    ) -> Step:
-        """Begin an attempt to measure something. ``_end`` must follow, however it goes."""
-        account = self._attempt = Account(conditions, self._total, self._failed_attempts)
-        account.prepaid = self._sampler.receipts.prepaid
-        account.own_prices = getattr(self, "prices", None)
-        self._sampler.begin()
-        return Step(cost, arguments, kwargs, self._sampler, plan, account)
-
-    def _end(self, step: Step, error: BaseException | None = None) -> None:
-        """Count what an attempt has spent. If it failed, keep what a repetition can use."""
-        spent = step.account.ledger.spent
-        self._total, self._attempt = self._total.plus(spent), _NO_ATTEMPT
-        if error is not None:
-            self._failed_attempts = self._failed_attempts.plus(spent)
-        # Samples that made the attempt fail would make it fail again.
-        if error is None or (step.is_sampled and isinstance(error, Exception)):
-            self._sampler.settle()
-        else:
-            self._sampler.suspend(spent)
-
-    def _with_own_budget(self, conditions: Conditions) -> Conditions:
-        if self.shot_budget is None:
-            return conditions
-        return conditions._replace(budgets=(*conditions.budgets, Budget(int(self.shot_budget))))
+    def _with_own_terms(self, conditions: Conditions) -> Conditions:
+        """Add the optimizer's own budget and prices to a caller's."""
+        budgets = conditions.budgets
+        if self.shot_budget is not None:
+            budgets = (*budgets, Budget(int(self.shot_budget)))
+        return conditions._replace(budgets=budgets, prices=conditions.prices or self._own_prices())
 
     def _warn_of_runaway(self, bill: Bill) -> None:
-        total = self._total.shots + bill.shots
-        if total > _RUNAWAY_SHOTS and self._progress and self._may_run_away():
+        total = self.total_shots_used + bill.shots
+        progress = self._driver.progress
+        if total > _RUNAWAY_SHOTS and progress and self._may_run_away():
             self._has_warned = True
             warn(
-                f"{type(self).__name__} has no budget, and step {self._progress.steps + 1} takes "
+                f"{type(self).__name__} has no budget, and step {progress.steps + 1} takes "
                 f"{bill.shots:,} shots, for {total:,} in all. Its steps grow without limit as the "
                 "run converges. Pass shot_budget= or max_shots=, or use icans.minimize."
             )
 
     def state_dict(self) -> dict[str, Any]:
-        """The settings, averages, shot counts and random generator, as plain JSON values.
+        """Return all that the optimizer has learnt and spent, for :meth:`load_state_dict`.
 
-        It also holds the jobs of an unfinished step, so that a new process can fetch them.
+        Returns:
+            The settings, averages, shot counts and random generator, as plain JSON values. They
+            also hold the jobs of an unfinished step, so that a new process can fetch them.
         """
-        progress, spent = self._progress, self._attempt.ledger.spent
         return {
             **_HEADER,
             "optimizer": type(self).__name__,
             "settings": self._settings(),
             "shot_budget": self.shot_budget,
-            "shots_used": self.shots_used,
-            "total": codec.encode(self._total.plus(spent)),
-            "unfinished": codec.encode(self._failed_attempts.plus(spent)),
-            **self._sampler.encode(spent),
-            "generator": codec.encode_generator(self._sampler.saved_generator),
-            "progress": progress
-            and {**codec.encode(progress), "shapes": [list(shape) for shape in progress.shapes]},
+            **encode_driver(self._driver),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Continue from a :meth:`state_dict` of the same class, with the settings that it holds.
+        """Continue from a stored state, with the settings that it holds.
 
-        This optimizer keeps its ``sampling``, and its ``shot_budget`` if it has one. A state that
-        is refused leaves it unchanged.
+        This optimizer keeps its ``sampling``, and its ``shot_budget`` if it has one.
+
+        Args:
+            state: a :meth:`state_dict` of the same class, from this release or an earlier one
+
+        Raises:
+            ValueError: if it is of another class, newer or damaged. The optimizer is unchanged.
         """
         try:
             loaded = self._loaded(state)
         except ValueError as error:
             raise ValueError(f"The optimizer state cannot be loaded: {error}.") from error
-        loaded._first_generator, loaded._sampler.watch = self._first_generator, self._sampler.watch
-        self.__dict__.update(loaded.__dict__)
+        for name, value in self._constructor_arguments(loaded._settings()).items():
+            if name != "readout_mitigation":  # That one comes with the driver.
+                setattr(self, name, value)
+        self.shot_budget = loaded.shot_budget
+        loaded._driver.sampler.watch = self._driver.sampler.watch
+        self._driver = loaded._driver
+        self._has_warned = False
 
     def _loaded(self, stored: Any) -> ShotOptimizer:
+        """Return a new optimizer in a stored state."""
         formats.check_header(stored, _HEADER)
         if stored.get("optimizer") != type(self).__name__:
             raise ValueError(f"it belongs to {stored.get('optimizer')}, not {type(self).__name__}")
         try:
-            budget = stored["shot_budget"] if self.shot_budget is None else self.shot_budget
-            options = {"shot_budget": budget, "sampling": self._sampler.sampling, "seed": None}
             stored = upgraded(stored, self._LATER_SETTINGS, getattr(self, "plan", ""))
-            loaded = type(self)(**self._constructor_arguments(stored["settings"]), **options)
-            loaded.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
-            loaded._total = codec.decode(stored["total"], Bill(), "total")
-            loaded._failed_attempts = codec.decode(stored["unfinished"], Bill(), "unfinished")
-            loaded._sampler.decode(stored)
-            loaded._sampler.rng = codec.decode_generator(stored["generator"])
-            if stored["progress"] is not None:
-                loaded._progress = loaded._decode_progress(stored["progress"])
+            loaded = type(self)(
+                **self._constructor_arguments(stored["settings"]),
+                shot_budget=stored["shot_budget"] if self.shot_budget is None else self.shot_budget,
+                sampling=self._driver.sampler.sampling,
+                seed=None,
+            )
+            decode_driver(stored, loaded._driver, loaded._method())
         except (KeyError, TypeError, AttributeError, OverflowError) as error:
             raise ValueError(f"it is damaged: {error!r}") from error
         return loaded
@@ -323,14 +261,3 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         if arguments.get("prices") is not None:
             arguments["prices"] = Prices(**arguments["prices"])
         return arguments
-
-    def _decode_progress(self, stored: dict[str, Any]) -> Progress:
-        shapes = tuple(tuple(codec.decode(n, 0, "shapes") for n in s) for s in stored["shapes"])
-        size = len(stored["x"])
-        if size != sum(np.prod(shape, dtype=int) for shape in shapes) or not size:
-            raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
-        unknown, shots = np.full(size, np.nan), np.zeros(size, dtype=np.int64)
-        record = StepEstimate(unknown, unknown, shots, 0, 0, 0, None)
-        state, shapeless = self._state_template(size, stored["method"]), 0
-        template = Progress(0, shapeless, np.zeros(size), state, record, NoiseMemory(), "")  # type: ignore[arg-type]
-        return codec.decode({**stored, "shapes": 0}, template, "progress")._replace(shapes=shapes)

@@ -28,7 +28,7 @@ from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.identity import Problem
 
-_HEADER = formats.header("checkpoint", 3)
+_HEADER = formats.header("checkpoint", 4)
 
 
 class Checkpoint:

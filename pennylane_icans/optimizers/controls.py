@@ -1,14 +1,18 @@
-"""The narrow interface through which drivers reach an optimizer."""
+"""The narrow interface through which ``minimize``, Torch and the benchmarks reach an optimizer."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from pennylane_icans.driver.driver import Call, Progress
 from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.turns import TakenStep
 from pennylane_icans.gradients.value import Value
-from pennylane_icans.optimizers.base import Progress, ShotOptimizer
+from pennylane_icans.optimizers import codec
+from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.planning.plan import PlanMemory
 from pennylane_icans.sampling.remote.courier import Watch
 from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
@@ -16,7 +20,7 @@ from pennylane_icans.tracing.arguments import Arguments
 
 
 class Controls:
-    """All that a driver, such as ``minimize``, may see of an optimizer or do to it."""
+    """All that a caller inside this package may see of an optimizer or do to it."""
 
     def __init__(self, optimizer: Any) -> None:
         if not isinstance(optimizer, ShotOptimizer):
@@ -29,56 +33,27 @@ class Controls:
     @property
     def total(self) -> Bill:
         """All that it has spent."""
-        return self.optimizer._total
+        return self.optimizer._driver.total
 
     @property
     def progress(self) -> Progress | None:
         """What its latest finished step left."""
-        return self.optimizer._progress
+        return self.optimizer._driver.progress
 
     @property
     def value(self) -> Value | None:
         """The cost at the parameters of its latest step, if it knows that."""
-        return self.progress and self.optimizer._value(self.progress)
+        return self.optimizer._method().value(self.progress.state) if self.progress else None
 
     @property
-    def prices(self) -> Prices | None:
-        """The prices that its rule uses."""
-        return getattr(self.optimizer, "prices", None)
-
-    @contextmanager
-    def priced(self, prices: Prices | None) -> Iterator[None]:
-        """Have a rule that adapts to prices use these inside the block, if it has none.
-
-        Raises:
-            ValueError: if it has other prices of its own
-        """
-        own = self.prices
-        if own and prices and own != prices:
-            raise ValueError(
-                f"The run has {prices}, and its optimizer was made with {own}. Give the prices in "
-                "one place, or the same in both."
-            )
-        adapts = hasattr(self.optimizer, "prices")
-        if prices and adapts:
-            self.optimizer.__dict__["prices"] = prices
-        try:
-            yield
-        finally:
-            if adapts:
-                self.optimizer.__dict__["prices"] = own
-
-    def load(self, state: dict[str, Any]) -> None:
-        """Load a stored state, but keep the prices that the optimizer has now."""
-        prices = self.prices
-        self.optimizer.load_state_dict(state)
-        if prices:
-            self.optimizer.__dict__["prices"] = prices
+    def method_name(self) -> str | None:
+        """The method that it has chosen, if it chooses one."""
+        return self.optimizer._method().name(self.progress.state) if self.progress else None
 
     @property
     def sampling(self) -> str:
         """Its ``sampling`` argument."""
-        return self.optimizer._sampler.sampling
+        return self.optimizer._driver.sampler.sampling
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -90,47 +65,65 @@ class Controls:
         """Those settings that the first release lacks, with the values that act as it does."""
         return self.optimizer._LATER_SETTINGS
 
+    def prices_of_run(self, prices: Prices | None) -> Prices | None:
+        """Return the prices of a run: the given ones, or else the optimizer's own.
+
+        Raises:
+            ValueError: if there are both, and they differ
+        """
+        of_optimizer = self.optimizer._own_prices()
+        if of_optimizer and prices and of_optimizer != prices:
+            raise ValueError(
+                f"The run has {prices}, and its optimizer was made with {of_optimizer}. Give the "
+                "prices in one place, or the same in both."
+            )
+        return prices or of_optimizer
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Load a stored state, but keep the prices that the optimizer has now."""
+        settings = dict(state["settings"])
+        if "prices" in self.settings:
+            settings["prices"] = codec.encode(self.optimizer._own_prices())
+        self.optimizer.load_state_dict({**state, "settings": settings})
+
     def settings_in(self, state: dict[str, Any]) -> dict[str, Any]:
         """Return the settings of a stored state, or raise if this optimizer cannot load it."""
         return self.optimizer._loaded(state)._settings()
 
-    def step(
-        self,
-        cost: Callable[..., Any],
-        args: tuple,
-        kwargs: dict,
-        conditions: Conditions,
-        observe: Callable[[Step], None] | None = None,
-    ) -> Any:
-        """Take a step under the driver's conditions and the optimizer's own budget."""
-        return self.optimizer._step(cost, args, kwargs, conditions, observe=observe)
+    def take_step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+        """Take a step under the caller's conditions and the optimizer's own budget."""
+        return self.optimizer._step(call, conditions, wants_value)
 
-    @contextmanager
-    def measuring(
+    def step(
         self, cost: Callable[..., Any], args: tuple, kwargs: dict, conditions: Conditions
-    ) -> Iterator[Step]:
-        """Measure something on the optimizer's account, without telling its rule."""
+    ) -> Any:
+        """Take such a step, and return only what ``optimizer.step`` would."""
+        call = Call(cost, Arguments(args), kwargs)
+        return call.arguments.output(self.take_step(call, conditions).params)
+
+    def quote(self, call: Call, conditions: Conditions) -> Bill:
+        """Return what its next step would spend."""
         optimizer = self.optimizer
-        plan, conditions = optimizer._make_plan(None), optimizer._with_own_budget(conditions)
-        step = optimizer._begin(cost, Arguments(args), kwargs, plan, conditions)
-        try:
-            yield step
-        except BaseException as error:
-            optimizer._end(step, error)
-            raise
-        optimizer._end(step)
+        plan = optimizer._plan(optimizer._driver.plan_memory)
+        conditions = optimizer._with_own_terms(conditions)
+        return optimizer._driver.quote(call, optimizer._method(), plan, conditions)
+
+    def measuring(self, call: Call, conditions: Conditions) -> AbstractContextManager[Step]:
+        """Measure something on the optimizer's account, without telling its method."""
+        optimizer = self.optimizer
+        plan = optimizer._plan(PlanMemory())
+        return optimizer._driver.attempt(call, plan, optimizer._with_own_terms(conditions))
 
     @contextmanager
     def watched(self, watch: Watch) -> Iterator[None]:
         """Inside the block, have ``watch`` save and show the jobs that go to a service."""
-        own, self.optimizer._sampler.watch = self.optimizer._sampler.watch, watch
+        before = self.optimizer._driver.sampler.watch
+        self.optimizer._driver.sampler.watch = watch
         try:
             yield
         finally:
-            self.optimizer._sampler.watch = own
+            self.optimizer._driver.sampler.watch = before
 
     def take_job_ids(self) -> list[str]:
         """Return the jobs that were billed since its latest step, which then count as recorded."""
-        receipts = self.optimizer._sampler.receipts
-        job_ids, receipts.job_ids = receipts.job_ids, []
-        return job_ids
+        return self.optimizer._driver.take_job_ids()

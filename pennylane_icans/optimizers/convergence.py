@@ -17,11 +17,14 @@ from pennylane_icans.circuits.frequencies import (
     parameter_scales,
     sinusoid_frequencies,
 )
+from pennylane_icans.driver.requests import measure, quote
 from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.values import ValueMeasurement
 from pennylane_icans.errors import ShotBudgetExhausted, warn
-from pennylane_icans.gradients.precision import ValueMeasurement
+from pennylane_icans.gradients.estimate import Samples
 from pennylane_icans.gradients.value import STEP_RESAMPLES
-from pennylane_icans.methods.surrogate.method import suits_model
+from pennylane_icans.methods.structure import CostStructure
+from pennylane_icans.methods.surrogate.method import suits_values
 from pennylane_icans.optimizers.local_model import LocalModel
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 from pennylane_icans.spending.ledger import Bill, Prices
@@ -107,7 +110,7 @@ class ConvergenceTest:
             shots = min(needed, MOST_GROWTH * around.shots) - around.shots
             whole = unit._replace(shots=round(unit.shots * (needed - around.shots) / FEWEST_SHOTS))
             is_too_soon = self._price(unit, needed) > PATIENCE * steps_price
-            if is_too_soon or step.account.steps_left(whole) < 1 or not around.can_improve:
+            if is_too_soon or step.account.funds.steps_left(whole) < 1 or not around.can_improve:
                 return False
         return self._finds_nothing_lower(step, around.probes(model))
 
@@ -148,7 +151,8 @@ class _Surroundings:
         layout = step.layout(self._x, FEWEST_SHOTS)
         frequency, gates = parameter_scales(layout)
         # Differences of values take fewer circuits than shifting each of many gates.
-        self._by_values = step.kind is not Kind.DIFFERENTIABLE or suits_model(step)
+        traced = step.trace(self._x, FEWEST_SHOTS) if step.kind is Kind.DIFFERENTIABLE else None
+        self._by_values = suits_values(CostStructure(lambda: layout, traced), self._x.size)
         if self._by_values:
             frequency, gates = local_frequencies(layout) ** 2, np.ones(layout.size)
         sinusoid = sinusoid_frequencies(layout)
@@ -187,7 +191,7 @@ class _Surroundings:
 
     def quote(self) -> Bill:
         """Return the bill of a round with ``FEWEST_SHOTS``."""
-        centre, side = map(self._step.quote, self._requests(FEWEST_SHOTS)[:2])
+        centre, side = (quote(self._step, request) for request in self._requests(FEWEST_SHOTS)[:2])
         sides = len(self._points) - 1
         return Bill(centre.shots + sides * side.shots, (1 + sides) * centre.circuits, centre.calls)
 
@@ -195,8 +199,9 @@ class _Surroundings:
         """Run one more round as one job, and return the model that all rounds give."""
         shots = min(shots, self._step.plan.max_shots or math.inf)
         requests = self._requests(shots)[: None if with_sides else 1]
-        found = np.array(list(map(self._gradient, self._step.measure(requests))))
-        self._step.plan.learn(self._step.measured[:1])
+        measured = measure(self._step, requests)
+        found = np.array(list(map(self._gradient, measured)))
+        self._step.learn([point for point in measured[0][:1] if isinstance(point, Samples)])
         self._sums[:, : len(found)] += found.transpose(1, 0, 2) * [[[shots]], [[shots**2]]]
         self._weights[: len(found)] += shots
         self.shots += shots

@@ -92,9 +92,8 @@ def minimize(
         saved = None
         if checkpoint is not None:
             saved = stack.enter_context(Checkpoint(checkpoint, cost, arguments, kwargs))
-        prices = prices or (saved.prices if saved else None) or controls.prices
+        prices = controls.prices_of_run(prices or (saved.prices if saved else None))
         check_price_budget(price_budget, prices, shot_budget)
-        stack.enter_context(controls.priced(prices))
         limits = shot_budget, price_budget, precision
         run = Run(cost, arguments, kwargs, controls, prices, saved, limits)
         status = Status(progress)

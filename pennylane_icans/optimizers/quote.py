@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pennylane_icans.driver.driver import Call
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.spending.budget import Conditions
-from pennylane_icans.spending.ledger import Bill, Prices, checked_prices, price_of
+from pennylane_icans.spending.ledger import Prices, checked_prices, price_of
+from pennylane_icans.tracing.arguments import Arguments
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,6 @@ class Quote:
     price: float | None
 
 
-class _Quoted(BaseException):
-    """Ends a step just before it sends anything. No handler in a cost is meant to catch it."""
-
-
 def quote(
     cost: Callable[..., Any],
     *args: Any,
@@ -50,6 +48,13 @@ def quote(
         prices: by default, those of the optimizer
         kwargs: the keyword arguments of ``cost``
 
+    Returns:
+        The shots, circuits, jobs and price of that step.
+
+    Raises:
+        ShotBudgetExhausted: if not even the smallest step fits in the optimizer's budget
+        ValueError: if what the cost sends depends on a number that has yet to be measured
+
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
         ... def cost(x):
@@ -61,16 +66,6 @@ def quote(
     """
     prices = checked_prices(prices)
     controls = Controls(AutoCANSOptimizer() if optimizer is None else optimizer)
-    prices = prices or controls.prices
-
-    def stop(bill: Bill) -> None:
-        raise _Quoted(bill)
-
-    try:
-        with controls.priced(prices):
-            controls.step(
-                cost, args, kwargs or {}, Conditions(before_sending=stop, is_dry_run=True)
-            )
-    except _Quoted as quoted:
-        (bill,) = quoted.args
+    prices = controls.prices_of_run(prices)
+    bill = controls.quote(Call(cost, Arguments(args), kwargs or {}), Conditions(prices=prices))
     return Quote(bill.shots, bill.circuits, bill.calls, price_of(bill, prices))

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.circuits.layout import Trace
+from pennylane_icans.driver.driver import Call
 from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.turns import TakenStep
+from pennylane_icans.driver.values import ValueMeasurement
 from pennylane_icans.errors import ShotBudgetExhausted, warn
 from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.gradients.precision import ValueMeasurement
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
@@ -93,7 +95,7 @@ class Run:
     @property
     def method(self) -> str | None:
         """The method that AutoCANS has taken. An internal variant counts as its public name."""
-        return (self._latest.method.partition(":")[0] or None) if self._latest else None
+        return self._controls.method_name
 
     def step(self) -> tuple[StepRecord, bool]:
         """Take a step, and return its record and whether the run has converged.
@@ -102,9 +104,11 @@ class Run:
         a checkpoint, that step has been recorded by then, and they go to the step after it.
         """
         budgets = (self.budget.scaled(1 - self._reserve),)
-        conditions = Conditions(budgets, spends_all=self._precision is None)
+        conditions = Conditions(budgets, self._prices, spends_all=self._precision is None)
         args = tuple(self._arguments.at(self._x))
-        self._controls.step(self._cost, args, self._kwargs, conditions, self._observe)
+        self._observe(
+            self._controls.take_step(Call(self._cost, Arguments(args), self._kwargs), conditions)
+        )
         has_converged = False
         if self._test and self._test.is_due(spent := self.spent):
             with self._measuring(conditions._replace(may_shrink=False)) as step:
@@ -112,17 +116,23 @@ class Run:
         self.save()
         return self.history[-1], has_converged
 
-    def _observe(self, step: Step) -> None:
+    def _observe(self, taken: TakenStep) -> None:
         """Note what a step has measured of the cost, and whether the end will need measuring."""
-        samples, self.plan = step.measured[0], step.plan.name
+        samples, self.plan = taken.points[0], taken.plan
+        if not isinstance(samples, Samples):
+            self._latest_samples = self._latest_point = None
+            return
         is_at_one_point = len(samples.request.point) and samples.has_value
         self._latest_samples, self._latest_point = samples if is_at_one_point else None, samples
         if is_at_one_point and not self.history and np.array_equal(samples.request.point, self._x):
             self._start_value = samples.value_with_error()
-            self._first_trace = step.trace(self._x, 2)
+            self._first_trace = taken.trace
         outer = samples.layout.outer
-        if not self._reserve and self._controls.value and (outer.degree > 2 or outer.has_branched):
-            circuits = sum(int(np.count_nonzero(own.shots)) for own in samples.unshifted)
+        if outer.degree > 2 or outer.has_branched:
+            self._keep_for_bias(sum(int(np.count_nonzero(c.shots)) for c in samples.unshifted))
+
+    def _keep_for_bias(self, circuits: int) -> None:
+        if not self._reserve and self._controls.value:
             overhead = self.budget.fraction_used(self.budget.start.plus(Bill(0, circuits, 1)))
             reserve = max(_BIAS_RESERVE, 1.5 * overhead)
             self._reserve = reserve if reserve <= _MOST_RESERVE else 0.0
@@ -166,7 +176,10 @@ class Run:
 
     def _measure_value(self) -> Value | None:
         """Measure the cost at the end. With a precision, measure the start as closely as needed."""
-        with self._measuring(Conditions((self.budget,))) as step, suppress(ShotBudgetExhausted):
+        with (
+            self._measuring(Conditions((self.budget,), self._prices)) as step,
+            suppress(ShotBudgetExhausted),
+        ):
             if not self._precision:
                 (measurement := ValueMeasurement(step, [step.arguments.x])).refine(0.0)
                 return measurement.values[0]
@@ -194,7 +207,9 @@ class Run:
     def _measuring(self, conditions: Conditions) -> AbstractContextManager[Step]:
         latest = self._controls.progress
         args = self._arguments.at(latest.x if latest and latest is not self._latest else self._x)
-        return self._controls.measuring(self._cost, tuple(args), self._kwargs, conditions)
+        return self._controls.measuring(
+            Call(self._cost, Arguments(tuple(args)), self._kwargs), conditions
+        )
 
     def save(self) -> None:
         """Add the optimizer's latest step to the history if it is new, and write the checkpoint."""

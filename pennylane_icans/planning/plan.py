@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block, Layout, Trace
-from pennylane_icans.planning.requests import Draw, GradientRequest
+from pennylane_icans.planning.requests import GradientRequest, Request
 
 #: Returns the random generator of a step. It is given the device, which may have to seed it.
 Generator = Callable[[Any], np.random.Generator]
@@ -29,24 +30,8 @@ class Allocation(NamedTuple):
     chances: np.ndarray | None = None
 
 
-class Aim(NamedTuple):
-    """The size of a gradient whose shots the plan shares among the parameters itself.
-
-    Attributes:
-        shots: those of all its circuits together
-        horizon: the plan may leave out what so many shots could not tell from zero
-        most_circuits: the most circuits that it should have
-    """
-
-    shots: float
-    horizon: float
-    most_circuits: float = math.inf
-
-
 class NoiseMemory(NamedTuple):
     """What earlier steps found of the noise of each reading and group, for all blocks in turn.
-
-    The focused plan keeps the two sums of its audit here instead.
 
     Attributes:
         scatter: the squared deviations of its shots from their mean, over the prior variance
@@ -57,57 +42,66 @@ class NoiseMemory(NamedTuple):
     freedom: np.ndarray = np.zeros(0)
 
 
+class AuditMemory(NamedTuple):
+    """For a plan that leaves terms out: how wrong it has been about those that it spot-checked.
+
+    Attributes:
+        weighted_errors: the squared errors of its predictions, summed with weights
+        weights: the sums of those weights
+    """
+
+    weighted_errors: np.ndarray = np.zeros(0)
+    weights: np.ndarray = np.zeros(0)
+
+
+class PlanMemory(NamedTuple):
+    """All that a plan carries from one step to the next."""
+
+    noise: NoiseMemory = NoiseMemory()
+    audit: AuditMemory = AuditMemory()
+
+
+class Measured(Protocol):
+    """What a plan may learn from, once the circuits of one point have run."""
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def request(self) -> GradientRequest: ...
+    @property
+    def tallies(self) -> Sequence[Tally]: ...
+    def scatter(self) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
+
+
+@dataclass(frozen=True)
 class Plan:
     """Decides which circuits a request runs, and with how many shots.
 
     This base class is the paper's plan. It shifts one gate at a time, reads every term, and gives
     all the circuits of a gate the same shots. Other plans override what they do differently.
 
-    Args:
+    Attributes:
         min_shots: the fewest shots of a circuit, also when a step shrinks to fit a budget
         max_shots: the most shots of a circuit
-        memory: what the plan has learnt in earlier steps; ``learn`` replaces it
+        memory: what the plan has learnt in earlier steps
     """
 
-    #: What the progress bar and the result call the plan. ``pack`` may make it more exact.
-    name = "paper"
+    min_shots: int = 2
+    max_shots: int | None = None
+    memory: PlanMemory = field(default_factory=PlanMemory)
+
+    #: What the progress bar and the result call the plan.
+    name: ClassVar[str] = "paper"
     #: Whether the plan honours ``GradientRequest.draw``.
     can_draw: ClassVar[bool] = False
 
-    def __init__(
-        self, min_shots: int = 2, max_shots: int | None = None, memory: NoiseMemory | None = None
-    ) -> None:
-        self.min_shots, self.max_shots = min_shots, max_shots
-        self.memory = memory or NoiseMemory()
+    def name_for(self, request: Request) -> str:
+        """Return the name of the plan that really serves a request."""
+        return self.name
 
-    def pack(self, traced: Trace) -> Trace:
+    def pack(self, traced: Trace, request: GradientRequest) -> Trace:
         """Return the same cost with the measurement groups and packings that this plan runs."""
         return traced
-
-    def can_focus(self, traced: Trace) -> bool:
-        """Tell whether the plan can predict which derivatives matter in a run from this start."""
-        return False
-
-    def focus(
-        self, traced: Trace, x: np.ndarray, aim: Aim, generator: Generator
-    ) -> GradientRequest:
-        """Return the request for a gradient of a given size at ``x``, where the cost was traced.
-
-        A plan that can focus leaves out what is too small to matter. Others share the shots evenly.
-        """
-        layout, probe = self.pack(traced).layout, GradientRequest(x, np.full(len(x), 100), 100)
-        unit = sum(own.shots.sum() for own in self.allocate(layout, probe, generator)) / 100
-        each = aim.shots / max(unit, 1)
-        shots = max(int(each), self.min_shots)
-        draw = Draw(min(1.0, each / shots), aim.most_circuits)
-        return GradientRequest(x, np.full(len(x), shots), shots, draw)
-
-    def count_alike(self, traced: Trace) -> np.ndarray:
-        """Return for each parameter how many have gates that flip the same qubits, itself included.
-
-        Repeated layers give such parameters. Near a basis state their moves add up.
-        """
-        return np.ones(traced.layout.size)
 
     def allocate(
         self, layout: Layout, request: GradientRequest, generator: Generator
@@ -116,6 +110,7 @@ class Plan:
         allocations = []
         for index in layout.measuring:
             rows = self._shots_of_rows(layout, layout.blocks[index], request)
+            # A group that cannot change the cost gets no shots.
             shots = rows[:, :, None] * (layout.spreads[index] > 0)[:, None, :]
             shots[:, -1] = rows[:, -1:] * (layout.unshifted_spreads[index] > 0)
             allocations.append(Allocation(shots))
@@ -137,11 +132,11 @@ class Plan:
 
     def shrink(self, request: GradientRequest, factor: float) -> GradientRequest:
         """Return a request with fewer shots. A factor of zero gives the smallest step."""
-        unshifted = request.unshifted_shots
-        return request._replace(
-            shots=np.maximum((request.shots * factor).astype(np.int64), self.min_shots),
-            unshifted_shots=unshifted and max(int(unshifted * factor), self.min_shots),
-        )
+        shots = np.maximum((request.shots * factor).astype(np.int64), self.min_shots)
+        unshifted_shots = request.unshifted_shots
+        if unshifted_shots:
+            unshifted_shots = max(int(unshifted_shots * factor), self.min_shots)
+        return request._replace(shots=shots, unshifted_shots=unshifted_shots)
 
     def shots_as_run(
         self,
@@ -151,16 +146,24 @@ class Plan:
         ran: Sequence[np.ndarray],
     ) -> np.ndarray:
         """Return each parameter's shots, changed as a provider changed those of its circuits."""
-        if all(a is b for a, b in zip(planned, ran)):
+        if all(before is after for before, after in zip(planned, ran)):
             return request.shots
-        totals = np.zeros((2, layout.size))
-        for index, *both in zip(layout.measuring, planned, ran):
-            block = layout.blocks[index]
-            for total, shots in zip(totals, both):
-                of_readings = shots.reshape(len(shots), -1)[:, block.packing.cell]
-                total += block.to_parameters(block.by_gate(of_readings), 1, layout.size)
-        factor = np.divide(totals[1], totals[0], out=np.ones(layout.size), where=totals[0] > 0)
+        planned_total = _shots_by_parameter(layout, planned)
+        ran_total = _shots_by_parameter(layout, ran)
+        factor = np.ones(layout.size)
+        np.divide(ran_total, planned_total, out=factor, where=planned_total > 0)
         return np.maximum(np.rint(request.shots * factor), 1).astype(np.int64)
 
-    def learn(self, measured: Sequence[Any]) -> None:
-        """Take note of the ``Samples`` of a step. The paper's plan has no use for them."""
+    def after(self, measured: Sequence[Measured]) -> Plan:
+        """Return the plan with what it learns from a job. The paper's plan learns nothing."""
+        return self
+
+
+def _shots_by_parameter(layout: Layout, shots_of_blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Add up the shots of all the circuits that each parameter is read from."""
+    total = np.zeros(layout.size)
+    for index, shots in zip(layout.measuring, shots_of_blocks):
+        block = layout.blocks[index]
+        of_readings = shots.reshape(len(shots), -1)[:, block.packing.cell]
+        total += block.to_parameters(block.by_gate(of_readings), 1, layout.size)
+    return total

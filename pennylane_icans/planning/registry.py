@@ -1,20 +1,13 @@
-"""The plans that the ``plan`` argument can name."""
+"""The plans that every optimizer and estimator can take by name."""
 
 from __future__ import annotations
 
 from pennylane_icans.errors import one_of
-from pennylane_icans.molecules.focused import FocusedPlan
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.rosalin import RosalinPlan
 
-PLANS: dict[str, type[Plan]] = {
-    "paper": Plan,
-    "lean": LeanPlan,
-    "focused": FocusedPlan,
-}
-#: The plan that AutoCANS takes for ``plan="auto"``.
-AUTO_PLAN: type[Plan] = FocusedPlan
+PLANS: dict[str, type[Plan]] = {"paper": Plan, "lean": LeanPlan}
 
 
 def plan_class(plan: str, term_sampling: str | None = None) -> type[Plan]:
@@ -26,10 +19,12 @@ def plan_class(plan: str, term_sampling: str | None = None) -> type[Plan]:
             "audits that choice at every step. Use AutoCANSOptimizer(plan='focused') or "
             "icans.minimize, or pass plan='lean' here."
         )
-    names = tuple(name for name in PLANS if name != "focused")
-    if one_of("plan", plan, names) != "paper" and term_sampling is not None:
+    one_of("plan", plan, tuple(PLANS))
+    if term_sampling is None:
+        return PLANS[plan]
+    if plan != "paper":
         raise ValueError(
             f"term_sampling={term_sampling!r} cannot go with plan={plan!r}, which shares the shots "
             "among the groups itself. Leave term_sampling out, or use plan='paper'."
         )
-    return PLANS[plan] if term_sampling is None else RosalinPlan
+    return RosalinPlan

@@ -1,12 +1,14 @@
-"""The two things that a rule can ask to have measured: a gradient, or values of the cost."""
+"""The two things that a method can ask to have measured: a gradient, or values of the cost."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from pennylane_icans.circuits.layout import Trace
 
 
 class Draw(NamedTuple):
@@ -21,6 +23,13 @@ class Draw(NamedTuple):
     most_circuits: float = math.inf
 
 
+class Selection(Protocol):
+    """A part of the cost that is measured in place of all of it, such as some rows of its data."""
+
+    def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
+        """Return the trace of that part, given a trace of the whole cost."""
+
+
 class GradientRequest(NamedTuple):
     """Asks for the parameter-shift gradient at one point.
 
@@ -28,12 +37,16 @@ class GradientRequest(NamedTuple):
         shots: for each parameter, the typical shots of each of its shifted circuits
         unshifted_shots: those of the unshifted circuits; 0 unless the cost's value is wanted
         draw: None has every circuit run
+        selection: None measures the whole cost
+        with_curvature: whether the curvature is wanted too, and an error bar on the value
     """
 
     point: np.ndarray
     shots: np.ndarray
     unshifted_shots: int = 0
     draw: Draw | None = None
+    selection: Selection | None = None
+    with_curvature: bool = False
 
     @property
     def fraction(self) -> float:
@@ -42,10 +55,18 @@ class GradientRequest(NamedTuple):
 
 
 class ValuesRequest(NamedTuple):
-    """Asks for the cost at several points, with about ``shots`` for each of their circuits."""
+    """Asks for the cost at several points.
+
+    Attributes:
+        shots: the typical shots of each of their circuits
+        selection: None measures the whole cost
+        with_errors: whether error bars are wanted, which take time for a cost that is not linear
+    """
 
     points: Sequence[np.ndarray] | np.ndarray
     shots: int
+    selection: Selection | None = None
+    with_errors: bool = False
 
 
 Request = GradientRequest | ValuesRequest

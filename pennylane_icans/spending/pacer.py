@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from pennylane_icans.spending.budget import Account
+from pennylane_icans.spending.funds import Funds
 from pennylane_icans.spending.ledger import Bill, Prices
 
 #: The shots a circuit of the step whose bill is scaled to any other. Rounding hardly matters there.
@@ -29,24 +29,24 @@ class Pace(NamedTuple):
         most_circuits: the most shifted circuits that it should run
     """
 
-    account: Account
+    funds: Funds
     prices: Prices
     unit_shots: float
     overhead: Bill
     most_circuits: float
 
     @classmethod
-    def of(cls, account: Account, prices: Prices, probe: Bill, can_draw: bool) -> Pace:
+    def of(cls, funds: Funds, prices: Prices, probe: Bill, can_draw: bool) -> Pace:
         """Work it out from the bill of a step with ``PROBE_SHOTS`` a circuit."""
         overhead, circuits = Bill(0, probe.circuits, probe.calls), math.inf
         avoidable = Bill(0, probe.circuits, max(0, probe.calls - 1))
         if can_draw and (price := prices.of(*avoidable)):
             # Fewer circuits are no gain once the job itself is most of the price.
-            part = max(account.steps_in_all(avoidable) / FEW_STEPS, prices.job / price)
+            part = max(funds.steps_in_all(avoidable) / FEW_STEPS, prices.job / price)
             if part < 1:
                 circuits = part * probe.circuits
                 overhead = Bill(0, round(circuits), 1 + round(part * avoidable.calls))
-        return cls(account, prices, probe.shots / PROBE_SHOTS, overhead, circuits)
+        return cls(funds, prices, probe.shots / PROBE_SHOTS, overhead, circuits)
 
     @property
     def min_economical_shots(self) -> float:
@@ -59,12 +59,12 @@ class Pace(NamedTuple):
     @property
     def max_affordable_shots(self) -> float:
         """The shots a circuit at which the budget holds ``FEWEST_STEPS``."""
-        return self.account.steps_in_all(Bill(math.ceil(self.unit_shots))) / FEWEST_STEPS
+        return self.funds.steps_in_all(Bill(math.ceil(self.unit_shots))) / FEWEST_STEPS
 
     def evened(self, shots: float) -> float:
         """Return the nearest shots a circuit at which a whole number of steps ends the budget."""
         bill = self.overhead._replace(shots=round(shots * self.unit_shots))
-        left, price_of_one = self.account.steps_left(bill), self.prices.shot * self.unit_shots
+        left, price_of_one = self.funds.steps_left(bill), self.prices.shot * self.unit_shots
         if not (price_of_one and left < FEW_STEPS):
             return shots
         for steps in range(max(1, round(left)), 0, -1):

@@ -10,6 +10,7 @@ from helpers import OPTIMIZERS, START, run, vqe
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pennylane import numpy as pnp
+from stored_runs import lost_in
 
 import pennylane_icans as icans
 
@@ -130,32 +131,17 @@ def holds(state, earlier):
     return all(holds(state[name], value) for name, value in earlier.items())
 
 
-def numbers(state):
-    if isinstance(state, dict):
-        return [
-            (name, value)
-            for key, item in state.items()
-            for name, value in numbers(item) or [(key, item)]
-        ]
-    return []
-
-
 @every_optimizer
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_state_opens(name, version):
     stored = json.loads((DATA / f"optimizers-v{version}.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()
     optimizer.load_state_dict(stored)
-    loaded, kept = optimizer.state_dict(), {**stored, "version": 3}
+    loaded = optimizer.state_dict()
+    assert holds(loaded, {**stored, "version": 4, "progress": {}})
+    assert not lost_in(stored["progress"], loaded["progress"])
     if name == "AutoCANS" and version < 3:
-        old, new = numbers(stored["progress"]["state"]), numbers(loaded["progress"]["state"])
-        renamed = {"k": "steps", "spent": "total_shots", "start": "point", "s": "wanted"}
-        renamed |= {"holds_back": "shrinks", "share": "unshifted_share"}
-        lost = {key for key, value in old if (renamed.get(key, key), value) not in new}
-        assert lost <= {"velocity", "drift", "drift_noise", "group_variance"}
-        assert optimizer.method == loaded["progress"]["method"] == "gradient"
-        kept["progress"] = {**stored["progress"], "state": {}}
-    assert holds(loaded, kept)
+        assert optimizer.method == loaded["progress"]["state"]["method"] == "gradient"
     optimizer.step(vqe(), np.array(stored["progress"]["x"]))
     assert optimizer.total_shots_used > stored["total"]["shots"] > 0
 
@@ -163,7 +149,7 @@ def test_a_stored_state_opens(name, version):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(version=4), "version 4, which is newer"),
+        (lambda state: state.update(version=5), "version 5, which is newer"),
         (lambda state: state.update(optimizer="CANSOptimizer"), "belongs to CANSOptimizer"),
         (lambda state: state.update(paid={"key": {"012": 1}}), "damaged"),
         (lambda state: state.update(tickets=[{"id": "job-1"}]), "damaged: tickets"),

@@ -6,8 +6,9 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_icans as icans
-from pennylane_icans.methods.base import Method, Outcome
-from pennylane_icans.optimizers.registry import METHODS
+from pennylane_icans.methods.auto import Candidate
+from pennylane_icans.methods.base import Method, Outcome, Report
+from pennylane_icans.optimizers.choices import METHODS
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.planning.requests import ValuesRequest
@@ -26,7 +27,7 @@ class Doubled(Plan):
 
     def allocate(self, layout, request, generator):
         allocations = super().allocate(layout, request, generator)
-        return [own._replace(shots=2 * own.shots) for own in allocations]
+        return [block._replace(shots=2 * block.shots) for block in allocations]
 
 
 class Steps(NamedTuple):
@@ -39,13 +40,16 @@ class Compass(Method):
     def initial_state(self, size):
         return Steps()
 
-    def ask(self, step, state):
-        return state, ValuesRequest(step.arguments.x + np.array([[0.0], [-0.4], [0.4]]), 500)
+    def prepare(self, state, given):
+        return state, None
 
-    def tell(self, step, state, request, measured):
-        values = [point.value_with_error(2).value for point in measured]
-        record = step.record(np.zeros(1), np.zeros(1), np.full(1, 500), values[0])
-        return Outcome(request.points[np.argmin(values)], Steps(state.steps + 1), record)
+    def ask(self, state, view):
+        return state, ValuesRequest(view.given + np.array([[0.0], [-0.4], [0.4]]), 500)
+
+    def tell_values(self, state, request, measured):
+        unknown = np.full(1, np.nan)
+        report = Report(unknown, unknown, np.full(1, measured.shots), measured.values[0])
+        return Outcome(request.points[measured.means.argmin()], Steps(state.steps + 1), report)
 
 
 def test_a_new_plan(monkeypatch):
@@ -59,7 +63,7 @@ def test_a_new_plan(monkeypatch):
 
 
 def test_a_new_method(monkeypatch, tmp_path):
-    monkeypatch.setitem(METHODS, "compass", Compass)
+    monkeypatch.setitem(METHODS, "compass", Candidate(lambda min_shots, max_shots: Compass()))
     opt = icans.AutoCANSOptimizer(method="compass")
     options = {"shot_budget": 15_000, "checkpoint": tmp_path / "run"}
     result = icans.minimize(cost, np.array([1.0]), optimizer=opt, **options)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pennylane as qml
 import pytest
+import stored_runs
 from helpers import OPTIMIZERS, START, Machine, vqe
 from pennylane import numpy as pnp
 
@@ -129,6 +130,7 @@ def test_a_stopped_run_resumes_to_the_same_end(name, tmp_path):
 
 SCRIPT = """
 import sys
+import stored_runs
 from helpers import START, vqe
 import pennylane_icans as icans
 def tell(record):
@@ -183,7 +185,7 @@ def edit(old, new, suffix=""):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (edit('"version":3', '"version":7'), {}, "version 7, which is newer"),
+        (edit('"version":4', '"version":7'), {}, "version 7, which is newer"),
         (edit('"k":5', '"k":6'), {}, "damaged"),
         (edit('"step":2', '"step":9', ".history"), {}, "history .* is damaged"),
         (lambda path: path.write_text(path.read_text()[:200]), {}, "damaged"),
@@ -264,6 +266,32 @@ def test_the_checkpoint_of_version_3_opens_and_uses_what_was_paid_for(tmp_path):
     assert result.shots_used == state["total"]["shots"] + device.bill <= 4000
     assert result.history[steps].device_calls == result.history[steps - 1].device_calls
     assert vqe()(result.params) < -1.6
+
+
+@pytest.mark.parametrize("name", stored_runs.PROBLEMS)
+def test_a_released_run_of_each_method_opens_whole_and_goes_on(tmp_path, name):
+    for path in (TESTS / "data").glob(f"checkpoint-v3-{name}.json*"):
+        shutil.copy(path, tmp_path)
+    path = tmp_path / f"checkpoint-v3-{name}.json"
+    stored = json.loads(path.read_text())["optimizer"]
+    optimizer = icans.AutoCANSOptimizer()
+    optimizer.load_state_dict(stored)
+    assert not stored_runs.lost_in(stored["progress"], optimizer.state_dict()["progress"])
+    cost, start, minimum = stored_runs.PROBLEMS[name]()
+    result = icans.minimize(cost, start, shot_budget=30_000, checkpoint=path)
+    assert result.history[2].params.tolist() == stored["progress"]["x"]
+    assert result.shots_used > 29_000
+    assert cost(result.params) < minimum + 0.01
+
+
+def test_a_released_run_that_has_ended_returns_its_result(tmp_path):
+    for path in (TESTS / "data").glob("checkpoint-v3-ended.json*"):
+        shutil.copy(path, tmp_path)
+    cost, start, _ = stored_runs.qaoa()
+    path = tmp_path / "checkpoint-v3-ended.json"
+    result = icans.minimize(cost, start, shot_budget=3000, checkpoint=path)
+    assert (result.value, result.shots_used) == (-2.9840156148088575, 3000)
+    assert result.params == pytest.approx([0.74186628, 0.75781142])
 
 
 def test_a_second_process_is_refused_and_the_first_goes_on(tmp_path):

@@ -15,7 +15,9 @@ from hypothesis import strategies as st
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks import chains, circuits
 from pennylane_icans.benchmarks.tasks.models import Task
+from pennylane_icans.driver.requests import measure
 from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.turns import measure_gradient
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import Draw, GradientRequest
@@ -109,9 +111,9 @@ def test_packed_and_drawn_circuits_have_no_bias_and_the_stated_variance(name, pa
         cost, x = (shared, W[:2]) if name == "shared" else (Task("h2").problem(0).cost, W[:3])
         args, exact = (x,), generated.central_differences(cost, x)
     request = GradientRequest(Arguments(args).x, np.full(len(exact), 3), draw=Draw(part))
-    found = [step_of(cost, args, seed).gradient(request) for seed in range(500)]
+    found = [measure_gradient(step_of(cost, args, seed), request) for seed in range(500)]
     check_moments(found, exact, is_linear=name not in cases.NONLINEAR)
-    whole = step_of(cost, args).gradient(request._replace(draw=None))
+    whole = measure_gradient(step_of(cost, args), request._replace(draw=None))
     assert part == 1 or name == "shared" or found[0].circuits < whole.circuits
 
 
@@ -119,7 +121,7 @@ def test_curvature_comes_from_the_same_circuits():
     cost, x = chain(6)
     with generated.expected_counts():
         request = GradientRequest(x, np.full(x.size, 100), 100)
-        found = (step_of(cost, (x,), plan=p).measure([request])[0][0] for p in (Plan, LeanPlan))
+        found = (measure(step_of(cost, (x,), plan=p), [request])[0][0] for p in (Plan, LeanPlan))
         np.testing.assert_allclose(*(samples.curvature() for samples in found), atol=1e-9)
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pennylane_icans.methods.base import Method
+from pennylane_icans.methods.base import Method, View
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.method import GradientMethod
 from pennylane_icans.methods.descent.metric import Metric
@@ -15,7 +15,8 @@ from pennylane_icans.methods.descent.schedule import Schedule
 from pennylane_icans.methods.descent.shots import Shots
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.planning.lean.plan import LeanPlan
-from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.plan import Plan, PlanMemory
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.spending.ledger import Prices
 
 #: For each part: the field of the chain that holds it, and the methods that make that idle.
@@ -35,8 +36,17 @@ _IDLE: dict[str, tuple[str, dict[str, Any]]] = {
     "warm-start": ("start", {"shrunk": lambda _, mean, *__: mean}),
     "unshifted-shots": ("shots", {"for_cost": lambda s, gates, _: Shots.for_cost(s, gates, 1)}),
 }
-#: The last four are parts of earlier rules, so leaving them out gives AutoCANS itself.
-PARTS = (*_IDLE, "drawing", "prices", "drift", "momentum", "parameter-shots", "group-shots")
+#: Leaving out "nothing" gives the baseline. So do the parts of earlier rules, whose names stay.
+PARTS = (
+    *_IDLE,
+    "drawing",
+    "prices",
+    "nothing",
+    "drift",
+    "momentum",
+    "parameter-shots",
+    "group-shots",
+)
 
 
 class _WithoutDrawing(LeanPlan):
@@ -44,22 +54,22 @@ class _WithoutDrawing(LeanPlan):
 
 
 class Ablated(AutoCANSOptimizer):
-    """The gradient method of AutoCANS, without the named part."""
+    """The gradient method of AutoCANS on the lean plan, without the named part."""
 
     def __init__(self, part: str, seed: Any, prices: Prices | None = None) -> None:
-        super().__init__(seed=seed, prices=None if part == "prices" else prices, method="gradient")
+        super().__init__(seed=seed, prices=prices, plan="lean")
         self._part = part
 
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+    def _plan(self, memory: PlanMemory) -> Plan:
         return (_WithoutDrawing if self._part == "drawing" else LeanPlan)(memory=memory)
 
-    def _method(self, name: str) -> Method:
-        return _Method(prices=self.prices, part=self._part)
+    def _method(self) -> Method:
+        return _AblatedMethod(part=self._part)
 
 
 @dataclass(frozen=True)
-class _Method(GradientMethod):
-    part: str = ""
+class _AblatedMethod(GradientMethod):
+    part: str = "nothing"
 
     def initial_state(self, size: int) -> chain.State:
         state = chain.initial_state(size)
@@ -68,3 +78,8 @@ class _Method(GradientMethod):
         field, methods = _IDLE[self.part]
         working = getattr(state, field)
         return state._replace(**{field: type("Idle", (type(working),), methods)(*working)})
+
+    def ask(self, state: chain.State, view: View) -> tuple[chain.State, GradientRequest]:
+        if self.part == "prices":
+            view = replace(view, funds=view.funds._replace(prices=None))
+        return super().ask(state, view)

@@ -1,21 +1,55 @@
-"""What the rivals share: named settings, a state of plain values, and a tail average."""
+"""What the rivals share: named settings, a move that is written as a coroutine, a tail average."""
 
 from __future__ import annotations
 
+from collections.abc import Generator
+from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pennylane_icans.driver.step import Step
-from pennylane_icans.gradients.estimate import GradientEstimate
-from pennylane_icans.methods.base import Outcome
+from pennylane_icans.methods.base import (
+    MeasuredGradient,
+    MeasuredValues,
+    Method,
+    Outcome,
+    Report,
+    TracePoint,
+    View,
+)
 from pennylane_icans.optimizers.base import ShotOptimizer
-from pennylane_icans.planning.requests import GradientRequest, ValuesRequest
+from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
+
+T = TypeVar("T")
+#: Yields one request, is sent what that measured, and returns a result.
+Measuring = Generator[Request, Any, T]
+
+
+@dataclass
+class Search:
+    """The state of a rival. It is changed in place, and so cannot be saved.
+
+    Attributes:
+        x: the iterate
+        steps: the steps before the one in progress
+        memory: whatever else the rival keeps
+        mean: the average of the iterates in the tail, which rests on ``weight`` shots
+        move: the step in progress, which waits for its measurement
+        spent: the shots of the run before that step
+    """
+
+    x: np.ndarray
+    steps: int = 0
+    memory: SimpleNamespace = field(default_factory=SimpleNamespace)
+    mean: np.ndarray | float = 0.0
+    weight: int = 0
+    move: Measuring[np.ndarray] | None = None
+    spent: int = 0
 
 
 class Rival(ShotOptimizer):
-    """A rule for one run to a known budget. Its state is changed in place and cannot be saved.
+    """A rule for one run to a known budget. Its settings are its class attributes.
 
     Attributes:
         tail: the last part of the budget, over which the returned parameters are averaged
@@ -27,34 +61,69 @@ class Rival(ShotOptimizer):
 
     def __init__(self, seed: Any = None, **settings: Any) -> None:
         super().__init__(None, "auto", seed)
-        self.__dict__.update(settings)
+        for name, value in settings.items():
+            setattr(self, name, value)
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        """Return the iterate after ``state.x``. ``state.k`` counts the steps before."""
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        """Ask for one measurement, with ``gradient`` or ``values``, and return the next iterate."""
         raise NotImplementedError
 
-    def gradient(self, step: Step, x: np.ndarray, shots: int) -> GradientEstimate:
-        """Measure the parameter-shift gradient under the paper's plan."""
-        return step.gradient(GradientRequest(x, np.full(x.size, shots)))
+    def gradient(
+        self, x: np.ndarray, shots: int, with_value: bool = False
+    ) -> Measuring[MeasuredGradient]:
+        """Measure the parameter-shift gradient."""
+        return (yield GradientRequest(x, np.full(x.size, shots), shots if with_value else 0))
 
-    def values(self, step: Step, points: Any, shots: int) -> np.ndarray:
+    def values(self, points: Any, shots: int) -> Measuring[np.ndarray]:
         """Measure the cost at some points in one job."""
-        return np.array(step.values(ValuesRequest(points, shots))[0])
+        measured: MeasuredValues = yield ValuesRequest(points, shots)
+        return measured.means
 
-    def _initial_state(self, size: int) -> Any:
-        return SimpleNamespace(k=0, weight=0, mean=0.0)
+    def _method(self) -> Method:
+        return _RivalMethod(self)
 
-    def _next_shots(self, state: Any) -> np.ndarray:
-        return np.full(state.x.size, self.shots)
 
-    def _advance(self, step: Step, state: Any) -> Outcome:
-        if not state.k:
-            state.x = step.arguments.x
-        state.x = self.move(step, state)
-        state.k += 1
-        record = step.record(np.full(state.x.size, np.nan), np.nan, self._next_shots(state), None)
-        if step.account.fraction_used <= 1 - self.tail or not record.shots_used:
-            return Outcome(state.mean if state.weight else state.x, state, record)
-        state.weight += record.shots_used
-        state.mean = state.mean + record.shots_used / state.weight * (state.x - state.mean)
-        return Outcome(state.mean, state, record)
+@dataclass(frozen=True)
+class _RivalMethod(Method[Search]):
+    """Runs a rival's move up to its request in ``ask``, and from there to its end in ``tell``."""
+
+    rival: Rival
+
+    def initial_state(self, size: int) -> Search:
+        return Search(np.zeros(size))
+
+    def next_shots(self, state: Search, size: int) -> np.ndarray:
+        return np.full(size, self.rival.shots)
+
+    def prepare(self, state: Search, given: np.ndarray) -> tuple[Search, TracePoint | None]:
+        return state if state.steps else Search(given), None
+
+    def ask(self, state: Search, view: View) -> tuple[Search, Request]:
+        state.spent = view.funds.total.shots
+        state.move = self.rival.move(state, view)
+        return state, next(state.move)
+
+    def tell_gradient(
+        self, state: Search, request: GradientRequest, measured: MeasuredGradient
+    ) -> Outcome[Search]:
+        return self._moved(state, measured)
+
+    def tell_values(
+        self, state: Search, request: ValuesRequest, measured: MeasuredValues
+    ) -> Outcome[Search]:
+        return self._moved(state, measured)
+
+    def _moved(self, state: Search, measured: MeasuredGradient | MeasuredValues) -> Outcome[Search]:
+        assert state.move is not None
+        try:
+            state.move.send(measured)
+        except StopIteration as finished:
+            state.x = finished.value
+        state.steps += 1
+        shots = measured.funds.total.shots - state.spent
+        if shots and measured.funds.fraction_used > 1 - self.rival.tail:
+            state.weight += shots
+            state.mean = state.mean + shots / state.weight * (state.x - state.mean)
+        unknown = np.full(state.x.size, np.nan)
+        report = Report(unknown, unknown, self.next_shots(state, state.x.size), None)
+        return Outcome(np.asarray(state.mean) if state.weight else state.x, state, report)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.driver.step import Step
+from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search
+from pennylane_icans.methods.base import View
 from pennylane_icans.planning.lean.plan import LeanPlan
-from pennylane_icans.planning.plan import NoiseMemory, Plan
-from pennylane_icans.planning.requests import ValuesRequest
+from pennylane_icans.planning.plan import Plan, PlanMemory
 
 #: Five equally spaced angles fix a curve with the frequencies 1/2 and 1.
 _SHIFTS = 4 * np.pi / 5 * np.arange(5)
@@ -33,14 +30,15 @@ class ExcitationSolve(Rival):
     last iterates are averaged. Shots are shared among the groups by their measured noise.
     """
 
-    damping, tail = 0.5, 0.3
+    damping = 0.5
+    tail = 0.3
 
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+    def _plan(self, memory: PlanMemory) -> Plan:
         return LeanPlan(memory=memory)
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        part, axis = step.account.fraction_used, np.eye(state.x.size)[state.k % state.x.size]
-        (found,) = step.measure([ValuesRequest(state.x + np.outer(_SHIFTS, axis), self.shots)])
-        step.plan.learn(found)
-        curve = _CURVE @ [samples.value() for samples in found]
-        return state.x + _JUMPS[curve.argmin()] * self.damping**part * axis
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        x = search.x
+        axis = np.eye(x.size)[search.steps % x.size]
+        values = yield from self.values(x + np.outer(_SHIFTS, axis), self.shots)
+        jump = _JUMPS[(_CURVE @ values).argmin()]
+        return x + jump * self.damping**view.funds.fraction_used * axis

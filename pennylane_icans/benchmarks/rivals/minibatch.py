@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from pennylane_icans.benchmarks.rivals.tuned import Adam
-from pennylane_icans.driver.step import Step
+from pennylane_icans.driver.driver import Call
+from pennylane_icans.driver.turns import TakenStep
 from pennylane_icans.planning.lean.plan import LeanPlan
-from pennylane_icans.planning.plan import NoiseMemory, Plan
+from pennylane_icans.planning.plan import Plan, PlanMemory
+from pennylane_icans.spending.budget import Conditions
 
 
 class MinibatchAdam(Adam):
@@ -18,13 +18,13 @@ class MinibatchAdam(Adam):
     The cost takes them as ``rows=``, and has the number of all rows as ``size``.
     """
 
-    _SETTINGS = ()
-    stepsize, batch = 0.05, 32
+    stepsize = 0.05
+    batch = 32
 
-    def _make_plan(self, memory: NoiseMemory | None) -> Plan:
+    def _plan(self, memory: PlanMemory) -> Plan:
         return LeanPlan(memory=memory)
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        cost: Any = step.cost
-        step.kwargs = {"rows": step.generator().choice(cost.size, self.batch, replace=False)}
-        return super().move(step, state)
+    def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+        cost: Any = call.cost
+        rows = self._driver.sampler.generator(None).choice(cost.size, self.batch, replace=False)
+        return super()._step(call._replace(kwargs={"rows": rows}), conditions, wants_value)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.driver.step import Step
+from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search
+from pennylane_icans.methods.base import View
 
 
 class ModelGradientDescent(Rival):
@@ -17,23 +15,29 @@ class ModelGradientDescent(Rival):
     The step size and the radius fall with SPSA's exponents as the budget goes.
     """
 
-    stepsize, radius, tail = 0.025, 0.2, 0.2
+    stepsize = 0.025
+    radius = 0.2
+    tail = 0.2
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        x, rng = state.x, step.generator()
-        rate = self.stepsize / (1 + 10 * step.account.fraction_used) ** 0.602
-        radius, (rows, columns) = self.radius / (state.k + 1) ** 0.101, np.triu_indices(x.size)
-        moves = rng.normal(size=(max(2 * x.size, (len(rows) + x.size) // 2), x.size))
-        moves *= (
-            radius
-            * rng.random((len(moves), 1)) ** (1 / x.size)
-            / np.linalg.norm(moves, axis=1)[:, None]
-        )
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        x = search.x
+        rng = view.generator()
+        rate = self.stepsize / (1 + 10 * view.funds.fraction_used) ** 0.602
+        radius = self.radius / (search.steps + 1) ** 0.101
+        rows, columns = np.triu_indices(x.size)
+        count = max(2 * x.size, (len(rows) + x.size) // 2)
+        directions = rng.normal(size=(count, x.size))
+        lengths = radius * rng.random((count, 1)) ** (1 / x.size)
+        moves = directions * (lengths / np.linalg.norm(directions, axis=1)[:, None])
         points = x + np.vstack([np.zeros(x.size), moves])
-        measured = np.column_stack([points, self.values(step, points, self.shots)])
-        state.measured = np.vstack([getattr(state, "measured", measured[:0]), measured])
-        near = state.measured[np.linalg.norm(state.measured[:, :-1] - x, axis=1) <= radius * 1.001]
-        away, values = (near[:, :-1] - x) / radius, near[:, -1]
+        values = yield from self.values(points, self.shots)
+
+        memory = search.memory
+        memory.points = np.vstack([memory.points, points]) if search.steps else points
+        memory.values = np.append(memory.values, values) if search.steps else values
+        is_near = np.linalg.norm(memory.points - x, axis=1) <= radius * 1.001
+        away = (memory.points[is_near] - x) / radius
+        values = memory.values[is_near]
         terms = np.hstack([away, away[:, rows] * away[:, columns]])
         fit = np.linalg.lstsq(terms - terms.mean(axis=0), values - values.mean(), rcond=0.02)[0]
         return x - rate * fit[: x.size] / radius

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from pennylane_icans.benchmarks.rivals.base import Rival
+from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search
 from pennylane_icans.benchmarks.rivals.tuned import Adam
-from pennylane_icans.driver.step import Step
+from pennylane_icans.methods.base import View
 
 
 class CABS(Rival):
@@ -18,17 +17,23 @@ class CABS(Rival):
     It needs a cost whose minimum is zero, so it is told ``lowest``, the ground energy.
     """
 
-    stepsize, lowest, decay = 0.1, 0.0, 0.95
+    stepsize = 0.1
+    lowest = 0.0
+    decay = 0.95
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        shots, step.wants_value = getattr(state, "shots", self.shots), True
-        found = self.gradient(step, state.x, shots)
-        assert found.value is not None
-        new = np.array([found.variance.sum(), found.value - self.lowest])
-        variance, cost = state.sums = self.decay * getattr(state, "sums", 0.0) + new
-        wanted = self.stepsize * variance / cost if cost > 0 else math.inf
-        state.shots = int(np.clip(wanted, self.shots, 2 * shots))
-        return state.x - self.stepsize * found.gradient
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        memory = search.memory
+        if not search.steps:
+            memory.shots = self.shots
+            memory.variance = 0.0
+            memory.cost = 0.0
+        measured = yield from self.gradient(search.x, memory.shots, with_value=True)
+        assert measured.value is not None
+        memory.variance = self.decay * memory.variance + (measured.variance * measured.shots).sum()
+        memory.cost = self.decay * memory.cost + (measured.value.value - self.lowest)
+        wanted = self.stepsize * memory.variance / memory.cost if memory.cost > 0 else math.inf
+        memory.shots = int(np.clip(wanted, self.shots, 2 * memory.shots))
+        return search.x - self.stepsize * measured.gradient
 
 
 class RAdam(Adam):
@@ -44,21 +49,27 @@ class RAdam(Adam):
 
 
 class AndersonSOFF(Rival):
-    """Parrish et al., arXiv:1904.03206: sweeps of sinusoid fits, with Anderson's extrapolation."""
+    """Parrish et al., arXiv:1904.03206: sweeps of sinusoid fits, with Anderson's extrapolation.
+
+    ``memory`` is the number of sweeps that it extrapolates from.
+    """
 
     memory = 3
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        x, i = state.x, state.k % state.x.size
-        if not i:
-            state.start = x
-        axis = np.eye(1, x.size, i)[0]
-        up, down, centre = self.values(step, x + np.outer([1, -1, 0], np.pi / 2 * axis), self.shots)
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        x = search.x
+        parameter = search.steps % x.size
+        if parameter == 0:
+            search.memory.start = x
+        axis = np.eye(1, x.size, parameter)[0]
+        points = x + np.outer([1, -1, 0], np.pi / 2 * axis)
+        up, down, centre = yield from self.values(points, self.shots)
         x = x + math.atan2(down - up, up + down - 2 * centre) * axis
-        if i < x.size - 1:
+        if parameter < x.size - 1:
             return x
-        state.sweeps = [*getattr(state, "sweeps", []), (x, x - state.start)][-self.memory :]
-        ends, residuals = map(np.array, zip(*state.sweeps))
+        sweeps = [*getattr(search.memory, "sweeps", []), (x, x - search.memory.start)]
+        search.memory.sweeps = sweeps[-self.memory :]
+        ends, residuals = map(np.array, zip(*search.memory.sweeps))
         mix = np.linalg.lstsq(residuals @ residuals.T, np.ones(len(ends)))[0]
         return mix @ ends / mix.sum() if mix.sum() else x
 
@@ -66,10 +77,13 @@ class AndersonSOFF(Rival):
 class FiniteDifferences(Rival):
     """Gradient descent on central differences, with a step size that falls with the budget."""
 
-    stepsize, perturbation, tail = 0.1, 0.1, 0.15
+    stepsize = 0.1
+    perturbation = 0.1
+    tail = 0.15
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        rate, offsets = self.stepsize * (1 - step.account.fraction_used), np.eye(state.x.size)
-        points = state.x + self.perturbation * np.vstack([offsets, -offsets])
-        up, down = self.values(step, points, self.shots).reshape(2, -1)
-        return state.x - rate * (up - down) / 2 / self.perturbation
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        rate = self.stepsize * (1 - view.funds.fraction_used)
+        axes = np.eye(search.x.size)
+        points = search.x + self.perturbation * np.vstack([axes, -axes])
+        up, down = (yield from self.values(points, self.shots)).reshape(2, -1)
+        return search.x - rate * (up - down) / 2 / self.perturbation

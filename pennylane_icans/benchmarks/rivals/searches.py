@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.driver.step import Step
+from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search
+from pennylane_icans.methods.base import View
 
 #: The most evaluations. SciPy's own time for each grows fast with the parameters.
 _MOST_EVALUATIONS = 100_000
@@ -48,21 +48,25 @@ class COBYLA(Rival):
         """SciPy's name for it, and its options."""
         return "COBYLA", {"rhobeg": self.stepsize, "maxiter": _MOST_EVALUATIONS}
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        if not hasattr(state, "points"):
-            state.points, state.values, state.lowest = SimpleQueue(), SimpleQueue(), np.inf
-            arguments = *self.method(state.x.size), state.x, state.points, state.values
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        memory = search.memory
+        if not hasattr(memory, "points"):
+            memory.points = SimpleQueue()
+            memory.values = SimpleQueue()
+            memory.lowest = np.inf
+            arguments = (*self.method(search.x.size), search.x, memory.points, memory.values)
             threading.Thread(target=_search, args=arguments, daemon=True).start()
-            weakref.finalize(self, state.values.put, None)
-            state.point = state.points.get()
-        if isinstance(point := state.point, Exception):
+            weakref.finalize(self, memory.values.put, None)
+            memory.point = memory.points.get()
+        point = memory.point
+        if isinstance(point, Exception):
             raise point
-        (value,) = self.values(step, [point], self.shots)
-        state.values.put(value)
-        state.point = state.points.get()
-        if value >= state.lowest:
-            return state.x
-        state.lowest = value
+        (value,) = yield from self.values([point], self.shots)
+        memory.values.put(value)
+        memory.point = memory.points.get()
+        if value >= memory.lowest:
+            return search.x
+        memory.lowest = value
         return point
 
 

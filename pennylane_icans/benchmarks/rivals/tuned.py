@@ -3,28 +3,39 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from pennylane_icans.benchmarks.rivals.base import Rival
-from pennylane_icans.driver.step import Step
+from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search
+from pennylane_icans.methods.base import View
+
+#: The steps whose mean slope calibrates the gain of SPSA.
+_CALIBRATION_STEPS = 25
 
 
 class Adam(Rival):
     """Adam whose step size falls linearly to zero with the budget."""
 
-    stepsize, beta1, beta2, tail = 0.1, 0.9, 0.99, 0.15
+    stepsize = 0.1
+    beta1 = 0.9
+    beta2 = 0.99
+    tail = 0.15
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        rate, t = self.stepsize * (1 - step.account.fraction_used), state.k + 1
-        g = self.gradient(step, state.x, self.shots).gradient
-        state.m = self.beta1 * getattr(state, "m", 0.0) + (1 - self.beta1) * g
-        state.v = self.beta2 * getattr(state, "v", 0.0) + (1 - self.beta2) * g**2
-        return state.x - rate * self.direction(state.m / (1 - self.beta1**t), state.v, t)
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        memory = search.memory
+        if not search.steps:
+            memory.mean = 0.0
+            memory.squares = 0.0
+        rate = self.stepsize * (1 - view.funds.fraction_used)
+        t = search.steps + 1
+        measured = yield from self.gradient(search.x, self.shots)
+        memory.mean = self.beta1 * memory.mean + (1 - self.beta1) * measured.gradient
+        memory.squares = self.beta2 * memory.squares + (1 - self.beta2) * measured.gradient**2
+        mean = memory.mean / (1 - self.beta1**t)
+        return search.x - rate * self.direction(mean, memory.squares, t)
 
     def direction(self, mean: np.ndarray, squares: np.ndarray, t: int) -> np.ndarray:
-        """The update for a step size of one."""
+        """Return the update for a step size of one."""
         return mean / (np.sqrt(squares / (1 - self.beta2**t)) + 1e-8)
 
 
@@ -35,38 +46,48 @@ class NFT(Rival):
     one to ``damping``. The centre of a fit is measured once a sweep, and otherwise carried over.
     """
 
-    growth, damping, tail = 4.0, 0.5, 0.3
+    growth = 4.0
+    damping = 0.5
+    tail = 0.3
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        part, x, i = step.account.fraction_used, state.x, state.k % state.x.size
-        shots = round(self.shots * (1 + (self.growth - 1) * part))
-        axis = np.eye(1, x.size, i)[0]
-        points = [x + np.pi / 2 * axis, x - np.pi / 2 * axis, x][: 2 if i else 3]
-        up, down, *centre = self.values(step, points, shots)
-        mean, sine = (up + down) / 2, (up - down) / 2
-        cosine = (centre[0] if centre else state.value) - mean
-        jump = math.atan2(-sine, -cosine) * self.damping**part
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        x = search.x
+        used = view.funds.fraction_used
+        parameter = search.steps % x.size
+        axis = np.eye(1, x.size, parameter)[0]
+        points = [x + np.pi / 2 * axis, x - np.pi / 2 * axis]
+        if parameter == 0:
+            points.append(x)
+        shots = round(self.shots * (1 + (self.growth - 1) * used))
+        up, down, *centre = yield from self.values(points, shots)
+        mean = (up + down) / 2
+        sine = (up - down) / 2
+        cosine = (centre[0] if centre else search.memory.value) - mean
+        jump = math.atan2(-sine, -cosine) * self.damping**used
         # The noise of the sine would otherwise lower the carried value at every step.
-        state.value = mean + cosine * math.cos(jump) + sine * math.sin(jump) * (1 - part)
+        search.memory.value = mean + cosine * math.cos(jump) + sine * math.sin(jump) * (1 - used)
         return x + jump * axis
 
 
 class SPSA(Rival):
     """SPSA with Spall's exponents, whose gain is calibrated so that it first moves by ``stepsize``.
 
-    The calibration is the mean slope of the steps so far, up to 25, so no shot goes to it alone.
-    The schedule runs on the budget, with a stability constant of a tenth of it.
+    The calibration is the mean slope of the first steps, so no shot goes to it alone. The
+    schedule runs on the budget, with a stability constant of a tenth of it.
     """
 
-    stepsize, perturbation, tail = 0.2, 0.2, 0.2
+    stepsize = 0.2
+    perturbation = 0.2
+    tail = 0.2
 
-    def move(self, step: Step, state: Any) -> np.ndarray:
-        x, part = state.x, step.account.fraction_used
-        signs = step.generator().choice([-1.0, 1.0], x.size)
-        width = self.perturbation / (state.k + 1) ** 0.101
-        up, down = self.values(step, [x + width * signs, x - width * signs], self.shots)
+    def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        x = search.x
+        signs = view.generator().choice([-1.0, 1.0], x.size)
+        width = self.perturbation / (search.steps + 1) ** 0.101
+        up, down = yield from self.values([x + width * signs, x - width * signs], self.shots)
         slope = (up - down) / 2 / width
-        if state.k < 25:
-            state.slopes = getattr(state, "slopes", 0.0) + abs(slope)
-        typical = state.slopes / min(state.k + 1, 25) or 1.0
-        return x - self.stepsize / (1 + 10 * part) ** 0.602 * slope / typical * signs
+        if search.steps < _CALIBRATION_STEPS:
+            search.memory.slopes = getattr(search.memory, "slopes", 0.0) + abs(slope)
+        typical = search.memory.slopes / min(search.steps + 1, _CALIBRATION_STEPS) or 1.0
+        rate = self.stepsize / (1 + 10 * view.funds.fraction_used) ** 0.602
+        return x - rate * slope / typical * signs

@@ -12,8 +12,8 @@ from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
+from pennylane_icans.optimizers.choices import auto_plans
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.spending.ledger import Prices
 
 PAPER = (
@@ -72,7 +72,7 @@ class Contender(NamedTuple):
     @classmethod
     def named(cls, name: str, stepsize: float | None = None) -> Contender:
         """A built-in recipe. ``stepsize`` goes to the rules of the CANS family that take one."""
-        if name == "AutoCANS" or name in (f"AutoCANS-{plan}" for plan in PLANS):
+        if name == "AutoCANS" or name in (f"AutoCANS-{plan}" for plan in auto_plans()):
             return cls.like(name, AutoCANSOptimizer(plan=name.partition("-")[2] or "auto"))
         if name == "AutoCANS-model":
             return cls.like(name, AutoCANSOptimizer(method="model"))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.datasets.noise import Rows
 from pennylane_icans.methods.descent.answer import Answer
 from pennylane_icans.methods.descent.average import Average
 from pennylane_icans.methods.descent.guard import Guard
@@ -33,7 +32,6 @@ class State(NamedTuple):
     start: Start
     answer: Answer
     shots: Shots
-    rows: Rows = Rows()
 
 
 def initial_state(size: int) -> State:
@@ -93,7 +91,6 @@ def update(state: State, seen: Observation) -> State:
         start,
         answer,
         shots,
-        state.rows,
     )
 
 

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from pennylane_icans.circuits.frequencies import parameter_scales, parameter_shares
-from pennylane_icans.datasets import method as rows
-from pennylane_icans.datasets.rows import DataSet
-from pennylane_icans.driver.step import Step
-from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.gradients.value import STEP_RESAMPLES, Value
-from pennylane_icans.methods.base import Method, Outcome
+from pennylane_icans.gradients.value import Value
+from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.observation import SMALLEST, Observation
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
@@ -26,125 +21,113 @@ from pennylane_icans.spending.pacer import PROBE_SHOTS, Pace
 START_SHARE = 0.01
 
 
-class GradientMethod(Method):
-    """Connects the chain in ``rules/auto`` to a step."""
+@dataclass(frozen=True)
+class GradientMethod(Method[chain.State]):
+    """Sizes the steps of the rule in ``chain.py``, and hands it what they measure."""
+
+    min_shots: int = 2
+    max_shots: int | None = None
 
     def initial_state(self, size: int) -> chain.State:
         return chain.initial_state(size)
 
     def next_shots(self, state: chain.State, size: int) -> np.ndarray:
-        return self._request(state, max(state.shots.wanted, state.shots.floor)).shots
+        return self.request(state, max(state.shots.wanted, state.shots.floor)).shots
 
     def value(self, state: chain.State) -> Value | None:
         value, error = chain.value(state)
         return Value(value, error**2, state.answer.bias, error) if state.answer.weight else None
 
-    def ask(self, step: Step, state: chain.State) -> tuple[Any, GradientRequest]:
-        state = chain.continue_from(state, step.arguments.x)
+    def prepare(self, state: chain.State, given: np.ndarray) -> tuple[chain.State, TracePoint]:
+        state = chain.continue_from(state, given)
         shots = max(state.shots.wanted, state.shots.floor)
-        traced = step.trace(state.iterate, self._unshifted_shots(state, shots))
-        layout = traced.layout
-        gates = max(block.gate_shape[1] for block in layout.blocks)
-        degree = max(layout.outer.degree, 1 + layout.needs_features)
-        state = state._replace(shots=state.shots.for_cost(gates, degree))
-        data, known = rows.find_data_set(step, traced, state.rows)
-        if data:
-            return self._ask_for_rows(step, state, data)
-        state = state._replace(rows=rows.watch_data(known, traced, state.iterate))
+        return state, TracePoint(state.iterate, self._unshifted_shots(state, shots))
+
+    def ask(self, state: chain.State, view: View) -> tuple[chain.State, GradientRequest]:
+        state = self.fitted_to(state, view)
+        shots = max(state.shots.wanted, state.shots.floor)
+        can_draw = view.plan.can_draw
         most_circuits, wanted = math.inf, state.shots.wanted
-        if self.prices or not state.metric.steps:
-            probe = step.quote(self._request(state, PROBE_SHOTS, is_capped=False))
-            pace = Pace.of(step.account, self.prices or Prices(), probe, step.plan.can_draw)
-            least = min(
-                self.min_shots, pace.max_affordable_shots if step.plan.can_draw else math.inf
-            )
-            floor = min(max(least, pace.min_economical_shots, SMALLEST), self._most_shots)
+        if view.funds.prices or not state.metric.steps:
+            probe = view.quote(self.request(state, PROBE_SHOTS, is_capped=False))
+            pace = Pace.of(view.funds, view.funds.prices or Prices(), probe, can_draw)
+            least = min(self.min_shots, pace.max_affordable_shots if can_draw else math.inf)
+            floor = min(max(least, pace.min_economical_shots, SMALLEST), self.most_shots)
             state = state._replace(shots=state.shots._replace(floor=float(floor)))
             shots, most_circuits = max(wanted, floor), pace.most_circuits
             if pace.min_economical_shots > max(least, wanted):
                 shots = pace.evened(floor)
-        least = SMALLEST if step.plan.can_draw else self.min_shots
-        shots = min(max(shots, least), self._most_shots)
-        request = self._request(state, shots)
+        least = SMALLEST if can_draw else self.min_shots
+        shots = min(max(shots, least), self.most_shots)
+        request = self.request(state, shots)
         request = request._replace(draw=Draw(min(1.0, shots / self.min_shots), most_circuits))
         if not state.metric.steps:
-            request = self._with_start_value(step, request)
-        return (state, shots, None), request
+            request = self._with_start_value(request, view)
+        return state._replace(shots=state.shots._replace(asked=shots)), request
 
-    def _ask_for_rows(
-        self, step: Step, state: chain.State, data: DataSet
-    ) -> tuple[Any, GradientRequest]:
-        """Draw rows, and have the step measure those in place of the whole cost."""
-        shots = rows.shots_of_a_row(state.rows, self.prices, self.min_shots, self._most_shots)
-        rng, key = step.generator(), state.iterate.tobytes()
-        if self.prices or not state.metric.steps:
-            step._traces[key] = data.draw(rows.UNIT_ROWS, rng)
-            fewest = rows.fewest_rows(step, self.prices, step.quote(self._request(state, shots)))
-            floor = min(fewest, data.size) * shots / rows.UNIT_ROWS
-            state = state._replace(shots=state.shots._replace(floor=float(floor)))
-        effort = max(state.shots.wanted, state.shots.floor)
-        batch = rows.batch_for(effort, data.size, shots, self._most_shots)
-        step._traces[key] = data.draw(batch.rows, rng)
-        request = self._request(state, batch.shots)
-        if data.trace.layout.outer.degree > 2:  # Its bias must fall as the rows add up.
-            least = min(math.isqrt(int(state.metric.total_shots)), self._most_shots)
-            request = request._replace(unshifted_shots=max(request.unshifted_shots, least))
-        if step.wants_value and (given := step.arguments.x).tobytes() != key:
-            at_given = DataSet.find(step.trace(given, request.unshifted_shots), rng)
-            if at_given:
-                step._traces[given.tobytes()] = at_given.draw(min(batch.rows, at_given.size), rng)
-        return (state, batch.effort, batch), request
+    def tell_gradient(
+        self, state: chain.State, request: GradientRequest, measured: MeasuredGradient
+    ) -> Outcome[chain.State]:
+        state = chain.update(state, self.observation(state, request, measured))
+        return Outcome(state.answer.returned, state, Report.of(measured))
 
-    def tell(self, step: Step, asked: Any, request: Any, measured: list[Samples]) -> Outcome:
-        (state, shots, batch), (samples,) = asked, measured
-        gradient, noise = samples.gradient()
-        value, as_run = samples.value_with_error(STEP_RESAMPLES), step.shots_as_run(samples)
-        ran = float(as_run.sum() / request.shots.sum())
-        if samples.request.fraction < 1:  # Whole shots would hide the circuits that were not drawn.
-            ran = max(samples.request.fraction / request.fraction, SMALLEST)
-        seen = Observation(
-            shots * ran,
-            gradient,
-            noise,
-            noise * (shots if batch else request.shots) * (request.fraction * ran),
-            samples.curvature(),
-            value.value,
-            value.variance,
-            *parameter_scales(samples.layout),
-            value_error=value.standard_error,
-            value_bias=value.bias,
-            budget_used=step.account.planned_fraction_used,
+    def fitted_to(self, state: chain.State, view: View) -> chain.State:
+        """Size the unshifted circuits for the cost in view."""
+        shots = state.shots.for_cost(view.structure.trained_gates, view.structure.degree)
+        return state._replace(shots=shots)
+
+    def observation(
+        self, state: chain.State, request: GradientRequest, measured: MeasuredGradient
+    ) -> Observation:
+        """Put a measurement in the terms of the rule."""
+        assert measured.value is not None
+        shots = state.shots.asked
+        ran = float(measured.shots.sum() / request.shots.sum())
+        if measured.request.fraction < 1:  # Whole shots would hide the circuits that did not run.
+            ran = max(measured.request.fraction / request.fraction, SMALLEST)
+        asked = shots if request.selection else request.shots
+        return Observation(
+            shots=shots * ran,
+            gradient=measured.gradient,
+            noise=measured.variance,
+            single_shot_variance=measured.variance * asked * (request.fraction * ran),
+            curvature=measured.curvature,
+            value=measured.value.value,
+            value_noise=measured.value.variance,
+            frequency=measured.structure.squared_frequencies,
+            gates=measured.structure.gates_fed,
+            value_error=measured.value.standard_error,
+            value_bias=measured.value.bias,
+            budget_used=measured.funds.planned_fraction_used,
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
-            shares=parameter_shares(samples.layout),
+            shares=measured.structure.angle_shares,
         )
-        state = chain.update(state, seen)
-        if batch:
-            state = rows.after_draw(state, batch, samples, noise)
-        elif state.rows.turnover:
-            state = rows.limit_shots_on_minibatches(state, seen.shots)
-        record = step.record(gradient, noise, as_run, value.value)
-        return Outcome(state.answer.returned, state, record)
 
     @property
-    def _most_shots(self) -> int:
+    def most_shots(self) -> int:
+        """The most shots of a circuit."""
         return self.max_shots or MOST_SHOTS
+
+    def request(self, state: chain.State, shots: float, is_capped: bool = True) -> GradientRequest:
+        """Ask for the gradient at the iterate, with so many shots for a typical circuit."""
+        each = max(round(min(shots, self.most_shots) if is_capped else shots), self.min_shots)
+        return GradientRequest(
+            point=state.iterate,
+            shots=np.full(len(state.iterate), each),
+            unshifted_shots=self._unshifted_shots(state, shots),
+            with_curvature=True,
+        )
 
     def _unshifted_shots(self, state: chain.State, shots: float) -> int:
         least = state.shots.least_unshifted if state.metric.steps else LEAST_UNSHIFTED
         wanted = max(round(state.shots.unshifted_share * shots), least, self.min_shots)
-        return min(wanted, self._most_shots)
+        return min(wanted, self.most_shots)
 
-    def _request(self, state: chain.State, shots: float, is_capped: bool = True) -> GradientRequest:
-        each = max(round(min(shots, self._most_shots) if is_capped else shots), self.min_shots)
-        unshifted = self._unshifted_shots(state, shots)
-        return GradientRequest(state.iterate, np.full(len(state.iterate), each), unshifted)
-
-    def _with_start_value(self, step: Step, request: GradientRequest) -> GradientRequest:
+    def _with_start_value(self, request: GradientRequest, view: View) -> GradientRequest:
         """Give the first step's unshifted circuits ``START_SHARE`` of the budget of shots."""
-        budgets = [b.shots for b in step.account.conditions.budgets if b.shots is not None]
-        if not budgets or not step.account.conditions.may_shrink:
+        budgets = [budget.shots for budget in view.funds.budgets if budget.shots is not None]
+        if not budgets or not view.funds.may_plan:
             return request
-        layout = step.trace(request.point, request.unshifted_shots).layout
-        circuits = sum(np.count_nonzero(spread) for spread in layout.unshifted_spreads)
-        shots = min(int(START_SHARE * min(budgets) / max(1, circuits)), self._most_shots)
+        circuits = max(1, view.structure.value_circuits)
+        shots = min(int(START_SHARE * min(budgets) / circuits), self.most_shots)
         return request._replace(unshifted_shots=max(request.unshifted_shots, shots))

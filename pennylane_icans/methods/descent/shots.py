@@ -21,12 +21,14 @@ class Shots(NamedTuple):
         floor: the fewest that suit the prices and the budget
         unshifted_share: those of the unshifted circuits, as a multiple
         least_unshifted: and at least
+        asked: those that the step in progress has asked for
     """
 
     wanted: float = 0.0
     floor: float = 2.0
     unshifted_share: float = 1.0
     least_unshifted: int = 2
+    asked: float = 0.0
 
     def for_cost(self, gates: int, degree: float) -> Shots:
         """Size the unshifted circuits for a cost of some degree in its measurements.

@@ -55,7 +55,7 @@ def icans(
 
 
 def cans(
-    p: Settings, state: State, g: np.ndarray, S: np.ndarray, bias_correction: bool
+    p: Settings, state: State, g: np.ndarray, S: np.ndarray, s: np.ndarray, bias_correction: bool
 ) -> tuple[np.ndarray, State]:
     """Algorithm 2: one number of shots for all parameters."""
     state, chi, xi, bias = _averages(p, state, g, S)
@@ -65,7 +65,9 @@ def cans(
     return -p.alpha * g, state._replace(s=_clip(p, s))
 
 
-def gcans(p: Settings, state: State, g: np.ndarray, S: np.ndarray) -> tuple[np.ndarray, State]:
+def gcans(
+    p: Settings, state: State, g: np.ndarray, S: np.ndarray, s: np.ndarray
+) -> tuple[np.ndarray, State]:
     """gCANS (Gu et al., arXiv:2108.10434): the best gain per shot of the whole step."""
     state, chi, xi, bias = _averages(p, state, g, S)
     sigma = np.sqrt(xi)

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from pennylane_icans.circuits.frequencies import local_frequencies, wire_frequencies
-from pennylane_icans.driver.step import Step
-from pennylane_icans.gradients.value import STEP_RESAMPLES, Value
-from pennylane_icans.methods.base import Method, Outcome
-from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
+from pennylane_icans.gradients.value import Value
+from pennylane_icans.methods.base import MeasuredValues, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.published.rules import MOST_SHOTS
+from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.methods.surrogate import rule as model
 from pennylane_icans.planning.requests import ValuesRequest
 from pennylane_icans.spending.ledger import Bill
-from pennylane_icans.tracing.undifferentiated import Kind
 
 #: With more parameters, the points that the model holds would be those of too few steps.
 MOST_PARAMETERS = 40
@@ -36,8 +33,12 @@ FIRST_SHOTS = 32
 _PROBE_SHOTS = 4096
 
 
-class ModelMethod(Method):
+@dataclass(frozen=True)
+class ModelMethod(Method[model.State]):
     """Connects the rule in ``methods/surrogate/rule.py`` to a step, and plans its shots."""
+
+    min_shots: int = 2
+    max_shots: int | None = None
 
     def initial_state(self, size: int) -> model.State:
         if size > MOST_PARAMETERS:
@@ -53,42 +54,48 @@ class ModelMethod(Method):
     def value(self, state: model.State) -> Value | None:
         return Value(state.value, state.variance, 0.0, math.sqrt(state.variance))
 
-    def ask(self, step: Step, state: model.State) -> tuple[Any, ValuesRequest]:
-        x = step.arguments.x
-        state = model.continue_from(state, x)
-        if not state.steps:
-            layout = step.layout(x, FIRST_SHOTS)
-            state = state._replace(lengths=LENGTH / local_frequencies(layout))
-            step.sampler.generator(layout.blocks[0].device)
-        shots = self._clipped(self._shots(step, state))
-        return state, ValuesRequest(model.next_points(state, shots, step.generator()), shots)
+    def prepare(self, state: model.State, given: np.ndarray) -> tuple[model.State, TracePoint]:
+        state = model.continue_from(state, given)
+        look_shots = self._clipped(_unplanned_shots(state))
+        return state, TracePoint(state.centre, look_shots, needs_gradient=False)
 
-    def tell(self, step: Step, state: model.State, request: Any, measured: list[Any]) -> Outcome:
-        found = [point.value_with_error(STEP_RESAMPLES) for point in measured]
+    def ask(self, state: model.State, view: View) -> tuple[model.State, ValuesRequest]:
+        if not state.steps:
+            state = state._replace(lengths=LENGTH / view.structure.local_frequencies)
+        rng = view.generator()
+        shots = self._clipped(self._shots(view, state))
+        return state, ValuesRequest(model.next_points(state, shots, rng), shots, with_errors=True)
+
+    def tell_values(
+        self, state: model.State, request: ValuesRequest, measured: MeasuredValues
+    ) -> Outcome[model.State]:
+        found = measured.values
         # Each point's own variance would weigh lucky points up, so the step's points share theirs.
-        noise = float(np.mean([own.variance + own.bias**2 for own in found]))
-        noise = noise or float(np.mean([own.standard_error**2 for own in found]))
-        values, shots = np.array([own.value for own in found]), measured[0].shots
-        state, gradient, variance = model.update(state, request.points, values, noise, shots)
-        record = step.record(gradient, variance, np.full(len(gradient), shots), values[0])
-        return Outcome(state.returned, state, record)
+        noise = float(np.mean([value.variance + value.bias**2 for value in found]))
+        noise = noise or float(np.mean([value.standard_error**2 for value in found]))
+        points = np.asarray(request.points)
+        state, gradient, variance = model.update(
+            state, points, measured.means, noise, measured.shots
+        )
+        report = Report(gradient, variance, np.full(len(gradient), measured.shots), found[0])
+        return Outcome(state.returned, state, report)
 
     def _clipped(self, shots: float) -> int:
         return int(max(self.min_shots, min(shots, self.max_shots or MOST_SHOTS)))
 
-    def _shots(self, step: Step, state: model.State) -> float:
+    def _shots(self, view: View, state: model.State) -> float:
         """Return the shots a circuit that spread what is left of the budget over its steps."""
-        account, used = step.account, step.account.planned_fraction_used
+        account, used, prices = view.funds, view.funds.planned_fraction_used, view.funds.prices
         shots = _unplanned_shots(state)
-        if used is None and not self.prices:
+        if used is None and not prices:
             return shots
         points = [state.centre] * (2 * len(state.centre) + 1)
-        probe = step.quote(ValuesRequest(points, self._clipped(_PROBE_SHOTS)), look_shots=shots)
+        probe = view.quote(ValuesRequest(points, self._clipped(_PROBE_SHOTS)))
         unit, overhead = probe.shots / self._clipped(_PROBE_SHOTS), probe._replace(shots=0)
         if used is None:  # The shots of a step should be worth its job.
-            assert self.prices is not None
-            price = self.prices.of(*overhead) * (1 - OVERHEAD) / OVERHEAD
-            return max(shots, price / max(self.prices.shot * unit, price / _PROBE_SHOTS, 1e-300))
+            assert prices is not None
+            price = prices.of(*overhead) * (1 - OVERHEAD) / OVERHEAD
+            return max(shots, price / max(prices.shot * unit, price / _PROBE_SHOTS, 1e-300))
         unused = max(1 - used, 1e-9)
         ample_steps = account.steps_left(Bill(1)) / unused / max(unit, 1) / AMPLE_SHOTS
         useful = min(STEPS_A_PARAMETER * len(state.centre), MOST_STEPS)
@@ -104,18 +111,17 @@ class ModelMethod(Method):
         return _PROBE_SHOTS if total == math.inf else total * share / max(unit, 1)
 
 
-def suits_model(step: Step) -> bool:
+def suits_model(view: View) -> bool:
     """Tell whether a cost has no gradient, or few parameters that each drive a layer of gates."""
-    x = step.arguments.x
-    if x.size > MOST_PARAMETERS:
-        return False
-    layout = step.layout(x, LEAST_UNSHIFTED)
-    if step.kind is not Kind.DIFFERENTIABLE:
+    return suits_values(view.structure, view.given.size)
+
+
+def suits_values(structure: CostStructure, size: int) -> bool:
+    """Tell whether values at several points serve better than parameter shifts."""
+    if not structure.has_gradient:
         return True
-    if any(len(block.features) > 1 for block in layout.blocks):
-        return False  # Each point would pay for every row of a data set.
-    on_wire, in_all = wire_frequencies(layout)
-    return bool(on_wire.any() and np.mean(in_all[on_wire > 0] / on_wire[on_wire > 0]) >= WIDTH)
+    # On a data set, each point would pay for every row.
+    return size <= MOST_PARAMETERS and structure.copies == 1 and structure.layer_width >= WIDTH
 
 
 def _unplanned_shots(state: model.State) -> int:

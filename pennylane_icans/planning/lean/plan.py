@@ -20,6 +20,7 @@ from pennylane_icans.planning.lean import excitations
 from pennylane_icans.planning.lean.cones import reach
 from pennylane_icans.planning.lean.packs import pack_gates
 from pennylane_icans.planning.lean.regrouping import Regrouped, Support, regroup
+from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.planning.weighted import WeightedPlan
 from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.sampling.providers.plain import is_stock
@@ -48,7 +49,7 @@ class LeanPlan(WeightedPlan):
 
     name, can_draw = "lean", True
 
-    def pack(self, traced: Trace) -> Trace:
+    def pack(self, traced: Trace, request: GradientRequest) -> Trace:
         if (layout := _layouts.get(traced.layout)) is None:
             blocks = [_packed(block) for block in traced.layout.blocks]
             layout = _layouts[traced.layout] = replace(traced.layout, blocks=blocks)

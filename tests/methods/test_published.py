@@ -67,8 +67,8 @@ def test_replay(name, cls, options):
 RULES = {
     "iCANS1": lambda p, state, g, S: rules.icans(p, state, g, S, state.s, 1),
     "iCANS2": lambda p, state, g, S: rules.icans(p, state, g, S, state.s, 2),
-    "CANS": lambda p, state, g, S: rules.cans(p, state, g, S, True),
-    "gCANS": rules.gcans,
+    "CANS": lambda p, state, g, S: rules.cans(p, state, g, S, state.s, True),
+    "gCANS": lambda p, state, g, S: rules.gcans(p, state, g, S, state.s),
 }
 sizes = st.one_of(st.just(0.0), st.floats(1e-60, 1e60))
 steps = st.lists(st.tuples(sizes, st.sampled_from([-1, 1]), sizes), min_size=3, max_size=3)

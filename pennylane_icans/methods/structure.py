@@ -1,0 +1,136 @@
+"""What the circuits of a cost say about it before any shot is spent."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pennylane_icans.circuits import frequencies
+from pennylane_icans.circuits.layout import Layout, Trace
+from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
+from pennylane_icans.memo import Memo
+from pennylane_icans.tracing.fingerprint import fingerprint
+
+# A cost that is traced once presents the same layout at every step.
+_geometry = lru_cache(maxsize=2)(derive_geometry)
+_lipschitz = lru_cache(maxsize=2)(derive_lipschitz)
+_fingerprints: Memo[str] = Memo(2)
+
+
+class CostStructure:
+    """Plain numbers that describe a cost at one point. Each is worked out when it is first read.
+
+    Args:
+        find_layout: returns the circuits of the cost, and how they depend on the parameters
+        trace: the cost with its angles; None if it has no gradient
+    """
+
+    def __init__(self, find_layout: Callable[[], Layout], trace: Trace | None = None) -> None:
+        self._find_layout = find_layout
+        self._trace = trace
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self._find_layout()
+
+    @property
+    def trace(self) -> Trace | None:
+        """The whole record, from which a method may select rows or terms."""
+        return self._trace
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the parameter-shift rule applies."""
+        return self._trace is not None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the cost is a fixed weighted sum of measurements, as an energy is."""
+        return self._layout.linear is not None and not self._layout.outer.has_terms
+
+    @property
+    def has_affine_angles(self) -> bool:
+        """Whether every angle is a weighted sum of parameters, plus a constant."""
+        return self._layout.angles_are_affine
+
+    @property
+    def has_branched(self) -> bool:
+        """Whether the cost took a branch on a measured number."""
+        return self._layout.outer.has_branched
+
+    @property
+    def degree(self) -> float:
+        """The degree of the cost in its measurements, and at least 2 if its gradient needs them."""
+        return max(self._layout.outer.degree, 1 + self._layout.needs_features)
+
+    @property
+    def trained_gates(self) -> int:
+        """The most trained gates in any one circuit."""
+        return max(block.gate_shape[1] for block in self._layout.blocks)
+
+    @property
+    def copies(self) -> int:
+        """The most times that the cost runs one circuit with different angles, as on data."""
+        return max(len(block.features) for block in self._layout.blocks)
+
+    @property
+    def value_circuits(self) -> int:
+        """The circuits that one value of the cost needs."""
+        return sum(int(np.count_nonzero(spread)) for spread in self._layout.unshifted_spreads)
+
+    @property
+    def lipschitz(self) -> float:
+        """The paper's L, or infinity if the curvature has no bound."""
+        return _lipschitz(self._layout)
+
+    @property
+    def geometry(self) -> Geometry:
+        """How much more the cost can curve than if each parameter were one rotation's angle."""
+        return _geometry(self._layout)
+
+    @property
+    def squared_frequencies(self) -> np.ndarray:
+        """That of each parameter, to which its curvature is proportional; zero if it is unused."""
+        return frequencies.parameter_scales(self._layout)[0]
+
+    @property
+    def gates_fed(self) -> np.ndarray:
+        """The effective number of gates that each parameter feeds."""
+        return frequencies.parameter_scales(self._layout)[1]
+
+    @property
+    def angle_shares(self) -> np.ndarray:
+        """The part of an angle that each parameter counts for; empty if each counts as one."""
+        return frequencies.parameter_shares(self._layout)
+
+    @property
+    def local_frequencies(self) -> np.ndarray:
+        """The frequency with which each parameter turns a term on two neighbouring wires."""
+        return frequencies.local_frequencies(self._layout)
+
+    @property
+    def sinusoid_frequencies(self) -> np.ndarray:
+        """That of each parameter along which the cost is one sinusoid, and NaN for the others."""
+        return frequencies.sinusoid_frequencies(self._layout)
+
+    @property
+    def layer_width(self) -> float:
+        """How many times more gates a typical parameter feeds in all than on its busiest wire."""
+        on_wire, in_all = frequencies.wire_frequencies(self._layout)
+        is_used = on_wire > 0
+        return float(np.mean(in_all[is_used] / on_wire[is_used])) if is_used.any() else 0.0
+
+    @property
+    def signature(self) -> float:
+        """A number that changes if the observable does, as along a dissociation curve."""
+        layout = self._layout
+        return layout.prior_value + float(sum(spread.sum() for spread in layout.spreads))
+
+    def fingerprint(self, point: np.ndarray) -> str:
+        """Return a digest of the cost, which was traced at ``point``; empty without a gradient."""
+        traced = self._trace
+        if traced is None:
+            return ""
+        return _fingerprints.get(self._layout, lambda: "".join(fingerprint(traced, point).values()))

@@ -1,0 +1,38 @@
+"""The methods and plans that AutoCANS chooses among. Each feature registers here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from pennylane_icans.datasets.method import RowsMethod
+from pennylane_icans.methods.auto import Candidate
+from pennylane_icans.methods.base import Method
+from pennylane_icans.methods.descent.method import GradientMethod
+from pennylane_icans.methods.surrogate.method import ModelMethod, suits_model
+from pennylane_icans.molecules.focused import FocusedPlan
+from pennylane_icans.molecules.method import NewtonMethod, suits_newton
+from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.registry import PLANS
+from pennylane_icans.planning.weighted import WeightedPlan
+
+
+def _gradient_method(min_shots: int, max_shots: int | None) -> Method:
+    method: Method = GradientMethod(min_shots, max_shots)
+    method = RowsMethod(GradientMethod(min_shots, max_shots))
+    return method
+
+
+#: ``method="auto"`` takes the first that suits the cost. Users see a name up to its colon, and
+#: can ask for those without one.
+METHODS: dict[str, Candidate] = {
+    "model": Candidate(ModelMethod, suits_model),
+    "gradient:newton": Candidate(NewtonMethod, suits_newton),
+    "gradient": Candidate(_gradient_method),
+}
+
+
+def auto_plans() -> dict[str, Callable[..., Plan]]:
+    """Return the plans of AutoCANS by name. All share a gate's shots by their noise."""
+    plans: dict[str, Callable[..., Plan]] = {"auto": PLANS["lean"], **PLANS, "paper": WeightedPlan}
+    plans.update(auto=FocusedPlan, focused=FocusedPlan)
+    return plans

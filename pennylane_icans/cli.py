@@ -11,6 +11,8 @@ from pathlib import Path
 
 from pennylane_icans import __version__
 from pennylane_icans.benchmarks.demo import demo
+from pennylane_icans.benchmarks.laws import command as laws
+from pennylane_icans.benchmarks.laws.rows import holds_law_rows
 from pennylane_icans.benchmarks.reports import tables
 from pennylane_icans.benchmarks.reports.report import write_report
 from pennylane_icans.benchmarks.reports.suite import kinds_table
@@ -32,7 +34,9 @@ from pennylane_icans.errors import (
 )
 from pennylane_icans.spending.ledger import Prices
 
-_RESULTS = "icans-results.jsonl"
+_RESULTS = Path("icans-results.jsonl")
+#: The options of ``icans bench`` that do not apply to the laws.
+_GRID_OPTIONS = ("tasks", "optimizers", "shots", "prices", "price_budget", "aer", "scheduler")
 
 
 def _count(text: str, least: int = 1) -> int:
@@ -79,10 +83,10 @@ def _parser() -> argparse.ArgumentParser:
         "--seed", type=lambda text: _count(text, 0), default=0, help="seeds the start and the shots"
     )
 
-    add = command(
-        _bench, "bench", "run tasks x optimizers x seeds, and store the rows"
-    ).add_argument
-    add("--preset", choices=presets.PRESETS, default="quick", help=presets.HELP)
+    bench = command(_bench, "bench", "run tasks x optimizers x seeds, and store the rows")
+    laws.add_options(bench)
+    add = bench.add_argument
+    add("--preset", choices=(*presets.PRESETS, laws.PRESET), default="quick", help=presets.HELP)
     add("--tasks", nargs="+", metavar="TASK", help=f"{models.NAMES}; add :melbourne for noise")
     add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
     add("--seeds", type=_count, help="runs of each optimizer on each task")
@@ -99,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         help="the price of each run (default: 60 for ibm, 600 for latency)",
     )
     add("--aer", action="store_true", help="simulate the noise on qiskit.aer, which is far slower")
-    add("--out", type=Path, default=_RESULTS, help="the file of rows (default: %(default)s)")
+    add("--out", type=Path, help=f"the file of rows (default: {_RESULTS})")
     add("--workers", type=_count, help="processes (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
@@ -118,6 +122,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--out", type=Path, default="icans-report", help="the folder (default: %(default)s)")
     add("--format", choices=("png", "svg"), default="png", help="of the plots (default: png)")
+    add("--rule", help="for rows of the laws: the version of the default (default: the last)")
 
     add = command(_speed, "speed", "time a step against PennyLane's own optimizer").add_argument
     choices = ", ".join(speed.PARTS)
@@ -141,6 +146,20 @@ def _demo(options: argparse.Namespace) -> int:
 def _bench(options: argparse.Namespace) -> int:
     """Run a preset; the options replace parts of it. The same command resumes a stopped sweep."""
     require("numba", "bench", "icans bench")
+    is_laws = options.preset == laws.PRESET
+    for name in _GRID_OPTIONS if is_laws else laws.OPTIONS:
+        value = getattr(options, name)
+        if value is not None and value is not False:
+            option = "--" + name.replace("_", "-")
+            raise ValueError(f"{option} does not apply to --preset {options.preset}. Leave it out.")
+    if not is_laws:
+        return _bench_grids(options)
+    require("loky", "bench", "icans bench --preset laws")
+    return laws.bench(options)
+
+
+def _bench_grids(options: argparse.Namespace) -> int:
+    out = options.out or _RESULTS
     changes = {
         name: value for name in presets.Grid._fields if (value := getattr(options, name, None))
     }
@@ -156,15 +175,15 @@ def _bench(options: argparse.Namespace) -> int:
         raise ValueError("SOFF applies to none of these tasks. Choose another optimizer.")
     if any(job.task.noise != "none" for job in jobs):
         require("pennylane_qiskit", "qiskit", "Melbourne's noise")
-    print(f"Runs: {len(jobs):,}, stored in {options.out}", file=sys.stderr)
+    print(f"Runs: {len(jobs):,}, stored in {out}", file=sys.stderr)
     start = time.monotonic()
-    rows, failures = sweep(jobs, options.out, workers=options.workers, scheduler=options.scheduler)
+    rows, failures = sweep(jobs, out, workers=options.workers, scheduler=options.scheduler)
     print("\n\n".join([*map(tables.error_table, summarise(rows)), tables.LEGEND]))
     for failure in failures:
         print(f"failed: {failure}", file=sys.stderr)
     seconds = time.monotonic() - start
     print(
-        f"\nRows: {len(rows):,}, after {seconds:,.0f} s. Next: icans report {options.out}",
+        f"\nRows: {len(rows):,}, after {seconds:,.0f} s. Next: icans report {out}",
         file=sys.stderr,
     )
     return 1 if failures else 0
@@ -180,6 +199,11 @@ def _tune(options: argparse.Namespace) -> int:
 
 def _report(options: argparse.Namespace) -> int:
     """Write Markdown tables, a CSV summary and plots from the rows that icans bench stored."""
+    if options.rows.is_file() and holds_law_rows(options.rows):
+        print(laws.report_on_file(options.rows, options.rule))
+        return 0
+    if options.rule:
+        raise ValueError(f"--rule is for rows of the laws, which {options.rows} does not hold.")
     rows = read_rows(options.rows) if options.rows.exists() else []
     if not rows:
         raise ValueError(f"There are no rows in {options.rows}. Run icans bench first.")

@@ -16,8 +16,10 @@ _MEMORY = 0.95
 _JUMP = 4.0
 #: A real machine's calibration is dropped after this many seconds.
 LIFETIME = 3600.0
-#: A qubit is usable if its contrast is at least this, and this many standard errors above zero.
-LEAST_CONTRAST, _SIGMAS = 0.1, 2.5
+#: A qubit is usable if its contrast, which is one less both its rates of error, is at least this.
+LEAST_CONTRAST = 0.1
+#: Its contrast must also be this many standard errors away from zero.
+_SIGMAS = 2.5
 
 
 class ReadoutError(NamedTuple):
@@ -59,10 +61,14 @@ class QubitCounts(NamedTuple):
     @property
     def error(self) -> ReadoutError:
         """The estimate. Its standard error allows for misreadings that have not come up yet."""
-        effective = self.shots**2 / self.squares
+        effective_shots = self.shots**2 / self.squares
         rates = self.errors / self.shots
-        likely = (rates * effective + 1) / (effective + 2)
-        return ReadoutError(rates, np.sqrt(likely * (1 - likely) / effective))
+        smoothed = (rates * effective_shots + 1) / (effective_shots + 2)  # Laplace's rule
+        return ReadoutError(rates, np.sqrt(smoothed * (1 - smoothed) / effective_shots))
+
+    def is_expired(self, now: float) -> bool:
+        """Return whether a real machine may have drifted since. A simulator never does."""
+        return 0 < self.time < now - LIFETIME
 
     def renewed(self, new: QubitCounts) -> QubitCounts:
         """Pool these counts with later ones, unless they are old or the qubit has changed."""
@@ -70,10 +76,15 @@ class QubitCounts(NamedTuple):
         variance = pooled * (1 - pooled) * (self.squares / self.shots**2 + 1 / new.shots)
         # One more misreading is allowed for, since a few of them are far from normal.
         change = np.abs(new.error.rates - self.error.rates) - 1 / new.shots
-        if new.time - self.time > LIFETIME or (change > _JUMP * np.sqrt(variance)).any():
+        has_jumped = (change > _JUMP * np.sqrt(variance)).any()
+        if has_jumped or new.time - self.time > LIFETIME:
             return new
-        shots, errors = _MEMORY * self.shots + new.shots, _MEMORY * self.errors + new.errors
-        return QubitCounts(shots, errors, _MEMORY**2 * self.squares + new.squares, new.time)
+        return QubitCounts(
+            shots=_MEMORY * self.shots + new.shots,
+            errors=_MEMORY * self.errors + new.errors,
+            squares=_MEMORY**2 * self.squares + new.squares,
+            time=new.time,
+        )
 
 
 class Calibration(NamedTuple):
@@ -102,14 +113,22 @@ class Calibration(NamedTuple):
     @classmethod
     def decode(cls, stored: Any) -> Calibration:
         """Rebuild it from what ``encode`` returned."""
-        stored, qubits = checked(stored, CALIBRATION_FORM, "calibration"), {}
-        for name, own in stored["qubits"].items():
-            sums = own["shots"], own["errors"], own["squares"]
-            if set(map(len, sums)) != {2} or 0 in own["shots"] + own["squares"]:
-                raise ValueError(f"it is damaged: the calibration of {name} holds {own!r}")
-            shots, errors, squares = map(np.array, sums)
-            qubits[name] = QubitCounts(shots, errors, squares, own["time"])
-        return cls(**{**stored, "qubits": qubits})
+        fields = checked(stored, CALIBRATION_FORM, "calibration")
+        qubits = {name: _decode_qubit(name, sums) for name, sums in fields.pop("qubits").items()}
+        return cls(qubits, **fields)
+
+
+def _decode_qubit(name: str, stored: dict[str, Any]) -> QubitCounts:
+    counts = QubitCounts(
+        shots=np.array(stored["shots"]),
+        errors=np.array(stored["errors"]),
+        squares=np.array(stored["squares"]),
+        time=stored["time"],
+    )
+    are_pairs = counts.shots.shape == counts.errors.shape == counts.squares.shape == (2,)
+    if not (are_pairs and counts.shots.all() and counts.squares.all()):
+        raise ValueError(f"it is damaged: the calibration of {name} holds {stored!r}")
+    return counts
 
 
 def check_usable(name: str, error: ReadoutError) -> None:

@@ -1,39 +1,31 @@
-"""Add calibration circuits to a job, within their share of the shots, and learn from them.
-
-Two circuits calibrate any number of qubits: one prepares all zeros, and one all ones.
-"""
+"""Add calibration circuits to a job, within their share of the shots, and learn from them."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
-from pennylane.operation import Channel
+from pennylane.devices import Device
 
-from pennylane_icans import compat, patches
-from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Circuit, PinnedCircuit
-from pennylane_icans.circuits.readout import Setting
+from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Circuit
 from pennylane_icans.errors import warn
-from pennylane_icans.limits import check_limit
-from pennylane_icans.memo import Memo
-from pennylane_icans.mitigation.calibration import (
-    LEAST_CONTRAST,
-    LIFETIME,
-    Calibration,
-    Errors,
-    QubitCounts,
-    check_usable,
+from pennylane_icans.mitigation.bitstrings import Bitstrings
+from pennylane_icans.mitigation.calibration import Calibration, Errors, QubitCounts, check_usable
+from pennylane_icans.mitigation.circuits import (
+    Basis,
+    MeasuredQubit,
+    QubitGroup,
+    calibration_circuits,
+    has_channels,
+    measured_qubits,
 )
-from pennylane_icans.mitigation.strings import StringReadout, Strings
 from pennylane_icans.sampling.providers import provider_for
-from pennylane_icans.sampling.providers.base import Provider, Request
+from pennylane_icans.sampling.providers.base import Provider
 from pennylane_icans.sampling.providers.plain import is_stock
-from pennylane_icans.sampling.providers.remote import RemoteProvider
+from pennylane_icans.sampling.remote.service import RemoteProvider
+from pennylane_icans.sampling.schedule import divide_up
 
 #: The part of all shots that calibration aims for. The rest of a tenth is for providers' rounding.
 SHARE = 0.08
@@ -41,51 +33,31 @@ SHARE = 0.08
 LEAST_SHOTS = 50
 #: A calibration that would add a job is put off for at most so many jobs.
 _MOST_POSTPONED = 10
-#: A corrected shot adds to every entry of a distribution, so their number is limited.
-_MOST_DISTRIBUTION_WIRES = 10
-_PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
 
-
-class Basis(NamedTuple):
-    """How a qubit is read, as far as its errors may depend on that.
-
-    A machine reads every qubit in Z. But a simulator's noise may act before the change of basis,
-    and a transform may add other noise for probabilities than for an expectation value.
-    """
-
-    letter: str = "Z"
-    is_expectation: bool = False
-
-
-@dataclass
-class Group:
-    """Qubits that one pair of circuits calibrates, each with its name."""
-
-    provider: Provider
-    basis: Basis
-    qubits: dict[Any, str] = field(default_factory=dict)
+#: For each setting of a batch, the stored name of the qubit of each bit.
+QubitNames = list[tuple[str, ...]]
 
 
 class CalibrationPlan(NamedTuple):
-    """The calibration that rides in a job.
+    """The calibration that goes with a job.
 
     Attributes:
-        names: for each batch of the job itself and each of its settings, the qubit of each bit
-        groups: those that are calibrated
-        batches: their circuits, two for each
+        names: the qubits that each batch of the job itself reads
+        groups: the qubits that are calibrated
+        batches: for each group in turn, the circuit of zeros and that of ones
         can_wait: whether the job could do without them
         is_postponed: whether it does, although they were due
     """
 
-    names: list[list[tuple[str, ...]]]
-    groups: list[Group]
+    names: list[QubitNames]
+    groups: list[QubitGroup]
     batches: list[Batch]
     can_wait: bool = False
     is_postponed: bool = False
 
     def postponed(self) -> CalibrationPlan:
         """Return the plan of the same job without any calibration."""
-        return CalibrationPlan(self.names, [], [], is_postponed=True)
+        return CalibrationPlan(self.names, groups=[], batches=[], is_postponed=True)
 
 
 class Calibrator:
@@ -96,209 +68,173 @@ class Calibrator:
     """
 
     def __init__(self) -> None:
-        self.known, self._has_warned = Calibration(), False
-        self._read: dict[tuple, list[list[tuple[Basis, Any]]]] = {}
-        self._devices: dict[str, list[Any]] = {}
+        self.known = Calibration()
+        self._has_warned = False
+        self._measured: dict[tuple[Circuit, Device], list[list[MeasuredQubit]]] = {}
+        self._devices_by_label: dict[str, list[Device]] = {}
 
     def end_step(self) -> None:
         """Forget which qubits the step's circuits read, since the next may get another layout."""
-        self._read, self._devices = {}, {}
+        self._measured = {}
+        self._devices_by_label = {}
 
     def plan(self, batches: Sequence[Batch], max_shots: int | None) -> CalibrationPlan:
         """Return the calibration that is due with these batches. Nothing changes."""
         names, groups = self._groups(batches)
-        known, shots = self.known, sum(int(batch.shots.sum()) for batch in batches)
-        allowed = known.earned - known.spent + shots * SHARE / (1 - SHARE)
-        each = max(0, int(allowed / (2 * len(groups)))) if groups else 0
-        new = [group for group in groups if set(group.qubits.values()) - set(known.qubits)]
-        each, least = _in_step_with(batches, each)
-        if each < LEAST_SHOTS:
-            groups, each = new, least
-        copies = -(-each // (max_shots or each))
-        planned = np.zeros((copies, 0)), UNSHIFTED, np.full((copies, 1, 1), each // copies)
-        riding = [
-            Batch(circuit, group.provider.device, *planned)
-            for group in groups
-            for circuit in _circuits(group)
+        known = self.known
+        uncalibrated = [
+            group for group in groups if not set(group.names.values()) <= set(known.qubits)
         ]
-        return CalibrationPlan(names, groups, riding, not new and known.postponed < _MOST_POSTPONED)
+        job_shots = sum(int(batch.shots.sum()) for batch in batches)
+        allowance = known.earned - known.spent + _earned_by(job_shots)
+        affordable = max(0, int(allowance / (2 * len(groups)))) if groups else 0
 
-    def learn(self, plan: CalibrationPlan, found: Sequence[Sequence[Strings]]) -> Errors:
+        unit = _shot_unit(batches)
+        shots = _rounded_down(affordable, unit)
+        if shots < LEAST_SHOTS:  # Only the qubits that have no calibration at all cannot wait.
+            groups = uncalibrated
+            shots = _rounded_up(LEAST_SHOTS, unit)
+        copies = divide_up(shots, max_shots or shots)
+        angles = np.zeros((copies, 0))
+        allocation = np.full((copies, 1, 1), shots // copies)
+        calibration = [
+            Batch(circuit, group.provider.device, angles, UNSHIFTED, allocation)
+            for group in groups
+            for circuit in calibration_circuits(group)
+        ]
+        can_wait = not uncalibrated and known.postponed < _MOST_POSTPONED
+        return CalibrationPlan(names, groups, calibration, can_wait)
+
+    def learn(self, plan: CalibrationPlan, results: Sequence[Sequence[Bitstrings]]) -> Errors:
         """Take in all the shots of a job, and return the errors with which to correct them."""
-        own, calibration = found[: len(plan.names)], found[len(plan.names) :]
-        qubits, now = dict(self.known.qubits), time.time()
-        for group, (zeros,), (ones,) in zip(plan.groups, calibration[::2], calibration[1::2]):
-            shots = np.array([zeros.shots.sum(), ones.shots.sum()], float)
-            misread = np.column_stack([zeros.bits @ zeros.shots, (1 - ones.bits) @ ones.shots])
-            when = now * isinstance(group.provider, RemoteProvider)
-            for name, errors in zip(group.qubits.values(), misread.astype(float)):
-                new = QubitCounts(shots, errors, shots, when)
-                qubits[name] = qubits[name].renewed(new) if name in qubits else new
-        used = {name for settings in plan.names for bits in settings for name in bits}
-        result = {name: qubits[name].error for name in sorted(used)}
-        for name, error in result.items():
+        of_job = results[: len(plan.names)]
+        of_calibration = results[len(plan.names) :]
+        now = time.time()
+        qubits = dict(self.known.qubits)
+        pairs = zip(of_calibration[::2], of_calibration[1::2])
+        for group, ((zeros,), (ones,)) in zip(plan.groups, pairs):
+            for name, counts in _counts_of(group, zeros, ones, now).items():
+                qubits[name] = qubits[name].renewed(counts) if name in qubits else counts
+
+        used = {name for batch in plan.names for setting in batch for name in setting}
+        errors = {name: qubits[name].error for name in sorted(used)}
+        for name, error in errors.items():
             check_usable(name, error)
         self.known = Calibration(
-            {name: own for name, own in qubits.items() if not 0 < own.time < now - LIFETIME},
-            self.known.earned + _shots_of(own) * SHARE / (1 - SHARE),
-            self.known.spent + _shots_of(calibration),
-            self.known.postponed + 1 if plan.is_postponed else 0,
+            qubits={name: counts for name, counts in qubits.items() if not counts.is_expired(now)},
+            earned=self.known.earned + _earned_by(_shots_of(of_job)),
+            spent=self.known.spent + _shots_of(of_calibration),
+            postponed=self.known.postponed + 1 if plan.is_postponed else 0,
         )
-        return result
+        return errors
 
-    def _groups(self, batches: Sequence[Batch]) -> tuple[list[list[tuple[str, ...]]], list[Group]]:
+    def _groups(self, batches: Sequence[Batch]) -> tuple[list[QubitNames], list[QubitGroup]]:
         """Name the qubit of each bit, and gather the qubits into as few groups as possible."""
-        names: list[list[tuple[str, ...]]] = []
-        groups: list[Group] = []
+        names: list[QubitNames] = []
+        groups: list[QubitGroup] = []
         for batch in batches:
             provider = provider_for(batch.device, batch.circuit.mcm_method)
-            machine, by_basis = self._machine(provider), dict[Basis, dict[Any, str]]()
-            if (key := (batch.circuit, batch.device)) not in self._read:
-                self._read[key] = self._qubits_read(batch, provider)
-            names.append([tuple(_name(machine, *bit) for bit in own) for own in self._read[key]])
-            for bits, own in zip(self._read[key], names[-1]):
-                for (basis, qubit), name in zip(bits, own):
-                    by_basis.setdefault(basis, {})[qubit] = name
-            for basis, qubits in by_basis.items():
-                _place(Group(provider, basis, qubits), groups)
+            machine = self._machine(provider)
+            settings = self._measured_qubits(batch, provider)
+            names.append([tuple(bit.name(machine) for bit in bits) for bits in settings])
+            by_basis: dict[Basis, dict[Hashable, str]] = {}
+            for bits in settings:
+                for bit in bits:
+                    by_basis.setdefault(bit.basis, {})[bit.qubit] = bit.name(machine)
+            for basis, qubit_names in by_basis.items():
+                groups = _merged(groups, QubitGroup(provider, basis, qubit_names))
         return names, groups
 
     def _machine(self, provider: Provider) -> str:
         """Return a name for a device that also tells it from another like it in the same cost."""
-        alike = self._devices.setdefault(provider.label, [])
-        if not any(device is provider.device for device in alike):
+        alike = self._devices_by_label.setdefault(provider.label, [])
+        if id(provider.device) not in map(id, alike):
             alike.append(provider.device)
-        number = [device is provider.device for device in alike].index(True)
-        return provider.label + f" number {number + 1}" * bool(number)
+        index = list(map(id, alike)).index(id(provider.device))
+        return f"{provider.label} number {index + 1}" if index else provider.label
 
-    def _qubits_read(self, batch: Batch, provider: Provider) -> list[list[tuple[Basis, Any]]]:
-        """Return the basis and the qubit of each bit of each setting, or refuse the circuit."""
-        circuit, device, read = batch.circuit, batch.device, []
-        is_transformed = compat.transformed(device) is not device and not provider.has_layouts
-        is_simulated = is_stock(device) and getattr(device, "noise", None) is None
-        by_letter = is_transformed or (is_simulated and provider.has_noise_model)
-        has_channels = any(isinstance(op, Channel) for op in circuit.operations)
-        for setting in circuit.readout.settings:
-            _check_correctable(setting, is_transformed and has_channels)
-            letters = (by_letter and setting.letters) or "Z" * setting.width
-            with patches.private_queue():
-                qubits = provider.readout_qubits(Request(circuit, setting, batch.angles[0], 2))
-            _check_declared_errors(provider, qubits)
-            kind = is_transformed and not setting.marginals
-            read.append([(Basis(letter, kind), qubit) for letter, qubit in zip(letters, qubits)])
-        if has_channels and not (provider.has_noise_model or self._has_warned):
-            basis, qubits = read[0][0][0], [qubit for _, qubit in read[0]]
-            _, ones = _circuits(Group(provider, basis, dict.fromkeys(qubits, "")))
-            if not any(isinstance(op, Channel) for op in ones.operations):
-                self._has_warned = True
-                warn(
-                    "readout_mitigation corrects nothing here: the noise channels are part of the "
-                    f"circuit, and the device {device.name} itself reads without error. To model "
-                    "readout errors, apply qml.add_noise with a meas_map to the device."
-                )
-        return read
+    def _measured_qubits(self, batch: Batch, provider: Provider) -> list[list[MeasuredQubit]]:
+        key = batch.circuit, batch.device
+        if key not in self._measured:
+            self._measured[key] = measured_qubits(batch, provider)
+            if has_channels(batch.circuit) and not (provider.has_noise_model or self._has_warned):
+                self._warn_if_noiseless(provider, self._measured[key][0])
+        return self._measured[key]
+
+    def _warn_if_noiseless(self, provider: Provider, bits: Sequence[MeasuredQubit]) -> None:
+        """Point out noise that is only in the user's circuit, where no calibration sees it."""
+        group = QubitGroup(provider, bits[0].basis, {bit.qubit: "" for bit in bits})
+        if not has_channels(calibration_circuits(group).ones):
+            self._has_warned = True
+            warn(
+                "readout_mitigation corrects nothing here: the noise channels are part of the "
+                f"circuit, and the device {provider.device.name} itself reads without error. To "
+                "model readout errors, apply qml.add_noise with a meas_map to the device."
+            )
 
 
-def _in_step_with(batches: Sequence[Batch], shots: int) -> tuple[int, int]:
-    """Return the most shots up to ``shots``, and the fewest from ``LEAST_SHOTS``, that suit a job.
+def _earned_by(shots: int) -> float:
+    """Return the calibration shots that go with so many others."""
+    return shots * SHARE / (1 - SHARE)
 
-    A plugin's job has one shot count. A divisor or a multiple of the shots that its other circuits
-    have then leaves those as they are.
+
+def _shots_of(results: Sequence[Sequence[Bitstrings]]) -> int:
+    return int(sum(setting.shots.sum() for batch in results for setting in batch))
+
+
+def _shot_unit(batches: Sequence[Batch]) -> int:
+    """Return the fewest shots of any circuit that goes to a plugin, or 1 if none does.
+
+    A plugin's job has one shot count. A calibration with a divisor or a multiple of this unit
+    leaves the shots of the other circuits as they are.
     """
     planned = [batch.shots[batch.shots > 0] for batch in batches if not is_stock(batch.device)]
-    unit = min((int(own.min()) for own in planned if own.size), default=1)
-    most = shots // unit * unit or (unit // -(-unit // shots) if shots > 0 else 0)
-    least = -(-LEAST_SHOTS // unit) * unit if unit < LEAST_SHOTS else unit // (unit // LEAST_SHOTS)
-    return most, least
+    return min((int(shots.min()) for shots in planned if shots.size), default=1)
 
 
-def _name(machine: str, basis: Basis, qubit: Any) -> str:
-    how = f" in {basis.letter}" * (basis.letter != "Z") + " for expval" * basis.is_expectation
-    return f"qubit {qubit!r}{how} of {machine}"
+def _rounded_down(shots: int, unit: int) -> int:
+    """Return the largest multiple or whole fraction of ``unit`` that is at most ``shots``."""
+    if shots >= unit:
+        return shots // unit * unit
+    if shots == 0:
+        return 0
+    return unit // divide_up(unit, shots)
 
 
-def _shots_of(found: Sequence[Sequence[Strings]]) -> int:
-    return int(sum(strings.shots.sum() for settings in found for strings in settings))
+def _rounded_up(shots: int, unit: int) -> int:
+    """Return the smallest multiple or whole fraction of ``unit`` that is at least ``shots``."""
+    if shots > unit:
+        return divide_up(shots, unit) * unit
+    return unit // (unit // shots)
 
 
-def _place(new: Group, groups: list[Group]) -> None:
+def _counts_of(
+    group: QubitGroup, zeros: Bitstrings, ones: Bitstrings, now: float
+) -> dict[str, QubitCounts]:
+    """Count how often each qubit of a group was misread in its two circuits."""
+    shots = np.array([zeros.shots.sum(), ones.shots.sum()], float)
+    misread = np.column_stack([zeros.bits @ zeros.shots, (1 - ones.bits) @ ones.shots])
+    when = now if isinstance(group.provider, RemoteProvider) else 0.0
+    return {
+        name: QubitCounts(shots, errors, squares=shots, time=when)
+        for name, errors in zip(group.names.values(), misread.astype(float))
+    }
+
+
+def _merged(groups: list[QubitGroup], new: QubitGroup) -> list[QubitGroup]:
     """Add qubits to a group that can take them. A simulator's circuit must not grow by that."""
     device = new.provider.device
-    alike = [own for own in groups if own.provider.device is device and own.basis == new.basis]
-    placed = {qubit for group in alike for qubit in group.qubits}
-    left = {qubit: name for qubit, name in new.qubits.items() if qubit not in placed}
-    for group in alike:
-        if not is_stock(device) or len(group.qubits) + len(left) <= len(new.qubits):
-            group.qubits.update(left)
-            return
-    if left:
-        groups.append(Group(new.provider, new.basis, left))
-
-
-def _check_declared_errors(provider: Provider, qubits: Sequence[Any]) -> None:
-    """Refuse a qubit that reads at random, as far as its backend says so beforehand."""
-    for qubit in qubits:
-        error = provider.declared_readout_error(qubit)
-        if abs(1 - 2 * error) < LEAST_CONTRAST:
-            raise ValueError(
-                f"readout_mitigation cannot correct qubit {qubit} of {provider.name}: the backend "
-                f"gives its readout error as {error:.0%}, which is about as good as chance. Give "
-                "the device an initial_layout that avoids it."
-            )
-
-
-def _check_correctable(setting: Setting, has_noise_before_basis: bool) -> None:
-    if setting.measurement.mv is not None:
-        raise ValueError(
-            "readout_mitigation cannot correct the results of mid-circuit measurements, since it "
-            "calibrates only the readout at the end. Measure the wires at the end of the circuit, "
-            "or leave readout_mitigation out."
-        )
-    if has_noise_before_basis and not setting.letters:
-        raise ValueError(
-            f"readout_mitigation cannot correct {setting.measurement} on this device: its "
-            "transform adds the noise before the change to that basis, so it is no error of single "
-            "bits. Write the observable in Pauli words that are grouped qubit-wise."
-        )
-    check_limit(
-        max((len(positions) for _, positions in setting.marginals), default=0),
-        _MOST_DISTRIBUTION_WIRES,
-        "wires of one qml.probs under readout_mitigation",
-        "Ask for the probabilities of fewer wires, or for expectation values.",
-    )
-
-
-_made: WeakKeyDictionary[Any, Memo[tuple[Circuit, Circuit]]] = WeakKeyDictionary()
-
-
-def _circuits(group: Group) -> tuple[Circuit, Circuit]:
-    """Return the circuits that prepare zeros and ones. They are kept, so they compile only once."""
-    provider = group.provider
-    made = _made.setdefault(provider.device, Memo(64))
-    return made.get(
-        (group.basis, provider.mcm_method, *group.qubits),
-        lambda: (_circuit(group, is_flipped=False), _circuit(group, is_flipped=True)),
-    )
-
-
-def _circuit(group: Group, is_flipped: bool) -> Circuit:
-    provider, (letter, is_expectation), wires = group.provider, group.basis, list(group.qubits)
-    with patches.private_queue(), qml.QueuingManager.stop_recording():
-        gates = [qml.X] * is_flipped + [qml.Hadamard, qml.S][: "ZXY".index(letter)]
-        operations = [gate(wires=[wire]) for wire in wires for gate in gates]
-        word = qml.prod(*(_PAULIS[letter](wires=[wire]) for wire in wires))
-        read = qml.probs(wires=wires) if letter == "Z" else qml.probs(op=word)
-        transformed = compat.transformed(provider.device)
-        if transformed is not provider.device and not provider.has_layouts:
-            tape = qml.tape.QuantumScript(
-                operations, [qml.expval(word) if is_expectation else read]
-            )
-            tapes, _ = provider.apply_transforms(transformed, tape)
-            if len(tapes) != 1:
-                raise ValueError(
-                    f"readout_mitigation cannot calibrate {provider.device.name}: the transform on "
-                    f"it turns one circuit into {len(tapes)}. Apply the transform to the QNode."
-                )
-            operations = tapes[0].operations
-    readout = StringReadout((Setting(read, len(wires), letters=letter * len(wires)),), np.zeros(0))
-    return PinnedCircuit(tuple(operations), (), readout, provider.mcm_method)
+    alike = [
+        index
+        for index, group in enumerate(groups)
+        if group.provider.device is device and group.basis == new.basis
+    ]
+    covered = {qubit for index in alike for qubit in groups[index].names}
+    missing = {qubit: name for qubit, name in new.names.items() if qubit not in covered}
+    if not missing:
+        return groups
+    for index in alike:
+        names = {**groups[index].names, **missing}
+        if not is_stock(device) or len(names) <= len(new.names):
+            return [*groups[:index], groups[index]._replace(names=names), *groups[index + 1 :]]
+    return [*groups, new._replace(names=missing)]

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,27 +18,40 @@ from scipy import sparse
 from pennylane_icans.circuits.circuit import Batch, Tally
 from pennylane_icans.circuits.readout import Classes, Readout, Setting, outcome_number
 from pennylane_icans.circuits.terms import ObservedOutcomes, TermReadout
+from pennylane_icans.mitigation.bitstrings import Bitstrings
 from pennylane_icans.mitigation.calibration import Errors
-from pennylane_icans.mitigation.strings import Strings
-from pennylane_icans.sampling.providers.base import distinct_rows
+from pennylane_icans.sampling.outcomes import distinct_rows
 
 #: Up to this width, every outcome of a setting is a class. Above it, only those that came up are.
 _WIDEST_LISTED = 8
 
 
-class Source(NamedTuple):
+class Uncorrected(NamedTuple):
     """What the corrected scores of a batch are made from.
 
     Attributes:
         names: for each setting, the qubit of each bit
-        bits: for each setting, the outcome of each of its classes, as columns
-        strings: all the shots, if the batch is read term by term
+        class_bits: for each setting, the outcome of each of its classes, as columns
+        bitstrings: all the shots, if the batch is read term by term
     """
 
     readout: Readout
     names: Sequence[tuple[str, ...]]
-    bits: Sequence[np.ndarray]
-    strings: Sequence[Strings] = ()
+    class_bits: Sequence[np.ndarray] = ()
+    bitstrings: Sequence[Bitstrings] = ()
+
+
+class _Scores(NamedTuple):
+    """What some outcomes add to the features of one parity, diagonal or marginal.
+
+    Attributes:
+        values: (features, outcomes)
+        prior_mean: what each feature gets on average from equally likely states
+    """
+
+    features: slice
+    values: np.ndarray
+    prior_mean: float
 
 
 class CorrectedClasses(Classes):
@@ -49,110 +62,145 @@ class CorrectedClasses(Classes):
     class, without counts, that stands for that mean.
     """
 
-    def __init__(self, source: Source, errors: Errors) -> None:
-        self.source, self.errors = source, errors
-        tables, priors = [], []
-        for setting, names, bits in zip(source.readout.settings, source.names, source.bits):
-            is_listed, size = setting.width <= _WIDEST_LISTED, bits.shape[1]
-            confusions = np.array([errors[name].confusion for name in names])
-            table = np.zeros((len(source.readout.offsets), size + (not is_listed)))
-            for features, values, mean in _parts(setting, bits, confusions):
-                table[features, :size] += values
-                table[features, size:] += mean
+    def __init__(self, uncorrected: Uncorrected, errors: Errors) -> None:
+        self.uncorrected = uncorrected
+        self.errors = errors
+        readout = uncorrected.readout
+        tables = []
+        priors = []
+        for index, (setting, bits) in enumerate(zip(readout.settings, uncorrected.class_bits)):
+            confusions = self._confusions(index)
+            n_outcomes = bits.shape[1]
+            table = np.zeros((len(readout.offsets), _class_count(setting, n_outcomes)))
+            for scores in _corrected_scores(setting, bits, confusions):
+                table[scores.features, :n_outcomes] += scores.values
+                table[scores.features, n_outcomes:] += scores.prior_mean
             tables.append(sparse.csr_array(table))
-            of_bits = confusions.mean(axis=2)
-            priors.append(reduce(np.kron, of_bits) if is_listed else np.append(np.zeros(size), 1))
+            if _is_listed(setting):
+                priors.append(reduce(np.kron, confusions.mean(axis=2)))
+            else:
+                priors.append(np.append(np.zeros(n_outcomes), 1))
         super().__init__(tables, priors)
 
-    def hits(self) -> list[ObservedOutcomes]:
+    def _confusions(self, setting: int) -> np.ndarray:
+        """Return the confusion matrix of each qubit that a setting reads."""
+        return np.array([self.errors[name].confusion for name in self.uncorrected.names[setting]])
+
+    def observed(self) -> list[ObservedOutcomes]:
         """Return the corrected terms of each outcome, if the batch is read term by term."""
-        readout: Any = self.source.readout
-        hits, count = [], len(readout.settings)
-        for index, (row, shots, bits) in enumerate(self.source.strings):
-            confusions = np.array([self.errors[n].confusion for n in self.source.names[index]])
-            parts = _parts(readout.settings[index], bits, confusions)
-            columns: dict[tuple[int, int], np.ndarray] = {}
-            for term, (features, values, mean) in zip(readout.terms[index].tolist(), parts):
-                for feature, own in zip(range(features.start, features.stop), values - mean):
-                    columns[term, feature] = columns.get((term, feature), 0.0) + own
-            value = np.column_stack(list(columns.values()))
-            terms, owners = (np.broadcast_to(own, value.shape) for own in zip(*columns))
-            hits += [ObservedOutcomes(row * count + index, shots, terms, owners, value)] * bool(
-                len(row)
-            )
-        return hits
+        readout = self.uncorrected.readout
+        if not isinstance(readout, TermReadout):
+            return []
+        return [
+            self._observed_in(readout, index, bitstrings)
+            for index, bitstrings in enumerate(self.uncorrected.bitstrings)
+            if len(bitstrings.rows)
+        ]
 
-    def strings(self, counts: np.ndarray) -> list[Strings]:
+    def _observed_in(
+        self, readout: TermReadout, index: int, bitstrings: Bitstrings
+    ) -> ObservedOutcomes:
+        parts = _corrected_scores(readout.settings[index], bitstrings.bits, self._confusions(index))
+        columns: dict[tuple[int, int], np.ndarray] = {}  # by term and feature
+        for term, scores in zip(readout.terms[index].tolist(), parts):
+            centred = scores.values - scores.prior_mean
+            for feature, values in enumerate(centred, scores.features.start):
+                columns[term, feature] = columns.get((term, feature), 0.0) + values
+        values = np.column_stack(list(columns.values()))
+        return ObservedOutcomes(
+            cell=bitstrings.rows * len(readout.settings) + index,
+            shots=bitstrings.shots,
+            term=np.broadcast_to([term for term, _ in columns], values.shape),
+            feature=np.broadcast_to([feature for _, feature in columns], values.shape),
+            value=values,
+        )
+
+    def bitstrings(self, counts: np.ndarray) -> list[Bitstrings]:
         """Turn (copies, rows, classes) counts back into the outcomes of each setting."""
-        flat, found = counts.reshape(-1, counts.shape[2]), []
-        for span, bits in zip(self.spans, self.source.bits):
-            row, label = np.nonzero(flat[:, span])
-            found.append(Strings(row, flat[:, span][row, label], bits[:, label]))
-        return found
+        by_row = counts.reshape(-1, counts.shape[2])
+        by_setting = []
+        for span, bits in zip(self.spans, self.uncorrected.class_bits):
+            rows, labels = np.nonzero(by_row[:, span])
+            by_setting.append(Bitstrings(rows, by_row[:, span][rows, labels], bits[:, labels]))
+        return by_setting
 
 
-def _parts(
+def _is_listed(setting: Setting) -> bool:
+    return setting.width <= _WIDEST_LISTED
+
+
+def _class_count(setting: Setting, n_outcomes: int) -> int:
+    return n_outcomes if _is_listed(setting) else n_outcomes + 1
+
+
+def _corrected_scores(
     setting: Setting, bits: np.ndarray, confusions: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray, float]]:
-    """Yield each part's features, what each outcome adds to them, and the prior mean of that."""
+) -> Iterator[_Scores]:
+    """Score the outcomes in the columns of ``bits``, for each part of a setting in turn."""
     inverses = np.linalg.inv(confusions)  # (qubits, true bit, bit that was read)
     signs = np.take_along_axis(inverses[:, 0] - inverses[:, 1], bits, axis=1)
     for feature, coefficient, positions in setting.parities:
         values = coefficient * signs[list(positions)].prod(axis=0, keepdims=True)
-        yield slice(feature, feature + 1), values, 0.0
+        yield _Scores(slice(feature, feature + 1), values, 0.0)
     for feature, table, positions in setting.diagonals:
-        values = table
+        corrected = table
         for position in positions:  # Each round corrects the first bit, and makes it the last.
-            values = values.reshape(2, -1).T @ inverses[position]
-        scores = values.ravel()[None, outcome_number(bits, positions)]
-        yield slice(feature, feature + 1), scores, table.mean()
+            corrected = corrected.reshape(2, -1).T @ inverses[position]
+        values = corrected.ravel()[None, outcome_number(bits, positions)]
+        yield _Scores(slice(feature, feature + 1), values, table.mean())
     for first, positions in setting.marginals:
         values = np.ones((1, bits.shape[1]))
         for position in positions:
             values = values[:, None] * inverses[position][:, bits[position]]
             values = values.reshape(2 * len(values), bits.shape[1])
-        yield slice(first, first + len(values)), values, 1 / len(values)
+        yield _Scores(slice(first, first + len(values)), values, 1 / len(values))
 
 
-def count_strings(
-    source: Source, strings: Sequence[Strings], shape: tuple[int, ...], errors: Errors
+def count_bitstrings(
+    uncorrected: Uncorrected,
+    bitstrings: Sequence[Bitstrings],
+    copies: int,
+    rows: int,
+    errors: Errors,
 ) -> tuple[np.ndarray, CorrectedClasses]:
     """Return the (copies, rows, classes) counts of some outcomes, and their classes."""
-    listed, counts = [], []
-    for setting, (row, shots, bits) in zip(source.readout.settings, strings):
-        if is_listed := setting.width <= _WIDEST_LISTED:
-            outcomes, label = setting.all_outcomes(), outcome_number(bits, range(setting.width))
+    class_bits = []
+    counts = []
+    for setting, observed in zip(uncorrected.readout.settings, bitstrings):
+        if _is_listed(setting):
+            outcomes = setting.all_outcomes()
+            labels = outcome_number(observed.bits, range(setting.width))
         else:
-            first, label = distinct_rows(bits.T)
-            outcomes = bits[:, first]
-        size = outcomes.shape[1] + (not is_listed)
-        flat = np.bincount(row * size + label, shots, shape[0] * shape[1] * size)
-        listed.append(outcomes)
-        counts.append(flat.reshape(*shape[:2], size))
-    classes = CorrectedClasses(source._replace(bits=listed), errors)
+            first, labels = distinct_rows(observed.bits.T)
+            outcomes = observed.bits[:, first]
+        size = _class_count(setting, outcomes.shape[1])
+        flat = np.bincount(observed.rows * size + labels, observed.shots, copies * rows * size)
+        class_bits.append(outcomes)
+        counts.append(flat.reshape(copies, rows, size))
+    classes = CorrectedClasses(uncorrected._replace(class_bits=class_bits), errors)
     return np.concatenate(counts, axis=2, dtype=float), classes
 
 
 def corrected_tally(
-    batch: Batch, strings: Sequence[Strings], names: Sequence[tuple[str, ...]], errors: Errors
+    batch: Batch, bitstrings: Sequence[Bitstrings], names: Sequence[tuple[str, ...]], errors: Errors
 ) -> Tally:
     """Return the tally of a batch, in the form that its readout has without a correction."""
-    readout, (copies, rows, _) = batch.circuit.readout, batch.shots.shape
-    totals = [np.bincount(own.row, own.shots, copies * rows) for own in strings]
+    readout = batch.circuit.readout
+    copies, rows, _ = batch.shots.shape
+    totals = [np.bincount(setting.rows, setting.shots, copies * rows) for setting in bitstrings]
     shots = np.rint(np.column_stack(totals)).astype(np.int64).reshape(batch.shots.shape)
-    source = Source(readout, names, ())
-    if isinstance(readout, TermReadout):
-        source, unshifted = source._replace(strings=strings), []
-        for row, seen, bits in strings:
-            last = row % rows == rows - 1
-            unshifted.append(Strings(row[last] // rows, seen[last], bits[:, last]))
-        strings, rows = unshifted, 1
-    counts, classes = count_strings(source, strings, (copies, rows), errors)
-    return Tally(counts, classes, shots, classes.hits())
+    if isinstance(readout, TermReadout):  # Only the unshifted row is counted by class.
+        uncorrected = Uncorrected(readout, names, bitstrings=bitstrings)
+        unshifted = [setting.of_last_row(rows) for setting in bitstrings]
+        counts, classes = count_bitstrings(uncorrected, unshifted, copies, 1, errors)
+    else:
+        uncorrected = Uncorrected(readout, names)
+        counts, classes = count_bitstrings(uncorrected, bitstrings, copies, rows, errors)
+    return Tally(counts, classes, shots, classes.observed())
 
 
 def recorrected(tally: Tally, errors: Errors) -> Tally:
     """Return a corrected tally as it would be for other errors."""
     assert isinstance(tally.classes, CorrectedClasses)
-    classes = CorrectedClasses(tally.classes.source, errors)
-    return tally._replace(classes=classes, hits=classes.hits())
+    classes = CorrectedClasses(tally.classes.uncorrected, errors)
+    return Tally(tally.counts, classes, tally.shots, classes.observed())

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.circuits.circuit import Batch, Tally
+from pennylane_icans.mitigation.bitstrings import (
+    Bitstrings,
+    collect_bitstrings,
+    draw_bitstrings,
+    with_bitstring_readout,
+)
 from pennylane_icans.mitigation.calibration import Calibration
 from pennylane_icans.mitigation.calibrator import CalibrationPlan, Calibrator
 from pennylane_icans.mitigation.correction import corrected_tally
 from pennylane_icans.mitigation.samples import CorrectedSamples
-from pennylane_icans.mitigation.strings import Strings, as_strings, collect_strings, draw_strings
-from pennylane_icans.sampling.counting import Place
 from pennylane_icans.sampling.drawing import Engine
 from pennylane_icans.sampling.engines import engine_for
-from pennylane_icans.sampling.providers.base import Outcomes
+from pennylane_icans.sampling.outcomes import CircuitResult
 from pennylane_icans.sampling.sampler import Order, Sampler
 from pennylane_icans.spending.ledger import Bill
 
@@ -67,7 +71,7 @@ class MitigatingSampler(Sampler):
 
     def order(self, batches: Sequence[Batch], max_shots: int | None = None) -> CalibratedOrder:
         self._restore_layouts(batches)
-        uncorrected = [as_strings(batch) for batch in batches]
+        uncorrected = [with_bitstring_readout(batch) for batch in batches]
         calibration = self.calibrator.plan(uncorrected, max_shots)
         engines = [engine_for(batch, self.sampling) for batch in uncorrected]
 
@@ -90,20 +94,20 @@ class MitigatingSampler(Sampler):
             "corrects probabilities and not single shots. Leave it out, or return qml.probs."
         )
 
-    def tallies(self, order: Order, results: list[list[Strings]]) -> list[Tally]:
+    def tallies(self, order: Order, results: list[list[Bitstrings]]) -> list[Tally]:
         """Learn from the calibration circuits, and correct the other batches."""
         assert isinstance(order, CalibratedOrder)
         errors = self.calibrator.learn(order.calibration, results)
         return [
-            corrected_tally(batch, strings, names, errors)
-            for batch, strings, names in zip(order.requested, results, order.calibration.names)
+            corrected_tally(batch, bitstrings, names, errors)
+            for batch, bitstrings, names in zip(order.requested, results, order.calibration.names)
         ]
 
-    def _count(self, batch: Batch, outcomes: list[tuple[Place, Outcomes]]) -> list[Strings]:
-        return collect_strings(batch, outcomes)
+    def _count(self, batch: Batch, received: list[CircuitResult]) -> list[Bitstrings]:
+        return collect_bitstrings(batch, received)
 
-    def _draw(self, batch: Batch, engine: Engine, rng: np.random.Generator) -> list[Strings]:
-        return draw_strings(batch, engine, rng)
+    def _draw(self, batch: Batch, engine: Engine, rng: np.random.Generator) -> list[Bitstrings]:
+        return draw_bitstrings(batch, engine, rng)
 
     def begin(self) -> None:
         super().begin()

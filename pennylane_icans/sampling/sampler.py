@@ -13,16 +13,16 @@ from pennylane.devices import Device
 from pennylane_icans import compat
 from pennylane_icans.circuits.circuit import Batch, Tally
 from pennylane_icans.errors import one_of, warn
-from pennylane_icans.sampling.counting import Place, tally
+from pennylane_icans.sampling.counting import tally
 from pennylane_icans.sampling.device import Submission
 from pennylane_icans.sampling.drawing import Engine, draw
 from pennylane_icans.sampling.engines import engine_for
+from pennylane_icans.sampling.outcomes import CircuitResult
 from pennylane_icans.sampling.providers import provider_for
-from pennylane_icans.sampling.providers.base import Outcomes
-from pennylane_icans.sampling.providers.remote import RemoteProvider
 from pennylane_icans.sampling.remote.courier import BillingAccount, Courier, Watch
 from pennylane_icans.sampling.remote.price_audit import PriceAudit
 from pennylane_icans.sampling.remote.receipts import Receipts
+from pennylane_icans.sampling.remote.service import RemoteProvider
 from pennylane_icans.sampling.stored import CALIBRATION_FORM, NO_CALIBRATION, checked
 from pennylane_icans.spending.ledger import Bill, Prices
 
@@ -183,8 +183,8 @@ class Sampler:
 
         results: list[Any] = [None] * len(order.batches)
         for submission, indices in order.submissions:
-            for index, outcomes in zip(indices, submission.outcomes(self.generator)):
-                results[index] = self._count(order.batches[index], outcomes)
+            for index, received in zip(indices, submission.results(self.generator)):
+                results[index] = self._count(order.batches[index], received)
         for index, engine in enumerate(order.engines):
             if engine is None:
                 continue
@@ -200,8 +200,8 @@ class Sampler:
         """Return the counts of each batch that was ordered, from what ``run`` returned."""
         return results
 
-    def _count(self, batch: Batch, outcomes: list[tuple[Place, Outcomes]]) -> Any:
-        return tally(batch, outcomes)
+    def _count(self, batch: Batch, received: list[CircuitResult]) -> Any:
+        return tally(batch, received)
 
     def _draw(self, batch: Batch, engine: Engine, rng: np.random.Generator) -> Any:
         return draw(batch, engine, rng)

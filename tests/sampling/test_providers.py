@@ -311,7 +311,7 @@ def test_every_schedule_keeps_the_limits(
         assert len(shots) <= circuits and least_in_job <= shots.sum() <= 200_000
         assert not (shots % multiple).any()
         assert not one_count or len(set(shots)) == 1
-    given = np.bincount(schedule.place, schedule.shots, len(wanted))
+    given = np.bincount(schedule.indices, schedule.shots, len(wanted))
     assert ((given > 0) == (wanted > 0)).all()
     assert not (round_up or (not one_count and multiple == 1)) or (given >= wanted).all()
 

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from pennylane_icans import compat, patches
 from pennylane_icans.circuits.circuit import Batch, Circuit
 from pennylane_icans.circuits.readout import Setting
 from pennylane_icans.errors import whole_number
+from pennylane_icans.sampling.outcomes import Outcomes
 from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
+
+#: What a transform returns: tapes, and the function that combines their results.
+Transformed = tuple[Sequence[QuantumScript], Callable[..., Any]]
 
 
 class Request(NamedTuple):
@@ -25,43 +32,12 @@ class Request(NamedTuple):
     shots: int
 
 
-class Outcomes(NamedTuple):
-    """What the shots of one circuit gave: (outcomes, measured bits), and the count of each."""
+class BlockingJob:
+    """A job that only this process can wait for. A ``RemoteJob`` outlives the process.
 
-    bits: np.ndarray
-    counts: np.ndarray
-
-    @classmethod
-    def of_samples(cls, samples: Any, width: int) -> Outcomes:
-        """Make the outcomes from one row of bits for each shot."""
-        bits = np.asarray(samples).reshape(-1, width)
-        if not ((bits == 0) | (bits == 1)).all():
-            raise RuntimeError("The device returned samples that are not bits. Use another device.")
-        return cls(bits.astype(np.uint8), np.ones(len(bits)))
-
-    @classmethod
-    def of_numbers(cls, numbers: Sequence[int], counts: Any, width: int) -> Outcomes:
-        """Make the outcomes from integers, whose most significant bit is the first."""
-        size = -(-width // 8)
-        packed = np.frombuffer(b"".join(n.to_bytes(size, "big") for n in numbers), np.uint8)
-        return cls(np.unpackbits(packed.reshape(-1, size), axis=1)[:, -width:], np.array(counts))
-
-    def merged(self) -> Outcomes:
-        """Return the same shots with each outcome listed once."""
-        first, which = distinct_rows(self.bits)
-        counts = np.bincount(which, self.counts, len(first))
-        return Outcomes(self.bits[first][counts > 0], counts[counts > 0])
-
-
-def distinct_rows(bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each distinct row of bits first occurs, and which of them each row is."""
-    packed = np.ascontiguousarray(np.packbits(bits, axis=1))
-    rows = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
-    return np.unique(rows, return_index=True, return_inverse=True)[1:]
-
-
-class Job:
-    """A job that only this process can wait for. ``remote.py`` has those that outlive it."""
+    Attributes:
+        bill: what it costs if all of it runs
+    """
 
     def __init__(self, requests: Sequence[Request]) -> None:
         self.requests = requests
@@ -80,21 +56,37 @@ class Job:
         raise NotImplementedError
 
 
+class NativeCircuit(NamedTuple):
+    """A circuit in the gates of a device.
+
+    Attributes:
+        body: the gates of the circuit itself
+        basis_change: those that follow, for its setting
+        measured: the wires to read
+    """
+
+    body: list[Operator]
+    basis_change: list[Operator]
+    measured: list[Hashable]
+
+
 class Provider:
     """Runs circuits on one device.
 
-    Attributes:
-        in_flight: how many jobs may wait at the provider at once
+    Args:
+        mcm_method: how to run mid-circuit measurements, as ``qml.execute`` takes it
     """
 
-    in_flight = 1
     #: Whether it places the wires on physical qubits itself.
     has_layouts = False
     #: Steps of the plugin's preprocessing that make sense only with its own ``execute``.
     skipped_transforms: tuple[str, ...] = ()
+    #: The name under which the plugin tells ``qml.Tracker`` the id of a job, if it does.
+    tracker_key: str | None = None
 
-    def __init__(self, device: Any, mcm_method: str | None) -> None:
-        self.device, self.mcm_method = device, mcm_method
+    def __init__(self, device: Device, mcm_method: str | None) -> None:
+        self.device = device
+        self.mcm_method = mcm_method
 
     @property
     def name(self) -> str:
@@ -124,42 +116,47 @@ class Provider:
         """Raise if the circuit cannot be sampled. Nothing is sent."""
         raise NotImplementedError
 
-    def readout_qubits(self, request: Request) -> list[Any]:
+    def readout_qubits(self, request: Request) -> list[Hashable]:
         """Return the qubit from which each bit is read, as a ``PinnedCircuit`` names it."""
         return request.setting.measurement.wires.tolist()
 
-    def declared_readout_error(self, qubit: Any) -> float:
+    def declared_readout_error(self, qubit: Hashable) -> float:
         """Return the chance of a misreading that the backend reports for such a qubit, or zero."""
         return 0.0
 
-    def submit(self, requests: Sequence[Request]) -> Job:
+    def submit(self, requests: Sequence[Request]) -> BlockingJob:
         """Send one job. If this raises, nothing is billed."""
         raise NotImplementedError
 
-    def largest(self, batches: Sequence[Batch], measure: Callable[[Request], float]) -> float:
-        """Return the largest size or duration of any batch's circuit, measuring each only once."""
+    def largest(
+        self, batches: Sequence[Batch], measure: Callable[[Request], float], name: str
+    ) -> float:
+        """Return the largest size of any batch's circuit, such as its bytes or its duration.
+
+        Each circuit is measured only once, and the result is kept under ``name``.
+        """
         sizes = []
-        for circuit, _, angles, *_ in batches:
-            known = circuit.engines.setdefault(self.device, {})
-            if "size" not in known:
-                settings = circuit.readout.settings
+        for batch in batches:
+            cache = batch.circuit.engines.setdefault(self.device, {})
+            if name not in cache:
+                settings = batch.circuit.readout.settings
                 longest = max(settings, key=lambda setting: (setting.entangles, setting.width))
                 with patches.private_queue():
-                    known["size"] = measure(Request(circuit, longest, angles[0], 2))
-            sizes.append(known["size"])
+                    cache[name] = measure(Request(batch.circuit, longest, batch.angles[0], 2))
+            sizes.append(cache[name])
         return max(sizes)
 
-    def with_declared_limits(self, limits: Limits, *owners: Any) -> Limits:
-        """Tighten ``limits`` by those that the device and other objects declare as attributes."""
+    def with_declared_limits(self, limits: Limits, *backends: object) -> Limits:
+        """Tighten ``limits`` by those that the device and its backends declare as attributes."""
 
-        def values(name: str, *holders: Any) -> list[int]:
-            found = (getattr(holder, name, None) for holder in (self.device, *holders))
-            return [whole_number(name, value, 1) for value in found if value]
+        def declared(name: str, *holders: object) -> list[int]:
+            values = (getattr(holder, name, None) for holder in holders)
+            return [whole_number(name, value, 1) for value in values if value]
 
         limits = limits._replace(
-            least_shots=max([limits.least_shots, *values("min_shots", *owners)]),
-            most_shots=min([limits.most_shots, *values("max_shots", *owners)]),
-            most_circuits=min([limits.most_circuits, *values("max_circuits")]),
+            least_shots=max([limits.least_shots, *declared("min_shots", self.device, *backends)]),
+            most_shots=min([limits.most_shots, *declared("max_shots", self.device, *backends)]),
+            most_circuits=min([limits.most_circuits, *declared("max_circuits", self.device)]),
         )
         if limits.least_shots > limits.most_shots:
             raise ValueError(
@@ -168,26 +165,28 @@ class Provider:
             )
         return limits
 
-    def apply_transforms(self, transformed: Any, tape: Any) -> tuple[Sequence[Any], Callable]:
+    def apply_transforms(self, transformed: Device, tape: QuantumScript) -> Transformed:
         """Preprocess a user's tape as ``transformed`` does, which is this device with transforms.
 
         Returns:
             the tapes that this device would run, and the function that combines their results
         """
-        method, is_plugin = self.mcm_method, compat.simulator_class(self.device) is None
+        method = self.mcm_method
         if method == "one-shot" or (method is None and tape.shots):
             # The one-shot method turns the measurements into samples. This one runs the same gates.
             method = "tree-traversal" if compat.traverses_trees(self.device) else None
         tape = tape.copy(shots=tape.shots.total_shots or 1000)  # Transforms may look for shots.
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
 
-        def preprocess(device: Any, tapes: Sequence[Any]) -> tuple[Sequence[Any], Callable]:
+        def preprocess(device: Device, tapes: Sequence[QuantumScript]) -> Transformed:
             steps = compat.pipeline(device, tape, method or "deferred")
-            kept = [s for s in steps if s.tape_transform.__name__ not in self.skipped_transforms]
+            skipped = self.skipped_transforms
+            kept = [step for step in steps if step.tape_transform.__name__ not in skipped]
             return qml.CompilePipeline(kept)(tapes)
 
         adds_gates = getattr(self.device, "noise", None) is not None
-        if is_plugin:  # The tapes will pass through its preprocessing again when they are sent.
+        if compat.simulator_class(self.device) is None:
+            # The tapes will pass through a plugin's preprocessing again when they are sent.
             adds_gates = any(
                 len(twice.operations) != len(once.operations)
                 for once in preprocess(self.device, [tape])[0]
@@ -201,10 +200,10 @@ class Provider:
             )
         return preprocess(transformed, [tape])
 
-    def preprocess(self, tape: Any) -> Any:
+    def preprocess(self, tape: QuantumScript) -> QuantumScript:
         """Return the tape as the device would run it, and refuse one that it cannot run."""
         tapes = compat.preprocess(self.device, tape, self.mcm_method)
-        if [t.shots.total_shots for t in tapes] != [tape.shots.total_shots]:
+        if [part.shots.total_shots for part in tapes] != [tape.shots.total_shots]:
             raise ValueError(
                 f"The device {self.device!r} turns one circuit into {len(tapes)} or changes its "
                 "shots, so its results are not counts. Use a device that runs each circuit once."
@@ -218,43 +217,45 @@ class Provider:
                 )
         return tapes[0]
 
-    def native_gates(self, operations: Sequence[Any]) -> list[Any]:
+    def native_gates(self, operations: Sequence[Operator]) -> list[Operator]:
         """Decompose operations into the gates that the device runs."""
-        tape = qml.tape.QuantumScript(operations, [qml.sample(wires=self.device.wires[:1])], 2)
+        tape = QuantumScript(operations, [qml.sample(wires=self.device.wires[:1])], 2)
         return self.preprocess(tape).operations if operations else []
 
-    def native_circuit(
-        self, operations: Sequence[Any], setting: Setting
-    ) -> tuple[list, list, list]:
-        """Return a circuit's native gates, those of its basis change, and the wires to read."""
-        tape = qml.tape.QuantumScript(operations, [setting.gates_and_measurement()[1]], shots=2)
+    def native_circuit(self, operations: Sequence[Operator], setting: Setting) -> NativeCircuit:
+        """Decompose a circuit and its change of basis. Mid-circuit measurements are deferred."""
+        _, measurement = setting.gates_and_measurement()
+        tape = QuantumScript(operations, [measurement], shots=2)
         wires = setting.measurement.wires
         if any(isinstance(op, qml.ops.MidMeasure) for op in operations):
             (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
             wires = tape.measurements[0].wires
         body = self.preprocess(tape.copy(measurements=[qml.sample(wires=wires)])).operations
-        return body, self.native_gates(setting.measurement.diagonalizing_gates()), wires.tolist()
+        basis_change = self.native_gates(setting.measurement.diagonalizing_gates())
+        return NativeCircuit(body, basis_change, wires.tolist())
 
-    def track(self, shots: Sequence[int], job_id: str = "", **extra: Any) -> None:
+    def track(self, shots: Sequence[int], job_id: str = "") -> None:
         """Tell ``qml.Tracker`` of a job that did not pass through the device's own ``execute``."""
         tracker = self.device.tracker
-        if tracker.active:
-            for own in shots:
-                tracker.update(executions=1, shots=own)
-                tracker.record()
-            tracker.update(batches=1, batch_len=len(shots), **extra)
+        if not tracker.active:
+            return
+        for of_circuit in shots:
+            tracker.update(executions=1, shots=of_circuit)
             tracker.record()
+        job = {self.tracker_key: job_id} if self.tracker_key else {}
+        tracker.update(batches=1, batch_len=len(shots), **job)
+        tracker.record()
 
 
-def bind_requests(requests: Sequence[Request]) -> Iterator[list[Any]]:
+def bind_requests(requests: Sequence[Request]) -> Iterator[list[Operator]]:
     """Yield the operations of each request, rebuilding only the gates whose angles changed."""
-    previous, operations = None, []
+    previous = None
+    operations: list[Operator] = []
     for request in requests:
         if previous is None or previous.circuit is not request.circuit:
             operations = request.circuit.bind(dict(enumerate(request.angles.tolist())))
         elif changed := np.flatnonzero(request.angles != previous.angles).tolist():
-            operations = request.circuit.bind(
-                {k: request.angles.item(k) for k in changed}, operations
-            )
+            angles = {slot: request.angles.item(slot) for slot in changed}
+            operations = request.circuit.bind(angles, operations)
         previous = request
         yield operations

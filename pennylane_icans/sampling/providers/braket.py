@@ -12,13 +12,16 @@ from braket.device_schema import DeviceActionType
 from braket.program_sets import ProgramSet
 
 from pennylane_icans.circuits.circuit import Batch
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Provider, Request, bind_requests
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import BlockingJob, Provider, Request, bind_requests
 from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
 
 
 class Braket(Provider):
     """Translates circuits for any Braket device, and runs them on a local simulator."""
+
+    tracker_key = "braket_task_id"
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
@@ -52,7 +55,7 @@ class Braket(Provider):
     def check(self, request: Request) -> None:
         self._programs([request])
 
-    def submit(self, requests: Sequence[Request]) -> Job:
+    def submit(self, requests: Sequence[Request]) -> BlockingJob:
         return _LocalTask(self, requests)
 
     def action(self, requests: Sequence[Request]) -> tuple[Any, list[list[int]]]:
@@ -99,7 +102,7 @@ def outcomes_of_task(result: Any, qubits: Sequence[list[int]]) -> list[Outcomes]
     return outcomes
 
 
-class _LocalTask(Job):
+class _LocalTask(BlockingJob):
     def __init__(self, provider: Braket, requests: Sequence[Request]) -> None:
         super().__init__(requests)
         self._provider, (self._action, self._qubits) = provider, provider.action(requests)
@@ -107,7 +110,7 @@ class _LocalTask(Job):
     def wait(self) -> None:
         task = self._provider.device._run_task(self._action, shots=self.bill.shots)
         self._result = task.result()
-        self._provider.track([request.shots for request in self.requests], braket_task_id=task.id)
+        self._provider.track([request.shots for request in self.requests], task.id)
 
     def outcomes(self) -> list[Outcomes]:
         return outcomes_of_task(self._result, self._qubits)

@@ -6,6 +6,7 @@ import copy
 import os
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from botocore.exceptions import ClientError
@@ -14,11 +15,18 @@ from braket.circuits.serialization import IRType
 
 from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.errors import warn
-from pennylane_icans.sampling.providers import remote
-from pennylane_icans.sampling.providers.base import Outcomes, Request
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import Request
 from pennylane_icans.sampling.providers.braket import Braket, outcomes_of_task
 from pennylane_icans.sampling.providers.ionq import DEBIASING_SHOTS
-from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
+from pennylane_icans.sampling.remote import service as remote
+from pennylane_icans.sampling.remote.service import (
+    PreparedJob,
+    RemoteJob,
+    RemoteProvider,
+    Retry,
+    Ticket,
+)
 from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
 
@@ -30,8 +38,6 @@ _LARGEST_ACTION = 5_000_000
 _ANGLE_BYTES, _BASIS_BYTES = 24, 80
 #: The seconds by which this machine's clock may be ahead of the service's.
 _CLOCK_ERROR = 3600
-#: A page of a search for tasks is asked for so many times before the search fails.
-_TRIES_A_PAGE = 4
 _STATES = {"CREATED": remote.QUEUED, "COMPLETED": remote.DONE}
 
 
@@ -72,7 +78,7 @@ class BraketAws(Braket, RemoteProvider):
         return least, most
 
     def limits(self, batches: Sequence[Batch]) -> Limits:
-        limits, size = super().limits(batches), self.largest(batches, self._bytes_of)
+        limits, size = super().limits(batches), self.largest(batches, self._bytes_of, "bytes")
         if size > _LARGEST_ACTION:
             raise ValueError(
                 f"A circuit takes about {size:,.0f} bytes, and a Braket task may hold "
@@ -98,34 +104,40 @@ class BraketAws(Braket, RemoteProvider):
         spare = _ANGLE_BYTES * len(program.instructions) + _BASIS_BYTES * len(self.device.wires)
         return len(program.to_ir(IRType.OPENQASM).json()) + spare
 
-    def pack(self, requests: Sequence[Request]) -> Parcel:
+    def prepare(self, requests: Sequence[Request]) -> PreparedJob:
         action, qubits = self.action(requests)
-        return Parcel(action, list(range(len(requests))), qubits)
+        return PreparedJob(action, list(range(len(requests))), qubits)
 
-    def send(self, parcel: Parcel, ticket: Ticket, price_left: float) -> RemoteJob:
+    def send(self, prepared: PreparedJob, ticket: Ticket, price_left: float) -> RemoteJob:
         plugin, given = copy.copy(self.device), self.device._run_kwargs
         tags = {**(given.get("tags") or {}), remote.TAG_KEY: ticket.tag}
         plugin._run_kwargs = {**given, "tags": tags}
-        return _Task(plugin._run_task(parcel.payload, shots=ticket.bill.shots))
+        return _Task(plugin._run_task(prepared.payload, shots=ticket.bill.shots))
 
-    def find(self, ticket: Ticket) -> RemoteJob | None:
+    def find(self, ticket: Ticket, retry: Retry) -> RemoteJob | None:
         def is_ours(described: dict[str, Any]) -> bool:
             return (described.get("tags") or {}).get(remote.TAG_KEY) == ticket.tag
 
-        tagged = (task["quantumTaskArn"] for task in self._tasks_since(ticket) if is_ours(task))
+        tagged = (
+            task["quantumTaskArn"] for task in self._tasks_since(ticket, retry) if is_ours(task)
+        )
         if not (arn := ticket.id or next(tagged, None)):
             return None
         task = AwsQuantumTask(arn, self._service.aws_session)
-        try:
-            return _Task(task) if is_ours(task.metadata()) else None
-        except ClientError as error:
-            # The task of another account is denied. A ticket without an id has just been listed.
-            unknown = "ResourceNotFoundException", "AccessDeniedException"
-            if ticket.id and error.response["Error"]["Code"] in unknown:
-                return None
-            raise
 
-    def _tasks_since(self, ticket: Ticket) -> Iterator[dict[str, Any]]:
+        def look() -> RemoteJob | None:
+            try:
+                return _Task(task) if is_ours(task.metadata()) else None
+            except ClientError as error:
+                # The task of another account is denied. A ticket without an id was just listed.
+                unknown = "ResourceNotFoundException", "AccessDeniedException"
+                if ticket.id and error.response["Error"]["Code"] in unknown:
+                    return None
+                raise
+
+        return retry(look)
+
+    def _tasks_since(self, ticket: Ticket, retry: Retry) -> Iterator[dict[str, Any]]:
         """Yield the device's tasks from about the ticket's time on. No filter takes a tag."""
         since = datetime.fromtimestamp(ticket.sent - _CLOCK_ERROR, UTC)
         filters = [
@@ -134,21 +146,12 @@ class BraketAws(Braket, RemoteProvider):
         ]
         search = self._service.aws_session.braket_client.search_quantum_tasks
         token: dict[str, str] = {}
-        failures = 0
         while True:
-            try:
-                page, failures = search(filters=filters, maxResults=100, **token), 0
-            except Exception:  # The caller would begin again at the first page.
-                if (failures := failures + 1) == _TRIES_A_PAGE:
-                    raise
-                continue
+            page = retry(partial(search, filters=filters, maxResults=100, **token))
             yield from page["quantumTasks"]
             if not page.get("nextToken"):
                 return
             token = {"nextToken": page["nextToken"]}
-
-    def track(self, shots: Sequence[int], job_id: str = "", **extra: Any) -> None:
-        super().track(shots, braket_task_id=job_id)
 
 
 class _Task(RemoteJob):

@@ -12,12 +12,19 @@ from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from pennylane_icans.circuits.circuit import Batch
-from pennylane_icans.sampling.providers import remote
-from pennylane_icans.sampling.providers.base import Outcomes, Request
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import Request
 from pennylane_icans.sampling.providers.qiskit import Pub
 from pennylane_icans.sampling.providers.qiskit_runtime import QiskitRuntime, outcomes_of_rows
-from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
+from pennylane_icans.sampling.remote import service as remote
 from pennylane_icans.sampling.remote.price_audit import TOLERANCE
+from pennylane_icans.sampling.remote.service import (
+    PreparedJob,
+    RemoteJob,
+    RemoteProvider,
+    Retry,
+    Ticket,
+)
 from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
 
@@ -60,7 +67,9 @@ class IBM(QiskitRuntime, RemoteProvider):
 
     def limits(self, batches: Sequence[Batch]) -> Limits:
         limits, longest = super().limits(batches), self._longest_job()
-        seconds = self.largest(batches, lambda request: self._shot_seconds(self.pubs([request])))
+        seconds = self.largest(
+            batches, lambda request: self._shot_seconds(self.pubs([request])), "seconds"
+        )
         most = int((longest / (1 + TOLERANCE) - _JOB_SECONDS) / seconds)
         if most < limits.least_shots:
             raise ValueError(
@@ -69,21 +78,26 @@ class IBM(QiskitRuntime, RemoteProvider):
             )
         return limits._replace(most_job_shots=min(limits.most_job_shots, most))
 
-    def pack(self, requests: Sequence[Request]) -> Parcel:
+    def prepare(self, requests: Sequence[Request]) -> PreparedJob:
         pubs = self.pubs(requests)
-        return Parcel(pubs, [place for pub in pubs for place in pub.places], [])
+        return PreparedJob(pubs, [index for pub in pubs for index in pub.requests], [])
 
-    def send(self, parcel: Parcel, ticket: Ticket, price_left: float) -> RemoteJob:
+    def send(self, prepared: PreparedJob, ticket: Ticket, price_left: float) -> RemoteJob:
         options = self.options()
         options.environment.job_tags = [*(options.environment.job_tags or ()), ticket.tag]
         if price_left < math.inf:
             # A job that is stopped is paid for and lost, so the last of a budget gets some slack.
-            needed = _JOB_SECONDS + ticket.bill.shots * self._shot_seconds(parcel.payload)
+            needed = _JOB_SECONDS + ticket.bill.shots * self._shot_seconds(prepared.payload)
             cap = max(int(price_left), math.ceil((1 + TOLERANCE) * needed))
             options.max_execution_time = min(cap, self._longest_job())
-        return _Job(self.device.backend.service, self.run(parcel.payload, ticket.shots, options))
+        return _RuntimeJob(
+            self.device.backend.service, self.run(prepared.payload, ticket.shots, options)
+        )
 
-    def find(self, ticket: Ticket) -> RemoteJob | None:
+    def find(self, ticket: Ticket, retry: Retry) -> RemoteJob | None:
+        return retry(lambda: self._find(ticket))
+
+    def _find(self, ticket: Ticket) -> RemoteJob | None:
         backend = self.device.backend
         service = backend.service
         try:
@@ -93,10 +107,12 @@ class IBM(QiskitRuntime, RemoteProvider):
                 found = service.jobs(limit=1, backend_name=backend.name, job_tags=[ticket.tag])
         except RuntimeJobNotFound:
             return None
-        return next((_Job(service, job) for job in found if ticket.tag in (job.tags or ())), None)
+        return next(
+            (_RuntimeJob(service, job) for job in found if ticket.tag in (job.tags or ())), None
+        )
 
 
-class _Job(RemoteJob):
+class _RuntimeJob(RemoteJob):
     def __init__(self, service: Any, handle: Any) -> None:
         self._service, self._handle, self.id = service, handle, handle.job_id()
 

@@ -15,10 +15,17 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans.circuits.circuit import Batch
-from pennylane_icans.sampling.providers import remote
-from pennylane_icans.sampling.providers.base import Outcomes, Request, bind_requests
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import Request, bind_requests
 from pennylane_icans.sampling.providers.plain import Plugin
-from pennylane_icans.sampling.providers.remote import Parcel, RemoteJob, RemoteProvider, Ticket
+from pennylane_icans.sampling.remote import service as remote
+from pennylane_icans.sampling.remote.service import (
+    PreparedJob,
+    RemoteJob,
+    RemoteProvider,
+    Retry,
+    Ticket,
+)
 from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
 
@@ -70,7 +77,7 @@ class IonQ(Plugin, RemoteProvider):
                 )
         super().check(request)
 
-    def pack(self, requests: Sequence[Request]) -> Parcel:
+    def prepare(self, requests: Sequence[Request]) -> PreparedJob:
         plugin, qubits = copy.copy(self.plugin), []
         plugin.reset(len(requests))
         for index, (operations, request) in enumerate(zip(bind_requests(requests), requests)):
@@ -78,24 +85,27 @@ class IonQ(Plugin, RemoteProvider):
             # The service fails a circuit without gates.
             plugin.batch_apply(body + basis or [qml.RZ(0.0, wires[0])], circuit_index=index)
             qubits.append(plugin.wires.indices(wires))
-        return Parcel(plugin.job, list(range(len(requests))), qubits)
+        return PreparedJob(plugin.job, list(range(len(requests))), qubits)
 
-    def send(self, parcel: Parcel, ticket: Ticket, price_left: float) -> RemoteJob:
-        metadata = {**parcel.payload.get("metadata", {}), remote.TAG_KEY: ticket.tag}
-        job = {**parcel.payload, "shots": ticket.shots, "metadata": metadata}
-        return _Job(self, _content(self.client().post("jobs", job))["id"])
+    def send(self, prepared: PreparedJob, ticket: Ticket, price_left: float) -> RemoteJob:
+        metadata = {**prepared.payload.get("metadata", {}), remote.TAG_KEY: ticket.tag}
+        job = {**prepared.payload, "shots": ticket.shots, "metadata": metadata}
+        return _IonQJob(self, _content(self.client().post("jobs", job))["id"])
 
-    def find(self, ticket: Ticket) -> RemoteJob | None:
+    def find(self, ticket: Ticket, retry: Retry) -> RemoteJob | None:
         def ours(jobs: list[dict[str, Any]]) -> RemoteJob | None:
             tags = {(job.get("metadata") or {}).get(remote.TAG_KEY): job["id"] for job in jobs}
-            return _Job(self, tags[ticket.tag]) if ticket.tag in tags else None
+            return _IonQJob(self, tags[ticket.tag]) if ticket.tag in tags else None
 
-        if ticket.id:
+        def by_id() -> RemoteJob | None:
             response = self.client().get(f"jobs/{ticket.id}")
             return None if response.status_code in (403, 404) else ours([_content(response)])
+
+        if ticket.id:
+            return retry(by_id)
         query: dict[str, Any] = {"limit": 100}
         for _ in range(_PAGES):
-            page = _content(self.client().get("jobs", query))
+            page = retry(lambda: _content(self.client().get("jobs", query)))
             if (job := ours(page["jobs"])) or not page.get("next"):
                 break
             query["next"] = page["next"]
@@ -114,7 +124,7 @@ def _content(response: Any) -> Any:
     return response.json()
 
 
-class _Job(RemoteJob):
+class _IonQJob(RemoteJob):
     def __init__(self, provider: IonQ, job_id: str) -> None:
         self._provider, self._client, self.id = provider, provider.client(), job_id
         self._described: dict[str, Any] = {}

@@ -6,12 +6,14 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 
 from pennylane_icans.circuits.circuit import Batch
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
-from pennylane_icans.sampling.providers.qiskit import QiskitJob, QiskitProvider
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import BlockingJob, Request
+from pennylane_icans.sampling.providers.qiskit import Pub, QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits
 
 #: Up to this many wires, fusing gates anew for each row takes longer than it saves.
@@ -22,7 +24,7 @@ _BINDABLE = frozenset(
 )
 
 
-def _binds_rightly(circuit: Any) -> bool:
+def _binds_rightly(circuit: QuantumCircuit) -> bool:
     """Return whether Aer itself can be trusted to bind the parameters of a circuit."""
     names = {instruction.name for instruction in circuit.data if instruction.is_parameterized()}
     return bool(names) and names <= _BINDABLE
@@ -54,47 +56,69 @@ class QiskitBackend(QiskitProvider):
         limits = Limits(one_count=True)
         if most := getattr(self.device.backend, "max_circuits", None):
             limits = limits._replace(most_circuits=most)
-        return self.with_declared_limits(limits, *self.backend_limits())
+        return self.with_declared_limits(limits, self.device.backend, self.configuration)
 
-    def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
+    def transpile(self, circuit: QuantumCircuit, defaults: dict[str, Any]) -> QuantumCircuit:
         plugin = copy.copy(self._plugin)
-        given = {k: v for k, v in plugin.transpile_args.items() if v is not None}
-        plugin._circuit, plugin.transpile_args = circuit, {**defaults, **given}
+        given = {name: value for name, value in plugin.transpile_args.items() if value is not None}
+        plugin.transpile_args = {**defaults, **given}
+        plugin._circuit = circuit
         return plugin.compile()
 
-    def submit(self, requests: Sequence[Request]) -> Job:
-        plugin, pubs = self._plugin, self.pubs(requests)
-        options = {k: v for k, v in plugin.run_args.items() if k not in plugin.transpile_args}
-        options.update(shots=requests[0].shots, memory=False)
+    def submit(self, requests: Sequence[Request]) -> BlockingJob:
+        backend = self._plugin.backend
+        pubs = self.pubs(requests)
+        options = self._run_options(requests[0].shots)
+        is_aer = isinstance(backend, AerSimulator)
+        circuits, bindings = _circuits_and_bindings(pubs, can_bind=is_aer)
+        if any(bindings):
+            options["parameter_binds"] = bindings
+        if is_aer and len(self._plugin.wires) <= _MOST_UNFUSED_WIRES:
+            options.setdefault("fusion_enable", False)
+        return _BackendJob(self, requests, pubs, backend.run(circuits, **options))
+
+    def _run_options(self, shots: int) -> dict[str, Any]:
+        """Return the device's options for ``backend.run``, with the shots and seed of one job."""
+        plugin = self._plugin
+        options = {
+            name: value
+            for name, value in plugin.run_args.items()
+            if name not in plugin.transpile_args
+        }
+        options.update(shots=shots, memory=False)
         if hasattr(plugin, "next_seed"):
             options["seed_simulator"] = plugin.next_seed()
         elif seed := self.fresh_seed(options.get("seed_simulator")):
             options["seed_simulator"] = seed
-        is_aer = isinstance(plugin.backend, AerSimulator)
-        circuits: list[Any] = []
-        binds: list[dict[Any, list[float]]] = []
-        for circuit, angles, _ in pubs:
-            if is_aer and _binds_rightly(circuit):
-                circuits.append(circuit)
-                binds.append(dict(zip(circuit.parameters, angles.T.tolist())))
-            else:
-                circuits += [circuit.assign_parameters(row) for row in angles]
-                binds += [{}] * len(angles)
-        if any(binds):
-            options["parameter_binds"] = binds
-        if is_aer and len(plugin.wires) <= _MOST_UNFUSED_WIRES:
-            options.setdefault("fusion_enable", False)
-        return _BackendJob(self, requests, pubs, plugin.backend.run(circuits, **options))
+        return options
+
+
+def _circuits_and_bindings(
+    pubs: Sequence[Pub], can_bind: bool
+) -> tuple[list[QuantumCircuit], list[dict[Any, list[float]]]]:
+    """Leave the angles of a pub to the backend where it can bind them, and bind the others here."""
+    circuits = []
+    bindings = []
+    for pub in pubs:
+        circuit = pub.circuit
+        if can_bind and _binds_rightly(circuit):
+            circuits.append(circuit)
+            bindings.append(dict(zip(circuit.parameters, pub.angles.T.tolist())))
+            continue
+        for row in pub.angles:
+            circuits.append(circuit.assign_parameters(row))
+            bindings.append({})
+    return circuits, bindings
 
 
 class _BackendJob(QiskitJob):
     def outcomes(self) -> list[Outcomes]:
         if not self._result.success:
             raise RuntimeError(f"The Qiskit backend failed: {self._result.status}")
-        counts = self.in_request_order(
-            [experiment.data.counts for experiment in self._result.results]
-        )
-        return [
-            Outcomes.of_numbers([int(n, 16) for n in seen], [*seen.values()], request.setting.width)
-            for seen, request in zip(counts, self.requests)
-        ]
+        by_row = [experiment.data.counts for experiment in self._result.results]
+        outcomes = []
+        for counts, request in zip(self.in_request_order(by_row), self.requests):
+            numbers = [int(hexadecimal, 16) for hexadecimal in counts]
+            shots = list(counts.values())
+            outcomes.append(Outcomes.of_numbers(numbers, shots, request.setting.width))
+        return outcomes

@@ -11,9 +11,11 @@ from typing import Any
 
 import qiskit
 import qiskit_ibm_runtime as runtime
+from qiskit import QuantumCircuit
 
 from pennylane_icans.circuits.circuit import Batch
-from pennylane_icans.sampling.providers.base import Job, Outcomes, Request
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import BlockingJob, Request
 from pennylane_icans.sampling.providers.qiskit import Pub, QiskitJob, QiskitProvider
 from pennylane_icans.sampling.schedule import Limits
 
@@ -35,7 +37,7 @@ class QiskitRuntime(QiskitProvider):
 
     @property
     def folds_angles(self) -> bool:
-        return not getattr(self.backend_limits()[1], "simulator", True)
+        return not getattr(self.configuration, "simulator", True)
 
     def limits(self, batches: Sequence[Batch]) -> Limits:
         limits = Limits(most_job_shots=_MOST_EXECUTIONS, one_count=True)
@@ -47,10 +49,11 @@ class QiskitRuntime(QiskitProvider):
             multiple = math.prod(fixed) if fixed else _TWIRLED_SHOTS
             most = multiple if len(fixed) == 2 else limits.most_shots
             limits = limits._replace(least_shots=multiple, most_shots=most, multiple=multiple)
-        return self.with_declared_limits(limits, *self.backend_limits())
+        return self.with_declared_limits(limits, self.device.backend, self.configuration)
 
-    def transpile(self, circuit: Any, defaults: dict[str, Any]) -> Any:
-        given = {k: v for k, v in self.device._transpile_args.items() if v is not None}
+    def transpile(self, circuit: QuantumCircuit, defaults: dict[str, Any]) -> QuantumCircuit:
+        settings = self.device._transpile_args
+        given = {name: value for name, value in settings.items() if value is not None}
         return qiskit.transpile(circuit, self.device.compile_backend, **{**defaults, **given})
 
     def check(self, request: Request) -> None:
@@ -77,10 +80,11 @@ class QiskitRuntime(QiskitProvider):
         options.update(**copy.deepcopy(given))
         return options
 
-    def submit(self, requests: Sequence[Request]) -> Job:
-        pubs, options = self.pubs(requests), self.options()
-        seed = options.simulator.seed_simulator
-        if seed := self.fresh_seed(seed if isinstance(seed, int) else None):
+    def submit(self, requests: Sequence[Request]) -> BlockingJob:
+        pubs = self.pubs(requests)
+        options = self.options()
+        given = options.simulator.seed_simulator
+        if seed := self.fresh_seed(given if isinstance(given, int) else None):
             options.simulator.seed_simulator = seed
         return _SamplerJob(self, requests, pubs, self.run(pubs, requests[0].shots, options))
 

@@ -13,12 +13,16 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from typing import Protocol, TypeVar
 
 from pennylane_icans.errors import warn
 from pennylane_icans.progress import Status
-from pennylane_icans.sampling.providers.base import Outcomes, Request
-from pennylane_icans.sampling.providers.remote import (
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import Request
+from pennylane_icans.sampling.remote.price_audit import PriceAudit
+from pennylane_icans.sampling.remote.receipts import Receipts
+from pennylane_icans.sampling.remote.service import (
     CANCELLED,
     DONE,
     FINAL_STATES,
@@ -27,8 +31,6 @@ from pennylane_icans.sampling.providers.remote import (
     RemoteProvider,
     Ticket,
 )
-from pennylane_icans.sampling.remote.price_audit import PriceAudit
-from pennylane_icans.sampling.remote.receipts import Receipts
 from pennylane_icans.spending.ledger import Bill, Ledger, Prices
 
 T = TypeVar("T")
@@ -96,7 +98,7 @@ class Courier:
             for ticket in self.receipts.tickets_of(self.provider):
                 job = self._search(ticket)
                 if job is not None:
-                    self._count(ticket, ticket.bill, job.id)
+                    ticket = self._count(ticket, ticket.bill, job.id)
                     self._collect(ticket, job, is_resumed=True)
                 elif ticket.id:
                     self._give_up(ticket, "is unknown to the service, or to this account")
@@ -104,25 +106,25 @@ class Courier:
                     self._close(ticket, Bill())
 
     def _send(self, requests: Sequence[Request], keys: Sequence[str]) -> tuple[Ticket, RemoteJob]:
-        parcel, price_left = self.provider.pack(requests), self.account.price_left
-        tag, ordered = f"icans-{secrets.token_hex(8)}", [keys[k] for k in parcel.order]
+        prepared, price_left = self.provider.prepare(requests), self.account.price_left
+        tag, ordered = f"icans-{secrets.token_hex(8)}", [keys[k] for k in prepared.order]
         machine, shots = self.provider.machine, requests[0].shots
-        ticket = Ticket(machine, tag, ordered, shots, parcel.columns, time.time())
+        ticket = Ticket(machine, tag, ordered, shots, prepared.columns, time.time())
         self.receipts.tickets.append(ticket)
-        self._count(ticket, ticket.bill)
+        ticket = self._count(ticket, ticket.bill)
         try:
             self._save()
         except BaseException:
             self._close(ticket, Bill())
             raise
         try:
-            job = self.provider.send(parcel, ticket, price_left)
+            job = self.provider.send(prepared, ticket, price_left)
         except Exception:
             if (found := self._search(ticket)) is None:
                 self._count(ticket, Bill())  # The ticket stays, so the next attempt looks again.
                 raise
             job = found
-        self._count(ticket, ticket.bill, job.id)
+        ticket = self._count(ticket, ticket.bill, job.id)
         self._save()
         return ticket, job
 
@@ -132,7 +134,7 @@ class Courier:
 
     def _search(self, ticket: Ticket) -> RemoteJob | None:
         for delay in (*_SEARCH_DELAYS, None):
-            job = self._read(ticket, lambda: self.provider.find(ticket))
+            job = self.provider.find(ticket, partial(self._read, ticket))
             if job is not None or delay is None:
                 break
             time.sleep(delay)
@@ -142,7 +144,7 @@ class Courier:
         """Wait for a job and close its ticket. One that failed is an error, unless it is old."""
         state = self._final_state(ticket, job)
         if state != DONE:
-            self._close(ticket, *self._read(ticket, lambda: job.remains(ticket)))
+            ticket = self._close(ticket, *self._read(ticket, lambda: job.remains(ticket)))
             if is_resumed:
                 return
             raise RuntimeError(
@@ -197,7 +199,7 @@ class Courier:
 
     def _answers(self, ticket: Ticket) -> bool:
         with suppress(Exception):
-            self.provider.find(ticket)
+            self.provider.find(ticket, lambda ask: ask())
             return True
         return False
 
@@ -205,23 +207,22 @@ class Courier:
         waited = timedelta(seconds=max(0, round(time.time() - ticket.sent)))
         self.watch.status.show(f"job {ticket.id or ticket.tag}: {state}", f"waited {waited}")
 
-    def _count(self, ticket: Ticket, bill: Bill, job_id: str = "") -> None:
-        """Make ``bill`` what the ledger holds for a job, and list the job if that is anything."""
+    def _count(self, ticket: Ticket, bill: Bill, job_id: str = "") -> Ticket:
+        """Make ``bill`` what the ledger holds for a job. Return the ticket that says so."""
+        counted = ticket._replace(counted=bill, id=job_id or ticket.id)
         self.account.ledger.add(bill.minus(ticket.counted))
-        ids, was_listed = self.receipts.job_ids, ticket.id and ticket.counted.calls
-        ticket.counted, ticket.id = bill, job_id or ticket.id
-        if bill.calls and ticket.id and not was_listed:
-            ids.append(ticket.id)
-        elif not bill.calls and ticket.id in ids:
-            ids.remove(ticket.id)
+        self.receipts.replace(ticket, counted)
+        return counted
 
-    def _close(self, ticket: Ticket, bill: Bill, outcomes: Sequence[Outcomes] = ()) -> None:
+    def _close(self, ticket: Ticket, bill: Bill, outcomes: Sequence[Outcomes] = ()) -> Ticket:
         merged = [found.merged() for found in outcomes]
-        self._count(ticket, bill)
+        ticket = self._count(ticket, bill)
         self.receipts.tickets.remove(ticket)
-        self.receipts.add(ticket.keys, merged)
+        for key, found in zip(ticket.keys, merged):
+            self.receipts.add(key, found)
         if bill.calls:
             self.provider.track([ticket.shots] * bill.circuits, ticket.id)
+        return ticket
 
     def _give_up(self, ticket: Ticket, cause: str) -> None:
         self._close(ticket, ticket.counted)
@@ -244,9 +245,9 @@ class Courier:
             self.watch.status.clear()
 
     def _cancel_if_queued(self, ticket: Ticket) -> None:
-        if (job := self.provider.find(ticket)) is None:
+        if (job := self.provider.find(ticket, lambda ask: ask())) is None:
             return
-        self._count(ticket, ticket.bill, job.id)
+        ticket = self._count(ticket, ticket.bill, job.id)
         if job.state() == QUEUED:
             job.cancel()
             if job.state() == CANCELLED:

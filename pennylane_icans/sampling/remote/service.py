@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from pennylane_icans.sampling.providers.base import Outcomes, Provider, Request
+from pennylane_icans.sampling.outcomes import Outcomes
+from pennylane_icans.sampling.providers.base import Provider, Request
 from pennylane_icans.spending.ledger import Bill
+
+T = TypeVar("T")
 
 #: The states of a job. A provider passes any other on in its own words, and it is waited out.
 QUEUED, DONE, FAILED, CANCELLED = "queued", "done", "failed", "cancelled"
@@ -17,7 +19,7 @@ FINAL_STATES = DONE, FAILED, CANCELLED
 TAG_KEY = "pennylane-icans"
 
 
-class Parcel(NamedTuple):
+class PreparedJob(NamedTuple):
     """A job that is ready to be sent.
 
     Attributes:
@@ -31,8 +33,7 @@ class Parcel(NamedTuple):
     columns: list[list[int]]
 
 
-@dataclass(eq=False)
-class Ticket:
+class Ticket(NamedTuple):
     """All that any process needs to find a job again and to read its results.
 
     Attributes:
@@ -40,7 +41,7 @@ class Ticket:
         tag: a random name that the job carries, and that is saved before the job is sent
         keys: the key of each circuit, in the order of the results
         shots: those of each circuit
-        columns: as in the job's ``Parcel``
+        columns: as in the job's ``PreparedJob``
         sent: when it was sent, in seconds since 1970
         id: the service's name for it, or empty if no reply has told that yet
         counted: what the ledger holds for it
@@ -53,12 +54,23 @@ class Ticket:
     columns: list[list[int]]
     sent: float
     id: str = ""
-    counted: Bill = Bill()  # noqa: RUF009 - a tuple
+    counted: Bill = Bill()
 
     @property
     def bill(self) -> Bill:
         """What the job costs if all of it runs."""
         return Bill(self.shots * len(self.keys), len(self.keys), 1)
+
+    @property
+    def is_billed(self) -> bool:
+        """Whether the ledger holds anything for a job of which the service has told the id."""
+        return bool(self.id and self.counted.calls)
+
+
+class Retry(Protocol):
+    """Asks a service one thing, and asks again for as long as that may still succeed."""
+
+    def __call__(self, ask: Callable[[], T]) -> T: ...
 
 
 class RemoteJob:
@@ -100,6 +112,8 @@ class RemoteProvider(Provider):
 
     #: The seconds after which the user wants the wait for a job to end.
     timeout = math.inf
+    #: How many jobs may wait at the service at once.
+    in_flight = 1
 
     @property
     def machine(self) -> str:
@@ -111,17 +125,20 @@ class RemoteProvider(Provider):
         """The least that the device declares a shot to cost, and the unit of that price."""
         return None
 
-    def pack(self, requests: Sequence[Request]) -> Parcel:
+    def prepare(self, requests: Sequence[Request]) -> PreparedJob:
         """Translate requests with equal shots into one job. Nothing is sent."""
         raise NotImplementedError
 
-    def send(self, parcel: Parcel, ticket: Ticket, price_left: float) -> RemoteJob:
+    def send(self, prepared: PreparedJob, ticket: Ticket, price_left: float) -> RemoteJob:
         """Send a job under the ticket's tag. If this raises, the job may still have arrived.
 
         ``price_left`` is what the budget held before this job, for a service that takes a cap.
         """
         raise NotImplementedError
 
-    def find(self, ticket: Ticket) -> RemoteJob | None:
-        """Return the job that carries the ticket's tag, or None if the service says it has none."""
+    def find(self, ticket: Ticket, retry: Retry) -> RemoteJob | None:
+        """Return the job that carries the ticket's tag, or None if the service says it has none.
+
+        Each question goes through ``retry``, so that a fault loses only one page of a search.
+        """
         raise NotImplementedError

@@ -10,6 +10,7 @@ import autograd
 import numpy as np
 import pennylane as qml
 import pytest
+from scipy.optimize import Bounds, minimize
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks import laws
@@ -94,6 +95,16 @@ def test_planted_parameters_get_the_scores_that_their_costs_give():
     assert (stays.left, stays.rise) == (pytest.approx(1), 0)
     assert stops.left == pytest.approx((problem.exact(halfway) - minimum.value) / fall)
     assert (returns.left, returns.best_step) == (pytest.approx(1), minimum.value)
+
+
+def test_a_result_that_is_stuck_beyond_a_clip_leaves_what_the_bounds_allow():
+    problem = laws.problem(49)
+    bounds = Bounds(problem.start - 0.4, problem.start + 0.4)
+    stuck = problem.start - np.sign(problem.descent_from_start.params - problem.start)
+    assert not autograd.grad(problem.spelling.write(problem.plain_exact))(stuck).any()
+    lowest = minimize(problem.exact, problem.start, bounds=bounds).fun
+    assert problem.descent_from_start.value == pytest.approx(lowest, abs=1e-5)
+    assert runs.scored(problem, "planted", "", [stuck]).left > 0.5
 
 
 def planted(run, left=0.001, **changes):

@@ -18,7 +18,7 @@ from pennylane_icans.benchmarks.laws.simulator import simulate
 from pennylane_icans.benchmarks.laws.spellings import REWRITES, Spelling
 
 #: Raise this with any change to the problems, their runs or the descent. Older rows are not reused.
-EDITION = 1
+EDITION = 2
 #: A fall counts as at least this share of the cost's spread.
 LEAST_FALL = 0.01
 _MOST_NOISY_QUBITS = 4
@@ -135,16 +135,17 @@ class Problem:
 
     def descend(self, params: np.ndarray) -> Descent:
         """Follow the exact gradient from some parameters to a local minimum."""
-        exact = self.spelling.write(self.plain_exact)
-        radian = self.spelling.radian
-        differentiated = autograd.value_and_grad(exact)
+        spelling = self.spelling
+        exact = spelling.write(self.plain_exact)
+        differentiated = autograd.value_and_grad(lambda angles: exact(spelling.to_params(angles)))
 
         def in_natural_units(angles: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = differentiated(angles * radian)
-            return float(value) / self.spread, np.asarray(gradient) * radian / self.spread
+            value, gradient = differentiated(angles)
+            return float(value) / self.spread, np.asarray(gradient) / self.spread
 
         with np.errstate(all="ignore"):  # A trial step may meet the logarithm of zero.
-            end = radian * descent.descend(in_natural_units, np.asarray(params) / radian)
+            angles = descent.descend(in_natural_units, spelling.to_angles(np.asarray(params)))
+        end = np.asarray(spelling.to_params(angles))
         return Descent(end, self.exact(end))
 
     @cached_property

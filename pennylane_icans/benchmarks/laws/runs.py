@@ -26,9 +26,9 @@ class Budget(NamedTuple):
 
     @property
     def most_steps(self) -> int:
-        """The steps beyond which a run does not end: over five times what the default takes."""
+        """The steps beyond which a run does not end: at least thrice what the default takes."""
         shots = self.amount / self.prices.shot if self.prices else self.amount
-        return round(500 + 3 * math.sqrt(shots))
+        return min(round(500 + 3 * math.sqrt(shots)), 15_000)
 
 
 TINY, SMALL, LARGE, HUGE = "1e3", "3e4", "3e6", "1e8"
@@ -47,6 +47,8 @@ LOOP_ROWS = {length: f"{LOOP}-{length}" for length in (10, 30, 100)}
 #: For each run of the default that has a floor, the run of Adam that sets it.
 FLOORS = {SMALL: SMALL, LARGE: LARGE, HUGE: LARGE, **{name: name for name in PRICED}}
 _ADAM_STEPS = 100
+#: Adam's run ends here if its steps grow cheaper, as they do beyond a clip.
+_MOST_ADAM_STEPS = 150
 _SCORED_STEPS = 20
 
 
@@ -114,6 +116,8 @@ def run_to_budget(problem: Problem, optimizer: str, run: str) -> Row:
     """Run ``minimize`` with Adam or with the default, and score its result."""
     budget = BUDGETS[run]
     cost = problem.new_cost()
+    is_adam = optimizer == ADAM
+    last_step = _MOST_ADAM_STEPS if is_adam else budget.most_steps + 1
 
     def minimize() -> Any:
         return icans.minimize(
@@ -122,9 +126,9 @@ def run_to_budget(problem: Problem, optimizer: str, run: str) -> Row:
             shot_budget=None if budget.prices else int(budget.amount),
             prices=budget.prices,
             price_budget=budget.amount if budget.prices else None,
-            optimizer=_plain_adam(problem, cost, budget) if optimizer == ADAM else None,
-            seed=None if optimizer == ADAM else problem.number,
-            callback=lambda record: record.step > budget.most_steps,
+            optimizer=_plain_adam(problem, cost, budget) if is_adam else None,
+            seed=None if is_adam else problem.number,
+            callback=lambda record: record.step >= last_step,
             progress=False,
         )
 
@@ -134,7 +138,7 @@ def run_to_budget(problem: Problem, optimizer: str, run: str) -> Row:
         return _row(problem, optimizer, run, attempt, [])
     if result.reason == "interrupted":
         raise KeyboardInterrupt
-    if result.reason == "callback":
+    if result.reason == "callback" and not is_adam:
         attempt = attempt._replace(failure=f"it was stopped after {budget.most_steps:,} steps")
     path = [*(record.params for record in result.history), result.params]
     return replace(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pennylane import numpy as pnp
 
 from pennylane_icans.benchmarks.laws.circuits import Function
 from pennylane_icans.benchmarks.laws.draws import pick
+
+_JUST_WITHIN = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,7 @@ class Spelling:
         radian: for each parameter, the change that matters as much as a radian does
         cost_unit: what the plain cost is multiplied by
         is_split: whether the plain cost is a sum over two QNodes
+        clip: how far from the start the parameters are clipped, if they are
     """
 
     start: np.ndarray
@@ -30,6 +34,23 @@ class Spelling:
     radian: float | np.ndarray = 1.0
     cost_unit: float = 1.0
     is_split: bool = False
+    clip: float | None = None
+
+    def to_params(self, angles: Any) -> Any:
+        """Return the parameters at a point of exact descent, which works in radians.
+
+        Under a clip they swing between the bounds, so descent never sticks in the flat beyond.
+        """
+        if self.clip is None:
+            return angles * self.radian
+        return self.start + self.clip * pnp.sin(angles / self.clip)
+
+    def to_angles(self, params: np.ndarray) -> np.ndarray:
+        """Invert ``to_params``. What is at or beyond a bound begins just within it."""
+        if self.clip is None:
+            return params / self.radian
+        shares = np.clip((params - self.start) / self.clip, -_JUST_WITHIN, _JUST_WITHIN)
+        return self.clip * np.arcsin(shares)
 
 
 def _unused(rng: np.random.Generator, start: np.ndarray, fall: float) -> Spelling:
@@ -83,6 +104,7 @@ def _clip(rng: np.random.Generator, start: np.ndarray, fall: float) -> Spelling:
         start,
         lambda plain: lambda x: plain(pnp.clip(x, start - width, start + width)),
         f"within {width:g} of the start",
+        clip=width,
     )
 
 

@@ -153,9 +153,12 @@ def _circuit(group: QubitGroup, bit: int) -> Circuit:
     provider = group.provider
     letter = group.basis.letter
     wires = list(group.names)
-    gates = [qml.X, *_TO_EIGENSTATES[letter]] if bit else _TO_EIGENSTATES[letter]
     with patches.private_queue(), qml.QueuingManager.stop_recording():
-        operations = [gate(wires=[wire]) for wire in wires for gate in gates]
+        operations = []
+        for wire in wires:
+            if bit:
+                operations.append(provider.flip(wire))
+            operations += [gate(wires=[wire]) for gate in _TO_EIGENSTATES[letter]]
         word = qml.prod(*(_PAULIS[letter](wires=[wire]) for wire in wires))
         probabilities = qml.probs(wires=wires) if letter == "Z" else qml.probs(op=word)
         if _has_noise_transform(provider):

@@ -38,6 +38,17 @@ class Outcomes(NamedTuple):
         packed = np.frombuffer(content, np.uint8).reshape(-1, size)
         return cls(np.unpackbits(packed, axis=1)[:, -width:], np.array(counts))
 
+    @classmethod
+    def of_frequencies(cls, bits: ArrayLike, frequencies: ArrayLike, shots: int) -> Outcomes:
+        """Make the outcomes from a histogram, and round its counts so that they keep their sum."""
+        cumulative = np.cumsum(frequencies) / np.sum(frequencies)
+        return cls(np.array(bits, np.uint8), np.diff(np.rint(cumulative * shots), prepend=0))
+
+    @classmethod
+    def empty(cls, width: int) -> Outcomes:
+        """Make the outcomes of a circuit that did not run."""
+        return cls.of_samples(np.zeros((0, width)), width)
+
     @property
     def shots(self) -> int:
         """The shots of all outcomes together."""

@@ -159,11 +159,13 @@ class Sampler:
                 self._courier(provider, account).fetch()
 
     def check(self, order: Order, max_shots: int | None, prices: Prices | None) -> None:
-        """Refuse a cap on shots that a device cannot keep, and warn of a price that it belies."""
+        """Refuse a cap on shots that a device cannot keep, and warn of prices that mislead."""
         for submission, _ in order.submissions:
             submission.check_max_shots(max_shots)
             if isinstance(submission.provider, RemoteProvider):
-                self.audit.compare_shot(submission.provider.least_shot_price, prices)
+                self.audit.compare_shot(submission.provider, prices)
+                if self._is_attempting:  # A single estimate has no steps, and takes no prices.
+                    self.audit.check_billing(submission.provider, prices)
 
     def check_raw_samples(self) -> None:
         """Raise if its tallies cannot be handed to a cost as single shots."""
@@ -224,9 +226,7 @@ class Sampler:
 
     def settle(self) -> None:
         """End an attempt whose shots have served their purpose. Only the ids of its jobs remain."""
-        unfetched = [
-            ticket.id or ticket.tag for ticket in self.receipts.tickets if ticket.counted.calls
-        ]
+        unfetched = [ticket.name for ticket in self.receipts.tickets if ticket.counted.calls]
         self.receipts.outcomes = {}
         self.receipts.tickets = []
         self.receipts.prepaid = Bill()

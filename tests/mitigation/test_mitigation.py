@@ -13,10 +13,12 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy import optimize
 from stand_ins import BraketService, IBMService, IonQService, no_waiting, sampler_jobs
+from stand_ins.runs import without_prices
 
 import pennylane_icans as icans
 from pennylane_icans.mitigation import calibrator
 
+pytestmark = without_prices
 #: ``ICANS_MITIGATION_SEEDS=400`` gives the figures that the manual quotes, printed under ``-s``.
 SEEDS = int(os.environ.get("ICANS_MITIGATION_SEEDS", 60))
 EXACT, ON = qml.device("default.qubit"), {"readout_mitigation": True}
@@ -409,9 +411,8 @@ def test_noise_that_no_calibration_can_see_is_pointed_out():
     cost = layer(qml.device("default.mixed"), lambda: (qml.BitFlip(0.1, 0), qml.expval(ISING))[1])
     with pytest.warns(UserWarning, match="corrects nothing here"):
         icans.estimate_value(cost, ANGLES, **ON)
-    service = BraketService()
-    connectivity = mock.Mock(connectivity=mock.Mock(fullyConnected=False))
-    vars(service.properties)["paradigm"], optimizer = connectivity, icans.ICANSOptimizer(**ON)
+    service = BraketService(native=["rx", "rz", "cz"])
+    optimizer = icans.ICANSOptimizer(**ON)
     with pytest.warns(UserWarning, match="may calibrate other qubits"):
         icans.quote(layer(service.device(3)), ANGLES, optimizer=optimizer)
     icans.quote(layer(service.device(3, disable_qubit_rewiring=True)), ANGLES, optimizer=optimizer)

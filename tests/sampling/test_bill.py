@@ -3,23 +3,27 @@
 import copy
 import json
 import re
+import warnings
 from unittest import mock
 
 import numpy as np
 import pennylane as qml
 import pytest
+from pennylane_qiskit import qiskit_session
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.quantum_info import Operator, Statevector
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import Batch, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-from stand_ins import BraketService, IBMService, IonQService
+from stand_ins import FAILS_FREE, FAILS_LATE, BraketService, IBMService, IonQService
+from stand_ins.runs import PRICES, START, every_service, turns, without_prices
 
 import pennylane_icans as icans
 from pennylane_icans.sampling.providers import braket_aws, provider_for
 from pennylane_icans.sampling.providers.qiskit_folding import fold, fold_values
 
-START, PRICES = np.array([2.0, 0.5]), icans.Prices(shot=3.5e-4, job=2.0)
+pytestmark = [pytest.mark.usefixtures("delays"), without_prices]
 
 
 def pair(device):
@@ -78,6 +82,96 @@ def test_a_wrong_price_of_a_job_is_found_from_the_bill(job):
     prices, cost = icans.Prices(shot=3.5e-4, job=job), pair(IBMService().device(2))
     with pytest.warns(UserWarning, match=r"Prices\(shot=0.00035, job=2\) would fit"):
         icans.minimize(cost, START, prices=prices, shot_budget=300, optimizer=optimizer)
+
+
+def test_a_bill_that_is_pending_is_compared_once_it_is_known():
+    service = IBMService()
+    service.pending_looks = 1
+    cost = pair(service.device(2))
+
+    def run(prices):
+        optimizer = icans.ICANSOptimizer(min_shots=10)
+        icans.minimize(cost, START, prices=prices, shot_budget=300, optimizer=optimizer)
+
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        run(PRICES)
+    with pytest.warns(UserWarning, match=r"Prices\(shot=0.00035, job=2\) would fit"):
+        run(icans.Prices(shot=3.5e-4, job=8))
+
+
+@pytest.mark.parametrize(
+    ("fate", "pending_looks", "counted"),
+    [(FAILS_LATE, 3, 8), (FAILS_FREE, 3, 0), (FAILS_LATE, 1000, 8), (FAILS_FREE, 1000, 8)],
+)
+def test_usage_that_is_pending_does_not_make_a_failed_job_free(fate, pending_looks, counted):
+    service = IBMService()
+    service.fate = lambda number: fate
+    service.pending_looks = pending_looks
+    optimizer = icans.ICANSOptimizer()
+    with pytest.raises(RuntimeError, match=f"{counted} shots are counted"):
+        optimizer.step(turns(service.device(2)), START)
+    assert optimizer.total_shots_used == counted
+
+
+@pytest.mark.parametrize("is_given", [True, False])
+def test_a_session_is_polled_quickly_and_warned_of_before_its_first_job(is_given, delays):
+    service = IBMService()
+    service.fate = lambda number: (*["running"] * 20, "done")
+    device = service.device(2)
+    with qiskit_session(device) if is_given else Session(device.backend):
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            with pytest.raises(UserWarning, match="session, which is billed by the clock"):
+                icans.minimize(turns(device), START, prices=PRICES, price_budget=20)
+            assert not service.jobs
+        with pytest.warns(UserWarning, match="price_budget cannot limit the bill") as caught:
+            icans.minimize(turns(device), START, prices=PRICES, price_budget=8)
+    assert sum("session" in str(warning.message) for warning in caught) == 1
+    assert set(delays) == {0.1}
+    assert {job.request.session for job in service.jobs.values()} == {"dedicated"}
+
+
+def test_a_batch_is_billed_by_its_jobs():
+    device = IBMService().device(2)
+    with Batch(device.backend), warnings.catch_warnings(action="error", category=UserWarning):
+        assert icans.minimize(turns(device), START, prices=PRICES, price_budget=8).price <= 8
+
+
+def test_a_reservation_is_polled_as_often_as_the_device_asks(delays):
+    service = BraketService(simulates=False)
+    service.properties.service.reservationShotsRange = (1, 200)
+    service.fate = lambda number: (*["running"] * 20, "done")
+    device = service.device(2, reservation_arn="hour", poll_interval_seconds=0.2)
+    icans.estimate_value(turns(device), START, shots=2)
+    assert max(delays) == 0.2
+
+
+@every_service
+def test_a_real_machine_without_prices_is_warned_of_before_its_first_job(kind, service, cost):
+    named = {
+        "IBM": r"Prices\(shot=0.00035, job=2\), in seconds",
+        "Braket": r"Prices\(shot=0.08, job=0.3\), in dollars",
+        "IonQ": r"Prices\(shot=\.\.\., job=\.\.\.\), with what the gates of one shot cost",
+    }
+    if kind == "Braket":
+        service.properties.service.deviceCost = mock.Mock(price=0.08, unit="shot")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        with pytest.raises(UserWarning, match=f"the run has no prices.*{named[kind]}"):
+            icans.minimize(cost, START, shot_budget=3000)
+        assert not service.jobs
+    optimizer = icans.ICANSOptimizer()
+    with pytest.warns(UserWarning, match="no prices") as caught:
+        optimizer.step(cost, optimizer.step(cost, START))
+    assert sum("no prices" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_simulator_a_single_estimate_and_a_run_with_prices_get_no_such_warning():
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        with IonQService().device("ionq.simulator", 2) as device:
+            icans.ICANSOptimizer().step(turns(device), START)
+        cost = turns(IBMService().device(2))
+        icans.estimate_value(cost, START)
+        icans.estimate_gradient(cost, START)
+        icans.AutoCANSOptimizer(prices=PRICES).step(cost, START)
 
 
 def test_braket_declares_the_price_of_a_shot():
@@ -145,7 +239,7 @@ def test_debiasing_gets_its_least_shots():
     device = service.device(2, device_parameters={"errorMitigation": Debias()})
     assert icans.quote(pair(device), START, optimizer=optimizer).shots == 8 * 2500
     with IonQService().device(wires=2, error_mitigation={"debiasing": True}) as device:
-        assert icans.quote(pair(device), START, optimizer=optimizer).shots == 8 * 2500
+        assert icans.quote(pair(device), START, optimizer=optimizer).shots == 8 * 500
 
 
 def test_a_task_stays_within_its_size(monkeypatch):
@@ -155,7 +249,7 @@ def test_a_task_stays_within_its_size(monkeypatch):
     assert len(service.jobs) > 1
     assert max(len(json.dumps(job.request)) for job in service.jobs.values()) <= 2000
     monkeypatch.setattr(braket_aws, "_LARGEST_ACTION", 200)
-    with pytest.raises(ValueError, match="a Braket task may hold 200"):
+    with pytest.raises(ValueError, match="bytes, and a job on stand-in may hold 200"):
         icans.quote(pair(service.device(2)), START)
 
 

@@ -15,10 +15,13 @@ from pennylane_qiskit import qiskit_session
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from stand_ins import BraketService, IonQService, sampler_jobs, shots_in
+from stand_ins.runs import without_prices
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.sampling.schedule import Limits, arrange
+
+pytestmark = without_prices
 
 
 def remote(wires, backend=None, **options):
@@ -129,6 +132,7 @@ def test_a_step_in_another_framework_is_one_job(framework):
     assert optimizer.last_step.device_calls == len(jobs) == 1
 
 
+@pytest.mark.slow
 def test_a_step_on_a_fake_ibm_backend_is_one_job_on_one_layout():
     device, optimizer = remote(3, FakeManilaV2()), icans.AutoCANSOptimizer()
     cost, x = heisenberg(device)
@@ -187,7 +191,7 @@ def test_the_rows_of_one_job_are_independent(plugin):
 
 
 def test_a_heisenberg_step_on_braket_is_three_tasks():
-    service, optimizer = BraketService((100, 5000)), icans.AutoCANSOptimizer()
+    service, optimizer = BraketService((100, 5000), simulates=False), icans.ICANSOptimizer()
     cost, x = heisenberg(service.device(3))
     with qml.Tracker(cost.device) as tracker:
         optimizer.step(cost, x)

@@ -1,111 +1,28 @@
 """A job at a service is never lost and never sent twice, and the ledger is the service's bill."""
 
-import contextlib
-import functools
-import itertools
 import json
 import logging
-import os
-import shutil
-from collections import Counter
 from unittest import mock
 
-import numpy as np
 import pennylane as qml
 import pytest
-from stand_ins import (
-    AT_ONCE,
-    FAILS_FREE,
-    FAILS_LATE,
-    SLOWLY,
-    BraketService,
-    IBMService,
-    IonQService,
-    no_waiting,
+from stand_ins import AT_ONCE, FAILS_FREE, FAILS_LATE, SLOWLY, BraketService, IBMService, raises
+from stand_ins.runs import (
+    PRICES,
+    SERVICES,
+    START,
+    assert_level,
+    cost_on,
+    every_service,
+    interrupted_step,
+    reloaded,
+    turns,
+    without_prices,
 )
 
 import pennylane_icans as icans
 
-START, PRICES = np.array([2.0, 0.5]), icans.Prices(shot=3.5e-4, job=2.0)
-SERVICES = {
-    "IBM": IBMService,
-    "Braket": lambda: BraketService(simulates=False),
-    "Braket in parts": lambda: BraketService(set_size=3, simulates=False),
-    "IonQ": IonQService,
-}
-every_service = pytest.mark.parametrize("kind", ["IBM", "Braket", "IonQ"])
-
-
-class Killed(BaseException):
-    """Stands for the end of the process."""
-
-
-@pytest.fixture(autouse=True)
-def delays():
-    with no_waiting() as delays:
-        yield delays
-
-
-def turns(device):
-    @qml.qnode(device)
-    def cost(x):
-        qml.RY(x[0], 0)
-        qml.RY(x[1], 1)
-        return qml.expval(qml.Z(0) @ qml.Z(1) + qml.Z(1))
-
-    return cost
-
-
-@contextlib.contextmanager
-def cost_on(service):
-    if isinstance(service, IonQService):
-        with service.device(wires=2) as device:
-            yield turns(device)
-    else:
-        yield turns(service.device(2))
-
-
-@pytest.fixture
-def service(kind):
-    return SERVICES[kind]()
-
-
-@pytest.fixture
-def cost(service):
-    with cost_on(service) as cost:
-        yield cost
-
-
-def raises(name, error, numbers=(1,)):
-    """Make a hook that raises at the calls of one name that have the given numbers."""
-    seen = Counter()
-
-    def hook(call):
-        seen[call] += 1
-        if call == name and seen[call] in numbers:
-            raise error
-
-    return hook
-
-
-def reloaded(optimizer):
-    other = type(optimizer)()
-    other.load_state_dict(json.loads(json.dumps(optimizer.state_dict())))
-    return other
-
-
-def interrupted_step(service, cost, error=Killed, call="poll"):
-    """Return an optimizer whose first step was ended while its job was at the service."""
-    optimizer, service.before = icans.ICANSOptimizer(), raises(call, error)
-    with pytest.raises(error):
-        optimizer.step(cost, START)
-    return reloaded(optimizer)
-
-
-def assert_level(optimizer, service):
-    record = optimizer.last_step
-    assert optimizer.total_shots_used == record.shots_used == service.shots
-    assert list(record.job_ids) == service.billed_ids and record.device_calls == len(service.billed)
+pytestmark = [pytest.mark.usefixtures("delays"), without_prices]
 
 
 @every_service
@@ -168,7 +85,7 @@ def test_what_ran_of_a_failed_program_set_is_counted_and_kept():
     with pytest.raises(RuntimeError, match="6 shots are counted"):
         optimizer.step(cost := turns(service.device(2)), START)
     optimizer.step(cost, START)
-    assert (service.billed, optimizer.total_shots_used) == ([(2, 1)], 8)
+    assert (service.billed, optimizer.total_shots_used) == ([(2, 3), (2, 1)], 8)
 
 
 @every_service
@@ -204,7 +121,7 @@ def test_a_job_that_the_service_has_forgotten_is_counted_and_sent_again(service,
 def test_results_that_are_gone_for_good_do_not_block_the_run():
     service, optimizer = IBMService(), icans.ICANSOptimizer()
     service.is_empty = lambda: len(service.jobs) == 1
-    with pytest.raises(ConnectionError, match="holds 0 of 4 circuits"):
+    with pytest.raises(ConnectionError, match="its results is empty"):
         optimizer.step(cost := turns(service.device(2)), START)
     with pytest.warns(UserWarning, match="no longer gives its results"):
         optimizer.step(cost, START)
@@ -279,107 +196,3 @@ def test_a_job_is_not_sent_if_its_ticket_cannot_be_saved(tmp_path, monkeypatch):
         icans.minimize(turns(service.device(2)), START, checkpoint=tmp_path / "c")
     assert not service.jobs
     assert json.loads((tmp_path / "c").read_text())["optimizer"]["total"]["shots"] == 0
-
-
-RUNS = {
-    "model": lambda: {
-        "optimizer": icans.AutoCANSOptimizer(seed=0, method="model"),
-        "price_budget": 17,
-    },
-    "AutoCANS": lambda: {"optimizer": icans.AutoCANSOptimizer(seed=0), "price_budget": 14},
-    "iCANS": lambda: {"optimizer": icans.ICANSOptimizer(min_shots=8, seed=0), "shot_budget": 150},
-    "SPSA": lambda: {"optimizer": icans.baselines.SPSAOptimizer(seed=0), "shot_budget": 750},
-    "precision": lambda: {
-        "optimizer": icans.ICANSOptimizer(min_shots=50, seed=0),
-        "shot_budget": 1500,
-        "precision": 0.1,
-    },
-}
-#: ``ICANS_FAULT_RUNS=500`` makes this the long test that the manual quotes.
-FAULT_RUNS = int(os.environ.get("ICANS_FAULT_RUNS", 24))
-
-
-@functools.cache
-def unbroken(kind, name):
-    with cost_on(service := SERVICES[kind]()) as cost:
-        result = icans.minimize(cost, START, prices=PRICES, **RUNS[name]())
-    return result, [job.content for job in service.jobs.values()]
-
-
-def top_ups(jobs):
-    """Count the jobs that equal an earlier one only by chance.
-
-    After a failure, the shots that are missing are spread anew. Such a job follows both a failed
-    and a finished job of its own circuits with other shots.
-    """
-    found = Counter()
-    for (first, one), (last, other) in itertools.combinations(enumerate(jobs), 2):
-        if one.content == other.content and one.state == other.state == "done":
-            between = jobs[first + 1 : last]
-            same = [job for job in between if job.without_shots == one.without_shots]
-            ends = {job.states[-1] for job in same if job.each != one.each}
-            found[one.content] += ends >= {"done", "failed"}
-    return found
-
-
-# Seed 93 has a top-up, and in 489 a search of many pages meets faults.
-@pytest.mark.parametrize("seed", sorted({*range(FAULT_RUNS), 93, 489}))
-def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch):
-    """Any call to the service may fail, before or after it takes effect, and so may any write."""
-    rng = np.random.default_rng(seed)
-    kind, name = ["IBM", "Braket in parts", "IBM", "Braket"][seed % 4], rng.choice(list(RUNS))
-    kind = "IonQ" if seed % 11 == 10 else kind
-    expected, contents = unbroken(kind, name)
-    service, folder, at_kill = SERVICES[kind](), tmp_path / "run", tmp_path / "at the kill"
-    fates = [AT_ONCE, SLOWLY, SLOWLY, *([FAILS_FREE, FAILS_LATE] if seed % 3 == 0 else [])]
-    service.fate = lambda _: fates[rng.integers(len(fates))]
-    service.is_empty = lambda: rng.random() < 0.1
-    outage = [0]
-
-    def kill_sometimes():
-        if not at_kill.exists() and rng.random() < 0.02:
-            shutil.copytree(folder, at_kill)
-            raise Killed
-
-    def fault(call):
-        assert not at_kill.exists(), "a dead process calls no service"
-        kill_sometimes()
-        chance = rng.random()
-        outage[0] = 40 if chance < 0.003 else max(0, outage[0] - 1)
-        if outage[0] or chance < 0.08:
-            raise ConnectionError(call)
-        if chance < 0.09:
-            raise KeyboardInterrupt
-
-    def write_or_die(path, mode, text):
-        kill_sometimes()
-        with open(path, mode) as file:  # Without waiting for the disk, which is slow.
-            file.write(text)
-
-    monkeypatch.setattr(icans.formats, "_write", write_or_die)
-    service.before = service.after = fault
-    with cost_on(service) as cost:
-        for _ in range(200):
-            options, result = RUNS[name](), None
-            with contextlib.suppress(Killed, ConnectionError, RuntimeError):
-                result = icans.minimize(
-                    cost, START, prices=PRICES, checkpoint=folder / "c", **options
-                )
-            if at_kill.exists():
-                shutil.rmtree(folder)
-                at_kill.rename(folder)
-            elif result and result.reason != "interrupted":
-                break
-
-    assert result.reason in ("budget", "converged")
-    assert result.shots_used == service.shots <= options.get("shot_budget", np.inf)
-    bill = PRICES.of(service.shots, 0, len(service.billed))
-    assert result.price == pytest.approx(bill) and bill <= options.get("price_budget", np.inf)
-    recorded = [job for record in result.history for job in record.job_ids]
-    assert len(set(recorded)) == len(recorded) and set(recorded) <= set(service.billed_ids)
-    done = [job.content for job in service.jobs.values() if job.states[-1] == "done"]
-    twice = Counter(done) - Counter(contents) - Counter(set(done))
-    assert not twice - top_ups(list(service.jobs.values())), "a job ran twice"
-    if name != "precision" and len(done) == len(service.billed):  # Nothing was paid in vain.
-        assert sorted(done) == sorted(contents) and sorted(recorded) == service.billed_ids
-        np.testing.assert_array_equal(result.params, expected.params)

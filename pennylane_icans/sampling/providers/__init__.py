@@ -28,9 +28,9 @@ def provider_for(device: Any, mcm_method: str | None = None) -> Provider:
         from pennylane_icans.sampling.providers.ibm import IBM
         from pennylane_icans.sampling.providers.qiskit_runtime import QiskitRuntime
 
-        return (IBM if isinstance(device.backend, IBMBackend) else QiskitRuntime)(
-            device, mcm_method
-        )
+        if isinstance(device.backend, IBMBackend):
+            return IBM(device, mcm_method)
+        return QiskitRuntime(device, mcm_method)
     if "IonQDevice" in kinds and submits_as_usual(inner):
         return IonQ(device, mcm_method)
     if "QiskitDeviceLegacy" in kinds:
@@ -38,4 +38,6 @@ def provider_for(device: Any, mcm_method: str | None = None) -> Provider:
 
         if can_measure(inner):
             return QiskitBackend(device, mcm_method)
-    return (Simulator if is_stock(inner) else Plugin)(device, mcm_method)
+    if is_stock(inner):
+        return Simulator(device, mcm_method)
+    return Plugin(device, mcm_method)

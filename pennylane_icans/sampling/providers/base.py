@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
@@ -21,6 +22,8 @@ from pennylane_icans.spending.ledger import Bill
 
 #: What a transform returns: tapes, and the function that combines their results.
 Transformed = tuple[Sequence[QuantumScript], Callable[..., Any]]
+
+_seed_generators: WeakKeyDictionary[Device, np.random.Generator] = WeakKeyDictionary()
 
 
 class Request(NamedTuple):
@@ -124,6 +127,16 @@ class Provider:
         """Return the chance of a misreading that the backend reports for such a qubit, or zero."""
         return 0.0
 
+    def flip(self, wire: Hashable) -> Operator:
+        """Return a gate that the device can run, and that turns a 0 into a 1."""
+        return qml.X(wires=[wire])
+
+    def fresh_seed(self, seed: int, limit: int = 2**62) -> int:
+        """Derive a seed for one job, since a simulator with a fixed seed repeats its samples."""
+        if self.device not in _seed_generators:
+            _seed_generators[self.device] = np.random.default_rng(seed)
+        return int(_seed_generators[self.device].integers(1, limit))
+
     def submit(self, requests: Sequence[Request]) -> BlockingJob:
         """Send one job. If this raises, nothing is billed."""
         raise NotImplementedError
@@ -140,11 +153,25 @@ class Provider:
             cache = batch.circuit.engines.setdefault(self.device, {})
             if name not in cache:
                 settings = batch.circuit.readout.settings
-                longest = max(settings, key=lambda setting: (setting.entangles, setting.width))
+                widest = max(settings, key=lambda setting: setting.width)
+                # An entangled basis can take any number of gates, and a local one only a few.
+                candidates = [widest, *(setting for setting in settings if setting.entangles)]
                 with patches.private_queue():
-                    cache[name] = measure(Request(batch.circuit, longest, batch.angles[0], 2))
+                    cache[name] = max(
+                        measure(Request(batch.circuit, setting, batch.angles[0], shots=2))
+                        for setting in candidates
+                    )
             sizes.append(cache[name])
         return max(sizes)
+
+    def circuits_within(self, most: float, size: float, unit: str) -> int:
+        """Return how many circuits of some size a job has room for, or refuse if it has none."""
+        if size > most:
+            raise ValueError(
+                f"A circuit takes about {size:,.0f} {unit}, and a job on {self.name} may hold "
+                f"{most:,}. Use a circuit with fewer gates."
+            )
+        return int(most // size)
 
     def with_declared_limits(self, limits: Limits, *backends: object) -> Limits:
         """Tighten ``limits`` by those that the device and its backends declare as attributes."""

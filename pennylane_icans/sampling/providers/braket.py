@@ -1,15 +1,17 @@
-"""Run circuits with Braket's SDK. A task is a program set where possible, or else one circuit."""
+"""Translate circuits for Braket's SDK, and run them on its local simulators, one a task."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pennylane as qml
 from braket.circuits import Circuit
 from braket.device_schema import DeviceActionType
-from braket.program_sets import ProgramSet
+from braket.pennylane_plugin.ops import GPi, PRx
+from pennylane.operation import Operator
 
 from pennylane_icans.circuits.circuit import Batch
 from pennylane_icans.sampling.outcomes import Outcomes
@@ -18,18 +20,29 @@ from pennylane_icans.sampling.schedule import Limits
 from pennylane_icans.spending.ledger import Bill
 
 
+class BraketCircuit(NamedTuple):
+    """A circuit of the SDK, and the qubits to read from its results."""
+
+    circuit: Circuit
+    columns: list[int]
+
+
 class Braket(Provider):
-    """Translates circuits for any Braket device, and runs them on a local simulator."""
+    """Builds circuits of only the gates that a Braket device declares.
+
+    Attributes:
+        sdk_device: the device of the SDK that the plugin wraps
+    """
 
     tracker_key = "braket_task_id"
 
     def __init__(self, device: Any, mcm_method: str | None) -> None:
         super().__init__(device, mcm_method)
-        self._service, self._set_size = device._device, device._max_program_set_executables
+        self.sdk_device = device._device
 
     @property
     def label(self) -> str:
-        arn = getattr(self._service, "arn", None)
+        arn = getattr(self.sdk_device, "arn", None)
         return f"{super().label} {arn if isinstance(arn, str) else ''}"
 
     @property
@@ -38,82 +51,102 @@ class Braket(Provider):
 
     def shots_range(self) -> tuple[int, int]:
         """Return the least and the most shots of a circuit."""
-        return self._service.properties.service.shotsRange
+        return self.sdk_device.properties.service.shotsRange
 
     def limits(self, batches: Sequence[Batch]) -> Limits:
+        return self.with_declared_limits(self.task_limits())
+
+    def task_limits(self) -> Limits:
+        """Return what the SDK's device allows a task."""
         least, most = self.shots_range()
-        limits = Limits(max(1, least), min(most, Limits().most_shots), self._set_size or 1)
-        if self._set_size:
-            sets = self._service.properties.action[DeviceActionType.OPENQASM_PROGRAM_SET]
-            limits = limits._replace(
-                least_job_shots=getattr(sets, "minimumTotalShots", None) or 1,
-                most_job_shots=sets.maximumTotalShots,
-                one_count=True,
-            )
-        return self.with_declared_limits(limits)
+        return Limits(max(1, least), min(most, Limits().most_shots), most_circuits=1)
 
     def check(self, request: Request) -> None:
-        self._programs([request])
+        self.circuits([request])
 
     def submit(self, requests: Sequence[Request]) -> BlockingJob:
         return _LocalTask(self, requests)
 
-    def action(self, requests: Sequence[Request]) -> tuple[Any, list[list[int]]]:
-        """Return what one task runs, and the qubits to read from each of its circuits."""
-        programs, qubits = map(list, zip(*self._programs(requests)))
-        if self._set_size:
-            return ProgramSet(programs, shots_per_executable=requests[0].shots), qubits
-        return programs[0], qubits
+    def flip(self, wire: Hashable) -> Operator:
+        wires = [wire]
+        choices = qml.X(wires), qml.RX(np.pi, wires), PRx(np.pi, 0.0, wires), GPi(0.0, wires)
+        return next(filter(self._is_declared, choices), choices[0])
 
-    def _programs(self, requests: Sequence[Request]) -> list[tuple[Any, list[int]]]:
-        programs: list[tuple[Any, list[int]]] = []
-        for k, (operations, request) in enumerate(zip(bind_requests(requests), requests)):
-            before = requests[k - 1]
-            repeated = k and before.angles is request.angles and before.setting is request.setting
-            programs.append(programs[-1] if repeated else self._program(operations, request))
-        return programs
+    def _doing_nothing(self, wire: Hashable) -> list[Operator]:
+        """Return an identity in the device's own gates. Few QPUs have ``i``, and none natively."""
+        wires = [wire]
+        for gate in qml.Identity(wires), qml.RZ(0.0, wires), PRx(0.0, 0.0, wires):
+            if self._is_declared(gate):
+                return [gate]
+        return self.native_gates([self.flip(wire), self.flip(wire)])
 
-    def _program(self, operations: list[Any], request: Request) -> tuple[Any, list[int]]:
-        """Return the Braket circuit of a request, and the qubits to read from its results."""
-        body, basis, wires = self.native_circuit(operations, request.setting)
-        plugin, observable = self.device, request.setting.measurement.obs
+    def _is_declared(self, gate: Operator) -> bool:
+        return gate.name in self.device.capabilities.operations
+
+    def circuits(self, requests: Sequence[Request]) -> list[BraketCircuit]:
+        """Return the circuit of each request. One that is repeated is translated only once."""
+        circuits: list[BraketCircuit] = []
+        for index, (operations, request) in enumerate(zip(bind_requests(requests), requests)):
+            if index > 0 and _is_repeat(request, requests[index - 1]):
+                circuits.append(circuits[-1])
+            else:
+                circuits.append(self._circuit(operations, request))
+        return circuits
+
+    def _circuit(self, operations: list[Operator], request: Request) -> BraketCircuit:
+        native = self.native_circuit(operations, request.setting)
+        plugin = self.device
+        observable = request.setting.measurement.obs
         if plugin._noise_model and observable is not None and observable.pauli_rep is None:
             # The plugin applies its noise model to the basis change of Pauli words alone.
             ideal = copy.copy(plugin)
             ideal._noise_model = None
-            program = plugin.apply(body) + ideal.apply(basis, apply_identities=False)
+            circuit = plugin.apply(
+                self._padded(native.body, native.measured), apply_identities=False
+            )
+            circuit += ideal.apply(native.basis_change, apply_identities=False)
         else:
-            program = plugin.apply(body + basis)
+            gates = self._padded(native.body + native.basis_change, native.measured)
+            circuit = plugin.apply(gates, apply_identities=False)
         if plugin._verbatim:
-            program = Circuit().add_verbatim_box(program)
-        return program, plugin.wires.indices(wires)
+            circuit = Circuit().add_verbatim_box(circuit)
+        return BraketCircuit(circuit, plugin.wires.indices(native.measured))
+
+    def _padded(self, gates: list[Operator], measured: list[Hashable]) -> list[Operator]:
+        """Give a gate to each idle wire that needs one, since Braket reads only those that have."""
+        wires = self.device.wires
+        used = {wire for gate in gates for wire in gate.wires}
+        needed = set(measured)
+        action = self.sdk_device.properties.action[DeviceActionType.OPENQASM]
+        if action.requiresContiguousQubitIndices:
+            needed = set(wires[: max(wires.indices(list(used | needed))) + 1])
+        idle = [wire for wire in wires if wire in needed and wire not in used]
+        return gates + [gate for wire in idle for gate in self._doing_nothing(wire)]
 
 
-def outcomes_of_task(result: Any, qubits: Sequence[list[int]]) -> list[Outcomes]:
-    """Return the outcomes of each circuit of a task, on the given qubits of each."""
-    entries = [result] if hasattr(result, "measurements") else [program[0] for program in result]
-    outcomes = []
-    for entry, own in zip(entries, qubits, strict=True):
-        samples = np.zeros((0, len(own)))  # A program set may have failed in part.
-        if hasattr(entry, "measurements"):
-            columns = [list(entry.measured_qubits).index(qubit) for qubit in own]
-            samples = np.asarray(entry.measurements)[:, columns]
-        outcomes.append(Outcomes.of_samples(samples, len(own)))
-    return outcomes
+def _is_repeat(request: Request, previous: Request) -> bool:
+    return request.angles is previous.angles and request.setting is previous.setting
+
+
+def outcomes_of_task(result: Any, columns: list[int]) -> Outcomes:
+    """Return the outcomes of a task of one circuit, on the given qubits."""
+    positions = [list(result.measured_qubits).index(qubit) for qubit in columns]
+    return Outcomes.of_samples(np.asarray(result.measurements)[:, positions], len(columns))
 
 
 class _LocalTask(BlockingJob):
     def __init__(self, provider: Braket, requests: Sequence[Request]) -> None:
         super().__init__(requests)
-        self._provider, (self._action, self._qubits) = provider, provider.action(requests)
+        self._provider = provider
+        (self._circuit,) = provider.circuits(requests)
 
     def wait(self) -> None:
-        task = self._provider.device._run_task(self._action, shots=self.bill.shots)
+        task = self._provider.device._run_task(self._circuit.circuit, shots=self.bill.shots)
         self._result = task.result()
-        self._provider.track([request.shots for request in self.requests], task.id)
+        self._provider.track([self.bill.shots], task.id)
 
     def outcomes(self) -> list[Outcomes]:
-        return outcomes_of_task(self._result, self._qubits)
+        return [outcomes_of_task(self._result, self._circuit.columns)]
 
     def abandon(self, interrupted: bool) -> Bill:
         return Bill()

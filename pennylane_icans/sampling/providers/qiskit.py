@@ -41,7 +41,6 @@ class _DeviceCache:
     transpiled: Memo[Transpiled] = field(default_factory=lambda: Memo(4096))
     #: The physical qubit of each wire, by pattern. It is empty if the backend needs no layout.
     layouts: dict[str, list[int]] = field(default_factory=dict)
-    seeds: np.random.Generator | None = None
     warnings: set[str] = field(default_factory=set)
 
 
@@ -218,15 +217,11 @@ class QiskitProvider(Provider):
                 "an initial_layout that avoids them."
             )
 
-    def fresh_seed(self, seed: int | None) -> int | None:
-        """Derive a seed for one job, since a simulator with a fixed seed repeats its samples."""
+    def job_seed(self, seed: int | None) -> int | None:
+        """Return the seed of the next job, if the device or else its backend has a fixed one."""
         if seed is None:
             seed = getattr(self.device.backend.options, "seed_simulator", None)
-        if seed is None:
-            return None
-        if self._cache.seeds is None:
-            self._cache.seeds = np.random.default_rng(seed)
-        return int(self._cache.seeds.integers(1, 2**62))
+        return None if seed is None else self.fresh_seed(seed)
 
 
 class QiskitJob(BlockingJob):

@@ -88,7 +88,7 @@ class QiskitBackend(QiskitProvider):
         options.update(shots=shots, memory=False)
         if hasattr(plugin, "next_seed"):
             options["seed_simulator"] = plugin.next_seed()
-        elif seed := self.fresh_seed(options.get("seed_simulator")):
+        elif seed := self.job_seed(options.get("seed_simulator")):
             options["seed_simulator"] = seed
         return options
 

@@ -84,7 +84,7 @@ class QiskitRuntime(QiskitProvider):
         pubs = self.pubs(requests)
         options = self.options()
         given = options.simulator.seed_simulator
-        if seed := self.fresh_seed(given if isinstance(given, int) else None):
+        if seed := self.job_seed(given if isinstance(given, int) else None):
             options.simulator.seed_simulator = seed
         return _SamplerJob(self, requests, pubs, self.run(pubs, requests[0].shots, options))
 

@@ -14,12 +14,22 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from pennylane_icans.errors import warn
 from pennylane_icans.progress import Status
-from pennylane_icans.sampling.outcomes import Outcomes
 from pennylane_icans.sampling.providers.base import Request
+from pennylane_icans.sampling.remote.failures import (
+    Backoff,
+    Failure,
+    Missing,
+    NoAnswer,
+    Retry,
+    RetryWithBackoff,
+    ServiceRefusal,
+    ask_once,
+    sort_failure,
+)
 from pennylane_icans.sampling.remote.price_audit import PriceAudit
 from pennylane_icans.sampling.remote.receipts import Receipts
 from pennylane_icans.sampling.remote.service import (
@@ -27,19 +37,16 @@ from pennylane_icans.sampling.remote.service import (
     DONE,
     FINAL_STATES,
     QUEUED,
+    JobReport,
+    PreparedJob,
     RemoteJob,
     RemoteProvider,
     Ticket,
 )
 from pennylane_icans.spending.ledger import Bill, Ledger, Prices
 
-T = TypeVar("T")
-
-#: A read that fails is tried again for this many seconds, after delays that double.
-PATIENCE = 600.0
-_FIRST_DELAY, _LONGEST_DELAY = 0.5, 60.0
-#: The seconds between two looks at a job that has not ended. They grow by half each time.
-_FIRST_POLL, _LONGEST_POLL = 0.1, 10.0
+#: The seconds before the second look at a job that has not ended. They grow by half each time.
+_FIRST_POLL = 0.1
 #: A service may list a new job late, so it is asked again after these delays before "no" counts.
 _SEARCH_DELAYS = 2.0, 8.0
 
@@ -98,77 +105,121 @@ class Courier:
             for ticket in self.receipts.tickets_of(self.provider):
                 job = self._search(ticket)
                 if job is not None:
-                    ticket = self._count(ticket, ticket.bill, job.id)
-                    self._collect(ticket, job, is_resumed=True)
+                    self._collect(self._count(ticket, ticket.bill, job.id), job, is_resumed=True)
                 elif ticket.id:
                     self._give_up(ticket, "is unknown to the service, or to this account")
                 else:
-                    self._close(ticket, Bill())
+                    self._count(ticket, Bill())
 
     def _send(self, requests: Sequence[Request], keys: Sequence[str]) -> tuple[Ticket, RemoteJob]:
-        prepared, price_left = self.provider.prepare(requests), self.account.price_left
-        tag, ordered = f"icans-{secrets.token_hex(8)}", [keys[k] for k in prepared.order]
-        machine, shots = self.provider.machine, requests[0].shots
-        ticket = Ticket(machine, tag, ordered, shots, prepared.columns, time.time())
-        self.receipts.tickets.append(ticket)
+        prepared = self.provider.prepare(requests)
+        price_left = self.account.price_left
+        ticket = Ticket(
+            machine=self.provider.machine,
+            tag=f"icans-{secrets.token_hex(8)}",
+            keys=[keys[index] for index in prepared.order],
+            shots=requests[0].shots,
+            columns=prepared.columns,
+            sent=time.time(),
+        )
+        unanswered = self.receipts.unanswered_like(ticket)
+        if unanswered is None:
+            self.receipts.tickets.append(ticket)
+        else:  # By the same tag, a service can tell that it has this job after all.
+            ticket = unanswered
         ticket = self._count(ticket, ticket.bill)
+
+        def withdraw() -> None:
+            uncounted = self._count(ticket, Bill())
+            if unanswered is None:
+                self.receipts.tickets.remove(uncounted)
+
         try:
             self._save()
         except BaseException:
-            self._close(ticket, Bill())
+            withdraw()
             raise
-        try:
-            job = self.provider.send(prepared, ticket, price_left)
-        except Exception:
-            if (found := self._search(ticket)) is None:
-                self._count(ticket, Bill())  # The ticket stays, so the next attempt looks again.
-                raise
-            job = found
-        ticket = self._count(ticket, ticket.bill, job.id)
+        job = self._deliver(prepared, ticket, price_left, withdraw)
+        accepted = self._count(ticket, ticket.bill, job.id)
         self._save()
-        return ticket, job
+        return accepted, job
+
+    def _deliver(
+        self, prepared: PreparedJob, ticket: Ticket, price_left: float, withdraw: Callable[[], None]
+    ) -> RemoteJob:
+        """Hand a job to the service. ``withdraw`` is called if it has certainly not arrived."""
+        backoff = Backoff()
+        while True:
+            try:
+                return self.provider.send(prepared, ticket, price_left)
+            except Exception as error:
+                failure = sort_failure(error, self.provider.http_status(error), is_read=False)
+                if failure is Failure.UNKNOWN:
+                    if job := self._search(ticket):
+                        return job
+                    self._count(
+                        ticket, Bill()
+                    )  # The ticket stays, so the next attempt looks again.
+                    raise
+                if not backoff.allows(failure):
+                    withdraw()
+                    raise ServiceRefusal(
+                        f"The service refused a job for {self.provider.name} ({error}). Nothing is "
+                        "counted for it. Remove the cause, and repeat the call."
+                    ) from error
+            self._show(ticket, "the service is busy, sending again")
+            backoff.wait()
 
     def _save(self) -> None:
         if self.watch.save is not None:
             self.watch.save()
 
+    def _retry(self, ticket: Ticket) -> Retry:
+        return RetryWithBackoff(ticket.name, self.provider.http_status, partial(self._show, ticket))
+
     def _search(self, ticket: Ticket) -> RemoteJob | None:
-        for delay in (*_SEARCH_DELAYS, None):
-            job = self.provider.find(ticket, partial(self._read, ticket))
-            if job is not None or delay is None:
-                break
+        retry = self._retry(ticket)
+        find = partial(self.provider.find, ticket, retry)
+        for delay in _SEARCH_DELAYS:
+            if job := retry(find):
+                return job
             time.sleep(delay)
-        return job
+        return retry(find)
 
     def _collect(self, ticket: Ticket, job: RemoteJob, is_resumed: bool = False) -> None:
         """Wait for a job and close its ticket. One that failed is an error, unless it is old."""
         state = self._final_state(ticket, job)
-        if state != DONE:
-            ticket = self._close(ticket, *self._read(ticket, lambda: job.remains(ticket)))
-            if is_resumed:
-                return
-            raise RuntimeError(
-                f"The job {job.id} on {self.provider.device.name} ended as {state} "
-                f"({self._read(ticket, job.reason) or 'the service gives no reason'}), and "
-                f"{ticket.counted.shots:,} shots are counted for it. Repeat the call, which sends "
-                "only what is missing."
-            )
+        retry = self._retry(ticket)
         try:
-            outcomes = self._read(ticket, lambda: _all_outcomes(ticket, job))
-        except ConnectionError:
-            if not (is_resumed and self._answers(ticket)):
-                raise
-            self._give_up(ticket, "is done, but the service no longer gives its results")
+            report = retry(partial(_complete_report, job, ticket, retry))
+        except (ServiceRefusal, NoAnswer) as error:
+            if is_resumed and isinstance(error, Missing):
+                self._give_up(ticket, "has ended, but the service no longer gives its results")
+                return
+            if state != DONE:
+                error.add_note(f"The job ended as {state} ({job.reason()}).")
+            raise
+        self._close(ticket, report)
+        if report.failure is None:
+            self.audit.compare_bill(self.provider, job.id, report.bill, self.account.prices)
             return
-        self._close(ticket, ticket.bill, outcomes)
-        seconds = None
-        with suppress(Exception):  # The comparison can do without one job.
-            seconds = job.seconds_billed()
-        self.audit.compare_bill(ticket.bill, seconds, self.account.prices)
+
+        ending = "failed in part" if state == DONE else f"ended as {state}"
+        message = (
+            f"The job {job.id} on {self.provider.name} {ending} "
+            f"({report.failure or 'the service gives no reason'}), and {report.bill.shots:,} shots "
+            "are counted for it."
+        )
+        if not is_resumed:
+            raise RuntimeError(f"{message} Repeat the call, which sends only what is missing.")
+        if state != CANCELLED:
+            warn(f"{message} What is missing is sent again.")
 
     def _final_state(self, ticket: Ticket, job: RemoteJob) -> str:
-        delay, waited = _FIRST_POLL, 0.0
-        while (state := self._read(ticket, job.state)) not in FINAL_STATES:
+        retry = self._retry(ticket)
+        delay = _FIRST_POLL
+        waited = 0.0
+        while (state := retry(job.state)) not in FINAL_STATES:
             if waited >= self.provider.timeout:
                 raise TimeoutError(
                     f"The job {job.id} is still {state} after the device's timeout of "
@@ -177,35 +228,13 @@ class Courier:
                 )
             self._show(ticket, state)
             time.sleep(delay)
-            delay, waited = min(1.5 * delay, _LONGEST_POLL), waited + delay
+            waited += delay
+            delay = min(1.5 * delay, self.provider.longest_poll)
         return state
-
-    def _read(self, ticket: Ticket, read: Callable[[], T]) -> T:
-        """Ask the service something about a job, again and again for up to ``PATIENCE``."""
-        delay, waited = _FIRST_DELAY, 0.0
-        while True:
-            try:
-                return read()
-            except Exception as error:
-                if waited >= PATIENCE:
-                    raise ConnectionError(
-                        f"The service gave no usable answer about the job {ticket.id or ticket.tag}"
-                        f" for {PATIENCE / 60:g} minutes ({error!r}). The job is counted. Repeat "
-                        "the step, or resume the run: that fetches it, and does not send it again."
-                    ) from error
-                self._show(ticket, f"no answer ({type(error).__name__}), asking again")
-            time.sleep(delay)
-            delay, waited = min(2 * delay, _LONGEST_DELAY), waited + delay
-
-    def _answers(self, ticket: Ticket) -> bool:
-        with suppress(Exception):
-            self.provider.find(ticket, lambda ask: ask())
-            return True
-        return False
 
     def _show(self, ticket: Ticket, state: str) -> None:
         waited = timedelta(seconds=max(0, round(time.time() - ticket.sent)))
-        self.watch.status.show(f"job {ticket.id or ticket.tag}: {state}", f"waited {waited}")
+        self.watch.status.show(f"job {ticket.name}: {state}", f"waited {waited}")
 
     def _count(self, ticket: Ticket, bill: Bill, job_id: str = "") -> Ticket:
         """Make ``bill`` what the ledger holds for a job. Return the ticket that says so."""
@@ -214,18 +243,16 @@ class Courier:
         self.receipts.replace(ticket, counted)
         return counted
 
-    def _close(self, ticket: Ticket, bill: Bill, outcomes: Sequence[Outcomes] = ()) -> Ticket:
-        merged = [found.merged() for found in outcomes]
-        ticket = self._count(ticket, bill)
-        self.receipts.tickets.remove(ticket)
-        for key, found in zip(ticket.keys, merged):
-            self.receipts.add(key, found)
-        if bill.calls:
-            self.provider.track([ticket.shots] * bill.circuits, ticket.id)
-        return ticket
+    def _close(self, ticket: Ticket, report: JobReport) -> None:
+        merged = [outcomes.merged() for outcomes in report.outcomes]
+        self.receipts.tickets.remove(self._count(ticket, report.bill))
+        for key, outcomes in zip(ticket.keys, merged):
+            self.receipts.add(key, outcomes)
+        if report.bill.calls:
+            self.provider.track([ticket.shots] * report.bill.circuits, ticket.id)
 
     def _give_up(self, ticket: Ticket, cause: str) -> None:
-        self._close(ticket, ticket.counted)
+        self._close(ticket, JobReport(ticket.counted))
         warn(
             f"The saved job {ticket.id} {cause}. Its {ticket.counted.shots:,} shots stay counted, "
             "and its circuits are sent again."
@@ -245,17 +272,19 @@ class Courier:
             self.watch.status.clear()
 
     def _cancel_if_queued(self, ticket: Ticket) -> None:
-        if (job := self.provider.find(ticket, lambda ask: ask())) is None:
+        job = self.provider.find(ticket, ask_once)
+        if job is None:
             return
         ticket = self._count(ticket, ticket.bill, job.id)
         if job.state() == QUEUED:
             job.cancel()
             if job.state() == CANCELLED:
-                self._close(ticket, *job.remains(ticket))
+                self._close(ticket, job.report(ticket, ask_once))
 
 
-def _all_outcomes(ticket: Ticket, job: RemoteJob) -> list[Outcomes]:
-    outcomes = job.outcomes(ticket)
-    if len(outcomes) != len(ticket.keys):
-        raise ValueError(f"the reply holds {len(outcomes)} of {len(ticket.keys)} circuits")
-    return outcomes
+def _complete_report(job: RemoteJob, ticket: Ticket, retry: Retry) -> JobReport:
+    report = job.report(ticket, retry)
+    received = len(report.outcomes)
+    if received != len(ticket.keys) and (received or report.failure is None):
+        raise ValueError(f"the reply holds {received} of {len(ticket.keys)} circuits")
+    return report

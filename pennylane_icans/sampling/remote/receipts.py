@@ -57,6 +57,14 @@ class Receipts:
             return []
         return [ticket for ticket in self.tickets if ticket.machine == provider.machine]
 
+    def unanswered_like(self, ticket: Ticket) -> Ticket | None:
+        """Return the ticket of an equal job that seemed not to arrive when it was sent before."""
+        for earlier in self.tickets:
+            is_equal = earlier.keys == ticket.keys and earlier.shots == ticket.shots
+            if is_equal and earlier.machine == ticket.machine and not earlier.id:
+                return earlier
+        return None
+
     def replace(self, old: Ticket, new: Ticket) -> None:
         """Put a later ticket of a job in the place of an earlier one, and keep ``job_ids`` true."""
         self.tickets[self.tickets.index(old)] = new

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from pennylane_icans.sampling.outcomes import Outcomes
 from pennylane_icans.sampling.providers.base import Provider, Request
+from pennylane_icans.sampling.remote.failures import Retry
 from pennylane_icans.spending.ledger import Bill
 
-T = TypeVar("T")
-
 #: The states of a job. A provider passes any other on in its own words, and it is waited out.
-QUEUED, DONE, FAILED, CANCELLED = "queued", "done", "failed", "cancelled"
+QUEUED = "queued"
+DONE = "done"
+FAILED = "failed"
+CANCELLED = "cancelled"
 FINAL_STATES = DONE, FAILED, CANCELLED
 #: The key under which a job carries its tag, where a service has pairs of key and value.
 TAG_KEY = "pennylane-icans"
@@ -24,7 +26,7 @@ class PreparedJob(NamedTuple):
 
     Attributes:
         payload: what the provider's client takes
-        order: the request that each circuit of the results belongs to
+        order: the index of the request that each circuit of the results belongs to
         columns: the qubits to read from each circuit, if the service returns more than those
     """
 
@@ -41,7 +43,7 @@ class Ticket(NamedTuple):
         tag: a random name that the job carries, and that is saved before the job is sent
         keys: the key of each circuit, in the order of the results
         shots: those of each circuit
-        columns: as in the job's ``PreparedJob``
+        columns: as in the ``PreparedJob``
         sent: when it was sent, in seconds since 1970
         id: the service's name for it, or empty if no reply has told that yet
         counted: what the ledger holds for it
@@ -57,9 +59,18 @@ class Ticket(NamedTuple):
     counted: Bill = Bill()
 
     @property
+    def name(self) -> str:
+        """What a message calls the job."""
+        return self.id or self.tag
+
+    @property
     def bill(self) -> Bill:
         """What the job costs if all of it runs."""
-        return Bill(self.shots * len(self.keys), len(self.keys), 1)
+        return self.bill_for(len(self.keys))
+
+    def bill_for(self, circuits: int) -> Bill:
+        """Return what the job costs if so many of its circuits run."""
+        return Bill(self.shots * circuits, circuits, calls=int(circuits > 0))
 
     @property
     def is_billed(self) -> bool:
@@ -67,14 +78,29 @@ class Ticket(NamedTuple):
         return bool(self.id and self.counted.calls)
 
 
-class Retry(Protocol):
-    """Asks a service one thing, and asks again for as long as that may still succeed."""
+class JobReport(NamedTuple):
+    """How a job has ended.
 
-    def __call__(self, ask: Callable[[], T]) -> T: ...
+    Attributes:
+        bill: what the service bills for it
+        outcomes: those of each circuit, without shots where it did not run; empty if none did
+        failure: what the service says of the circuits that did not run; None if all did
+    """
+
+    bill: Bill
+    outcomes: Sequence[Outcomes] = ()
+    failure: str | None = None
+
+
+class ShotPrice(NamedTuple):
+    """The least that a device declares a shot to cost."""
+
+    price: float
+    unit: str
 
 
 class RemoteJob:
-    """A job at a service. Each method asks the service once, and may be called again if it raises.
+    """A job at a service. A method that raises may be called again.
 
     Attributes:
         id: the service's name for the job
@@ -83,28 +109,24 @@ class RemoteJob:
     id: str
 
     def state(self) -> str:
-        """Return the state of the job now."""
+        """Ask the service for the state of the job."""
         raise NotImplementedError
 
-    def outcomes(self, ticket: Ticket) -> list[Outcomes]:
-        """Return the outcomes of each circuit of a job that is done, or nothing if none came."""
+    def reason(self) -> str:
+        """Return what the latest answer to ``state`` said of a failure, which may be nothing."""
         raise NotImplementedError
 
-    def remains(self, ticket: Ticket) -> tuple[Bill, list[Outcomes]]:
-        """Return what is billed for a failed or cancelled job, and any outcomes that it left."""
+    def report(self, ticket: Ticket, retry: Retry) -> JobReport:
+        """Fetch the bill and the results, once ``state`` has found that the job has ended.
+
+        Raises:
+            HttpError: with the status 404, if the job is done and the service has no results
+        """
         raise NotImplementedError
 
     def cancel(self) -> None:
         """Ask the service to cancel the job. Only ``state`` tells whether it has."""
         raise NotImplementedError
-
-    def reason(self) -> str | None:
-        """Return what the service said of a failure."""
-        raise NotImplementedError
-
-    def seconds_billed(self) -> float | None:
-        """Return the time that the service bills for the job, if it reports that."""
-        return None
 
 
 class RemoteProvider(Provider):
@@ -114,6 +136,10 @@ class RemoteProvider(Provider):
     timeout = math.inf
     #: How many jobs may wait at the service at once.
     in_flight = 1
+    #: The most seconds between two looks at a job that has not ended.
+    longest_poll = 10.0
+    #: Whether the time between jobs is billed too.
+    is_in_session = False
 
     @property
     def machine(self) -> str:
@@ -121,9 +147,21 @@ class RemoteProvider(Provider):
         return self.label
 
     @property
-    def least_shot_price(self) -> tuple[float, str] | None:
-        """The least that the device declares a shot to cost, and the unit of that price."""
+    def least_shot_price(self) -> ShotPrice | None:
+        """What the device declares of the price of a shot, if anything."""
         return None
+
+    @property
+    def usual_prices(self) -> str | None:
+        """The prices to suggest to a user who gave none; None unless it is a real machine."""
+        return None
+
+    def http_status(self, error: Exception) -> int | None:
+        """Return the status that an error of the provider's client stands for, if any.
+
+        A request that the client itself rejects counts as 400, and a lost connection as 503.
+        """
+        raise NotImplementedError
 
     def prepare(self, requests: Sequence[Request]) -> PreparedJob:
         """Translate requests with equal shots into one job. Nothing is sent."""
@@ -139,6 +177,10 @@ class RemoteProvider(Provider):
     def find(self, ticket: Ticket, retry: Retry) -> RemoteJob | None:
         """Return the job that carries the ticket's tag, or None if the service says it has none.
 
-        Each question goes through ``retry``, so that a fault loses only one page of a search.
+        A search asks for each page through ``retry``, so that a fault does not begin it anew.
         """
         raise NotImplementedError
+
+    def seconds_billed(self, job_id: str) -> float | None:
+        """Return the time that the service bills for a job, if it reports that and knows it yet."""
+        return None

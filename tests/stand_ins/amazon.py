@@ -247,17 +247,15 @@ class BraketService(Service):
             return _reply("poll", **fields)
 
     def search_quantum_tasks(self, **request):
-        """Gives two tasks a page, the oldest first, so that a search must turn pages."""
+        """Gives the oldest first, so that a search must turn pages."""
         with self.call("search"):
             _check_request("search", request)
             assert {one["name"] for one in request["filters"]} == {"deviceArn", "createdAt"}
             if "nextToken" not in request:
                 self._listing = self.listed()[::-1]
-            start = int(request.get("nextToken", 0))
-            names = self._listing[start : start + 2]
+            names, token = self.page(self._listing, request.get("nextToken"))
             page = [self._summary(name, self.jobs[name].state) for name in names]
-            token = {"nextToken": str(start + 2)} if start + 2 < len(self._listing) else {}
-            return _reply("search", quantumTasks=page, **token)
+            return _reply("search", quantumTasks=page, **({"nextToken": token} if token else {}))
 
     def cancel_quantum_task(self, quantumTaskArn):
         with self.call("cancel"):

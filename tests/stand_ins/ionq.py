@@ -130,15 +130,12 @@ class IonQService(Service):
             return self._reply(self._described(name, self.job(name).look()))
 
     def _search(self, params):
-        """Gives two jobs a page, so that a search may have to turn pages."""
         with self.call("search"):
             if "next" not in params:
                 self._listing = self.listed()
-            start = int(params.get("next", 0))
-            names = self._listing[start : start + 2]
+            names, token = self.page(self._listing, params.get("next"))
             jobs = [self._described(name, self.jobs[name].state) for name in names]
-            has_more = start + 2 < len(self._listing)
-            return self._reply({"jobs": jobs, "next": str(start + 2) if has_more else None})
+            return self._reply({"jobs": jobs, "next": token})
 
     def _results(self, name):
         with self.call("results"):

@@ -1,6 +1,7 @@
 """What the stand-ins share: their jobs, their bill and their faults."""
 
 import contextlib
+import math
 import time
 import zlib
 from collections import Counter
@@ -121,6 +122,13 @@ class Service:
         for job in self.jobs.values():
             job.unlisted = max(0, job.unlisted - 1)
         return names
+
+    def page(self, listing, token):
+        """Return a page of a search and the token of the next. Even a short list has several."""
+        size = max(2, math.ceil(len(listing) / 4))
+        start = int(token or 0)
+        end = start + size
+        return listing[start:end], str(end) if end < len(listing) else None
 
     def cancel(self, name):
         job = self.job(name)

@@ -59,7 +59,8 @@ class Broadcast:
             return None
 
         has_channels = any(isinstance(op, Channel) for tape in tapes for op in tape.operations)
-        is_mixed = has_channels or isinstance(device, qml.devices.DefaultMixed)
+        has_noise = has_channels or getattr(device, "noise", None) is not None
+        is_mixed = has_noise or isinstance(device, qml.devices.DefaultMixed)
         state_size = 4**qubits if is_mixed else 2**qubits
         outcomes = sum(2**setting.width for setting in settings)
         chunk_size = max(1, _CHUNK_ENTRIES // max(state_size, outcomes))

@@ -7,33 +7,20 @@ each shifted circuit costs only its own gate between the two.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import reduce
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from pennylane_icans.circuits.circuit import Circuit, Shifts
-from pennylane_icans.operators import pauli_basis
 from pennylane_icans.simulator import density_kernels as kernels
 from pennylane_icans.simulator.indexing import class_labels, offsets
-from pennylane_icans.simulator.lowering import Primitive, Unsupported
+from pennylane_icans.simulator.lowering import Unsupported
+from pennylane_icans.simulator.transfer import Transfer, fuse
 
 _MOST_BYTES = 1 << 30
 #: The Pauli components of the projectors on 0 and 1.
 _PROJECTORS = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
-
-
-@dataclass
-class _Transfer:
-    """``sum(cos(frequencies[j] * angle + phases[j]) * matrices[j])``."""
-
-    wires: tuple[Any, ...]
-    matrices: np.ndarray
-    frequencies: list[float]
-    phases: list[float]
-    slot: int
 
 
 class DensityProgram:
@@ -43,13 +30,13 @@ class DensityProgram:
         self,
         circuit: Circuit,
         wires: list[Any],
-        body: list[Primitive],
-        bases: list[list[Primitive]],
+        body: list[Transfer],
+        bases: list[list[Transfer]],
         shifts: Shifts,
         shared: np.ndarray,
     ) -> None:
         classes = circuit.readout.classes
-        gates = _fuse([_transfer(primitive) for primitive in body])
+        gates = fuse(body)
         kept = len(set(shifts.slot[shared].tolist())) + 3 * len(classes.prior) + 2
         if 8 * 4 ** len(wires) * kept > _MOST_BYTES:
             raise Unsupported
@@ -60,7 +47,7 @@ class DensityProgram:
         effects = []
         for labels, span, basis in zip(class_labels(circuit.readout, wires), classes.spans, bases):
             effect = _effects(labels == np.arange(span.start, span.stop)[:, None], len(wires))
-            code = _pack(_fuse([_transfer(primitive) for primitive in basis]), wires)
+            code = _pack(fuse(basis), wires)
             kernels.pull_back(*code, effect.reshape(-1))
             effects.append(effect)
         self._final_effects = np.vstack(effects)
@@ -82,56 +69,6 @@ class DensityProgram:
         kernels.sweep(*self._code, *reading, angles, self._rows, self._shifts, out)
 
 
-def _transfer(primitive: Primitive) -> _Transfer:
-    """Return the Pauli transfer matrix of a primitive, as a Fourier series in its angle."""
-    basis = pauli_basis(len(primitive.wires))
-    flat = basis.reshape(len(basis), -1)
-
-    def sandwich(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return flat.conj() @ np.kron(left, right.conj()) @ flat.T / len(left)
-
-    steady = sum(sandwich(matrix, matrix) for matrix in primitive.matrices)
-    matrices, frequencies, phases = [np.real(steady)], [0.0], [0.0]
-    if primitive.slot >= 0:
-        waves: dict[float, Any] = {}
-        terms = list(zip(primitive.frequencies, primitive.matrices))
-        for (high, left), (low, right) in product(terms, repeat=2):
-            if high > low:
-                gap = round(high - low, 14)
-                waves[gap] = waves.get(gap, 0) + 2 * sandwich(left, right)
-        for gap, wave in waves.items():
-            matrices += [wave.real, wave.imag]
-            frequencies += [gap, gap]
-            phases += [0.0, np.pi / 2]
-    return _Transfer(primitive.wires, np.array(matrices), frequencies, phases, primitive.slot)
-
-
-def _fuse(gates: list[_Transfer]) -> list[_Transfer]:
-    """Multiply each fixed map into a neighbour that acts on all of its wires."""
-    for backwards in (False, True):
-        kept: list[_Transfer] = []
-        latest: dict[Any, _Transfer] = {}
-        for gate in gates:
-            host = latest.get(gate.wires[0])
-            if host and gate.slot < 0 and all(latest.get(wire) is host for wire in gate.wires):
-                matrix = _embed(gate, host.wires)
-                host.matrices = host.matrices @ matrix if backwards else matrix @ host.matrices
-            else:
-                kept.append(gate)
-                latest.update(dict.fromkeys(gate.wires, gate))
-        gates = kept[::-1]
-    return gates
-
-
-def _embed(gate: _Transfer, wires: tuple[Any, ...]) -> np.ndarray:
-    """Return the transfer matrix of a fixed map on a larger set of wires."""
-    rest = [wire for wire in wires if wire not in gate.wires]
-    order = offsets([*gate.wires, *rest], list(wires), 4)
-    matrix = np.empty((len(order), len(order)))
-    matrix[order[:, None], order] = np.kron(gate.matrices[0], np.eye(4 ** len(rest)))
-    return matrix
-
-
 def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
     """Return the (classes, Paulis) components of the projector on each class of basis states."""
     effects = members.astype(float).reshape(-1, *[2] * qubits)
@@ -140,7 +77,7 @@ def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
     return np.ascontiguousarray(effects.reshape(len(members), -1))
 
 
-def _pack(gates: list[_Transfer], wires: list[Any]) -> tuple[np.ndarray, ...]:
+def _pack(gates: list[Transfer], wires: list[Any]) -> tuple[np.ndarray, ...]:
     rows, coefficients = [], [np.zeros(0)]
     places: list[int] = []
     waves: list[tuple[float, float]] = []

@@ -10,10 +10,10 @@ import numpy as np
 from pennylane_icans.circuits.readout import Readout
 
 
-def offsets(own: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:
-    """Return the flat index of each basis state of the wires ``own``, with other digits zero."""
+def offsets(chosen: Sequence[Any], wires: list[Any], base: int) -> np.ndarray:
+    """Return the flat index of each basis state of the wires ``chosen``, with other digits zero."""
     result = np.zeros(1, dtype=np.int64)
-    for wire in own:
+    for wire in chosen:
         stride = base ** (len(wires) - 1 - wires.index(wire))
         result = np.add.outer(result, stride * np.arange(base)).ravel()
     return result

@@ -11,7 +11,6 @@ import pennylane as qml
 from pennylane.operation import Channel
 from scipy.sparse import issparse
 
-from pennylane_icans.circuits.circuit import Circuit
 from pennylane_icans.operators import IDLE_GATES, parameters, with_parameters
 
 Rewrite = Callable[[Any], list[Any]]
@@ -33,17 +32,6 @@ class Primitive:
     matrices: np.ndarray
     frequencies: np.ndarray
     slot: int = -1
-
-
-def lower(circuit: Circuit, rewrite: Rewrite, most_wires: int, start: int = 0) -> list[Primitive]:
-    """Return the primitives of a circuit's operations from ``start`` on, after ``rewrite``."""
-    primitives, slots = [], circuit.slots_by_gate
-    for index, op in enumerate(circuit.operations[start:], start):
-        if index in slots:
-            primitives += _lower_rotations(op, slots[index], rewrite, most_wires)
-        else:
-            primitives += lower_fixed(rewrite(op), most_wires)
-    return primitives
 
 
 def lower_fixed(operations: Iterable[Any], most_wires: int) -> list[Primitive]:
@@ -81,7 +69,7 @@ def _fixed(op: Any) -> Primitive:
     return Primitive(tuple(op.wires), np.array(matrices, dtype=complex), np.zeros(len(matrices)))
 
 
-def _lower_rotations(
+def lower_rotations(
     op: Any, slots: list[int], rewrite: Rewrite, most_wires: int
 ) -> list[Primitive]:
     """Decompose at several angles, to find how the angles of the parts follow from them."""
@@ -98,7 +86,7 @@ def _lower_rotations(
     primitives = []
     for leaves in zip(*versions):
         first, values = leaves[0], list(map(parameters, leaves))
-        if all(np.array_equal(a, b) for own in values for a, b in zip(own, values[0])):
+        if all(np.array_equal(a, b) for version in values for a, b in zip(version, values[0])):
             primitives.append(_fixed(first))
             continue
         if isinstance(first, Channel) or len(values[0]) != 1 or np.ndim(values[0][0]):

@@ -140,17 +140,17 @@ def _columns(body: list[Primitive], shifts: Shifts, shared: np.ndarray) -> tuple
     for row in shared.tolist():
         by_slot.setdefault(int(shifts.slot[row]), []).append(row)
     for gate, primitive in enumerate(body):
-        own = by_slot.get(primitive.slot, [])
-        if own and len(primitive.frequencies) == 2:
+        gate_rows = by_slot.get(primitive.slot, [])
+        if gate_rows and len(primitive.frequencies) == 2:
             gap = primitive.frequencies[1] - primitive.frequencies[0]
-            columns.append((gate, len(rows), len(rows) + len(own)))
+            columns.append((gate, len(rows), len(rows) + len(gate_rows)))
             column_shifts.append(np.pi / gap)
             phase = np.exp(-1j * primitive.frequencies[0] * np.pi / gap)
-            turns = np.exp(1j * gap * shifts.shift[own])
+            turns = np.exp(1j * gap * shifts.shift[gate_rows])
             weights += [((1 + turn) / 2, phase * (1 - turn) / 2) for turn in turns]
-            rows += own
+            rows += gate_rows
             continue
-        for row in own:
+        for row in gate_rows:
             columns.append((gate, len(rows), len(rows) + 1))
             column_shifts.append(shifts.shift[row])
             weights.append((0, 1))

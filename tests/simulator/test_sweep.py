@@ -119,6 +119,7 @@ for task in Task("ising-10"), Task("heisenberg", "melbourne"):
 """
 
 
+@pytest.mark.slow
 def test_kernels_give_the_same_bits_when_compiled_and_when_loaded(tmp_path):
     pytest.importorskip("pennylane_qiskit")
     here = Path(__file__).parent

@@ -15,6 +15,7 @@ from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
 from pennylane_icans.benchmarks.speed.frameworks import frameworks
 from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
+from pennylane_icans.benchmarks.speed.noisy_call import call
 from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.benchmarks.tasks.models import model
@@ -249,5 +250,17 @@ def lean(rounds: int) -> str:
     return f"{race(calls, [*ratios, (slow, fast)], rounds)}\n\n{planning}"
 
 
-_PARTS = (heisenberg, shots, ising, lean, frameworks, melbourne, growth, rows, surrogate, memory)
+_PARTS = (
+    heisenberg,
+    shots,
+    ising,
+    lean,
+    frameworks,
+    melbourne,
+    call,
+    growth,
+    rows,
+    surrogate,
+    memory,
+)
 PARTS = {part.__name__: part for part in _PARTS}

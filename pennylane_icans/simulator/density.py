@@ -78,7 +78,8 @@ def _effects(members: np.ndarray, qubits: int) -> np.ndarray:
 
 
 def _pack(gates: list[Transfer], wires: list[Any]) -> tuple[np.ndarray, ...]:
-    rows, coefficients = [], [np.zeros(0)]
+    rows = []
+    coefficients = [np.zeros(0)]
     places: list[int] = []
     waves: list[tuple[float, float]] = []
     entries = size = 0

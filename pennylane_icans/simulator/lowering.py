@@ -85,7 +85,8 @@ def lower_rotations(
         raise Unsupported
     primitives = []
     for leaves in zip(*versions):
-        first, values = leaves[0], list(map(parameters, leaves))
+        first = leaves[0]
+        values = list(map(parameters, leaves))
         if all(np.array_equal(a, b) for version in values for a, b in zip(version, values[0])):
             primitives.append(_fixed(first))
             continue
@@ -106,7 +107,8 @@ def _rotations(op: Any, slots: list[int], slopes: np.ndarray, offset: float) -> 
     eigenvalues, vectors = np.linalg.eigh(generator)
     _, first, level = np.unique(np.round(eigenvalues, 9), return_index=True, return_inverse=True)
     spaces = [vectors[:, level == e] for e in range(len(first))]
-    projectors, levels = np.array([v @ v.conj().T for v in spaces]), eigenvalues[first]
+    projectors = np.array([space @ space.conj().T for space in spaces])
+    levels = eigenvalues[first]
     if abs(offset) > 1e-14:
         fixed = np.tensordot(np.exp(1j * levels * offset), projectors, 1)
         yield Primitive(tuple(op.wires), fixed[None], np.zeros(1))

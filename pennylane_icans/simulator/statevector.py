@@ -105,7 +105,9 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
         matrices = np.where(np.abs(primitive.matrices) > 1e-15, primitive.matrices, 0)
         count, component = connected_components(np.abs(matrices).sum(axis=0), directed=False)
         moving = matrices[np.abs(primitive.frequencies) > 1e-14]
-        first_block, first_entry, packed = len(blocks), entries, [np.zeros((len(matrices), 0))]
+        first_block = len(blocks)
+        first_entry = entries
+        packed = [np.zeros((len(matrices), 0))]
         for members in (np.flatnonzero(component == c) for c in range(count)):
             block = matrices[:, members[:, None], members].reshape(len(matrices), -1)
             still = not moving[:, members[:, None], members].any()
@@ -134,7 +136,9 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
 
 def _columns(body: list[Primitive], shifts: Shifts, shared: np.ndarray) -> tuple[np.ndarray, ...]:
     """Plan the columns: each one's (gate, first row, end row) and shift, and each row's weights."""
-    columns, column_shifts, weights = [], [], []
+    columns = []
+    column_shifts = []
+    weights = []
     rows: list[int] = []
     by_slot: dict[int, list[int]] = {}
     for row in shared.tolist():

@@ -183,6 +183,7 @@ def calibration_share(optimizer):
     return optimizer.state_dict()["calibration"]["spent"] / optimizer.total_shots_used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "model"])
 def test_minimize_ends_at_the_minimum_without_readout_errors(method):
     """The errors move this cost's minimum, which a run without the correction shows."""

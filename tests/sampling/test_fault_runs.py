@@ -154,7 +154,7 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
     faults = Faults(service, rng, tmp_path / "run", do_jobs_fail=seed % 3 == 0)
     monkeypatch.setattr(icans.formats, "_write", faults.write_or_die)
     with cost_on(service) as cost:
-        for _ in range(100):
+        for _ in range(400):
             options = RUNS[name]()
             result = None
             try:

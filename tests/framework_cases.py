@@ -2,6 +2,7 @@
 
 import numpy as np
 import pennylane as qml
+import pytest
 from helpers import HAMILTONIAN
 
 FRAMEWORKS = ("autograd", "jax", "torch")
@@ -12,12 +13,9 @@ WEIGHTS = np.array([0.4, 1.1, -0.7])
 
 def array(framework, value, trained=True):
     if framework == "jax":
-        import jax.numpy as jnp
-
-        return jnp.asarray(value)
+        return pytest.importorskip("jax.numpy").asarray(value)
     if framework == "torch":
-        import torch
-
+        torch = pytest.importorskip("torch")
         return torch.tensor(value, dtype=torch.float32, requires_grad=trained)
     return qml.numpy.array(value, requires_grad=trained)
 

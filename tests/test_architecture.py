@@ -73,7 +73,7 @@ def test_one_module_reads_the_insides_of_operators():
     insides, wrong = {"data", "parameters", "hyperparameters", "hash"}, []
     for path in ROOT.rglob("*.py"):
         name = path.relative_to(ROOT).as_posix()
-        if name == "operators.py":
+        if name.startswith("operators/"):
             continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             is_read = isinstance(node, ast.Attribute) and node.attr in insides

@@ -21,7 +21,7 @@ from pennylane_icans.optimizers.stored import decode_driver, encode_driver
 from pennylane_icans.planning.plan import Plan, PlanMemory
 from pennylane_icans.spending.budget import Budget, Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
-from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.arguments import Arguments, check_keywords
 
 _HEADER = formats.header("optimizer", VERSION)
 #: A loop without a budget or a cap is warned before it passes these shots.
@@ -174,6 +174,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
         """Take a step under a caller's conditions and the optimizer's own."""
+        check_keywords(call.cost, call.kwargs)
         conditions = self._with_own_terms(conditions)
         if not (conditions.budgets or self._has_warned):
             conditions = conditions._replace(before_sending=self._warn_of_runaway)

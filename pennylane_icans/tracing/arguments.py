@@ -1,9 +1,10 @@
-"""Convert between a cost's arguments and one flat vector of its trainable parameters."""
+"""Check a cost's arguments, and convert between them and one flat vector of its parameters."""
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,20 @@ from pennylane.numpy import tensor
 
 from pennylane_icans.limits import MAX_PARAMETERS, check_limit
 from pennylane_icans.tracing.frameworks import check_not_transformed, framework_of
+
+#: The optimizer of PennyLane's whose ``step`` takes each keyword for itself.
+_OPTIMIZER_OF = {
+    "nums_frequency": "RotosolveOptimizer",
+    "spectra": "RotosolveOptimizer",
+    "shifts": "RotosolveOptimizer",
+    "full_output": "RotosolveOptimizer",
+    "generators": "RotoselectOptimizer",
+    "metric_tensor_fn": "QNGOptimizer",
+    "recompute_tensor": "QNGOptimizer",
+    "operator_pool": "AdaptiveOptimizer",
+    "drain_pool": "AdaptiveOptimizer",
+    "params_zero": "AdaptiveOptimizer",
+}
 
 
 class Arguments:
@@ -24,7 +39,8 @@ class Arguments:
 
     def __init__(self, args: Sequence[Any], trains: bool = True) -> None:
         check_not_transformed()
-        self.args, self.framework = tuple(args), framework_of(args)
+        self.args = tuple(args)
+        self.framework = framework_of(args)
         self._trained = self.framework.select_trained(self.args) if trains else {}
         self.originals = self.trained(self.args)
         arrays = list(map(self.framework.to_numpy, self.originals))
@@ -50,7 +66,8 @@ class Arguments:
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         """Split a flat vector into arrays with the shapes of the trained ones."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             parts.append(x[start:stop].reshape(shape))
@@ -59,7 +76,8 @@ class Arguments:
 
     def replace(self, values: Sequence[Any]) -> list[Any]:
         """Return all the arguments, with ``values`` in place of the trained arrays."""
-        args, new = list(self.args), iter(values)
+        args = list(self.args)
+        new = iter(values)
         for position, chosen in self._trained.items():
             leaves = self.framework.leaves(args[position])
             for k in chosen:
@@ -112,3 +130,26 @@ def _check_values(position: int, array: np.ndarray) -> None:
             f"Argument {position} holds {array[index]} at index {index}. Parameters must be "
             "finite, with no NaN or infinity: start from finite values."
         )
+
+
+def check_keywords(cost: Callable[..., Any], kwargs: Mapping[str, Any]) -> None:
+    """Refuse a keyword that was meant for another optimizer, unless the cost itself takes it."""
+    for name in kwargs:
+        if name in _OPTIMIZER_OF and not _takes(cost, name):
+            raise TypeError(
+                f"{name}= is an argument of the step of qml.{_OPTIMIZER_OF[name]}. This optimizer "
+                "has no use for it, and passes all keywords on to the cost, which does not take "
+                f"it. Leave {name} out."
+            )
+
+
+def _takes(cost: Callable[..., Any], name: str) -> bool:
+    try:
+        signature = inspect.signature(cost)
+    except (TypeError, ValueError):  # Its call will say what is wrong.
+        return True
+    try:
+        signature.bind_partial(**{name: None})
+    except TypeError:
+        return False
+    return True

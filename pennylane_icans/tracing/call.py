@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pennylane.tape import QuantumScript
 
 from pennylane_icans import patches
 from pennylane_icans.circuits.layout import Layout, Trace
@@ -33,7 +34,10 @@ class CostCall:
         self.lookup = EstimateLookup(self.recorder.look)
         self.angles_are_affine = True
 
-    def each_tape(self, tape: Any, record: Callable[[Any], Any]) -> Any:
+    def qnode_inputs(self, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+        return args, kwargs
+
+    def each_tape(self, tape: QuantumScript, record: Callable[[QuantumScript], Any]) -> Any:
         return record(tape)
 
     def measured(self, index: Any) -> Any:
@@ -67,7 +71,8 @@ class CostCall:
         value = output if node and hasattr(output, "shape") else unboxed(output)
         if isinstance(value, tuple | list | dict):
             raise _container_error(value)
-        if math.prod(shape := tuple(getattr(value, "shape", ()))) != 1:
+        shape = tuple(getattr(value, "shape", ()))
+        if math.prod(shape) != 1:
             raise _not_scalar_error(f"an array of shape {shape}")
         if node is None:
             # The branch that the cost took may be constant, as in a hinge loss.
@@ -92,7 +97,9 @@ class CostCall:
         """Put the trace together, once the cost has returned the value with the node ``end``."""
         if self.lookup.has_branched:
             self.lookup.freeze_comparisons(end)
-        blocks, angles = map(list, zip(*self.recorder.recorded()))
+        recorded = self.recorder.recorded()
+        blocks = [block for block, _ in recorded]
+        angles = [of_block for _, of_block in recorded]
         return Layout.trace(blocks, angles, make_outer(), self.x.size, self.angles_are_affine)
 
 

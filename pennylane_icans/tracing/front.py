@@ -12,6 +12,8 @@ from pennylane_icans.circuits.jacobian import Entries, LateEntries
 
 #: Collects the Jacobian of one block's angles, while the cost runs.
 EntryList = list[Entries | LateEntries]
+#: The last sentence of every ``NoShiftRule``.
+WITHOUT_SHIFT_RULES = 'AutoCANSOptimizer(method="model") and SPSA need no shift rule.'
 
 
 class Front(Protocol):
@@ -25,6 +27,9 @@ class Front(Protocol):
 
     def number(self, value: Any) -> Any:
         """Convert a gate parameter or a coefficient to a NumPy array or a number."""
+
+    def qnode_inputs(self, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+        """Return the arguments of a QNode call as its function should get them."""
 
     def each_tape(self, tape: QuantumScript, record: Callable[[QuantumScript], Any]) -> Any:
         """Return ``record(tape)``. Under ``jax.vmap``, record one tape for each row of data."""

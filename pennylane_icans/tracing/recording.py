@@ -82,6 +82,7 @@ class Recorder:
     def call(self, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
         """Record one call of a QNode, and return what stands for its result."""
         check_device(qnode.device)
+        args, kwargs = self.front.qnode_inputs(args, kwargs)
         tapes, finish = compat.build_tapes(qnode, args, kwargs)
         with qml.QueuingManager.stop_recording():
             is_transformed = compat.untransformed(qnode.device) is not qnode.device
@@ -91,6 +92,10 @@ class Recorder:
         if qnode.shots.has_partitioned_shots:
             return ShotVector([output] * qnode.shots.num_copies)
         return output
+
+    def is_trained(self, value: Any) -> bool:
+        """Return whether a value depends on the trained parameters."""
+        return self.front.is_trained(value)
 
     def recorded(self) -> Recorded:
         """Return every block with its angles."""

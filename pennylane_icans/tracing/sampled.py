@@ -12,6 +12,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+from pennylane.wires import Wires
 
 from pennylane_icans import compat, patches
 from pennylane_icans.circuits.layout import Trace
@@ -36,14 +39,16 @@ class QNodeCall(BaseException):
         description: all that shapes the circuits and their measurements
     """
 
-    def __init__(self, qnode: Any, args: tuple, kwargs: dict) -> None:
+    def __init__(self, qnode: qml.QNode, args: tuple, kwargs: dict) -> None:
         check_device(qnode.device)
         self.shots = _shots_of(qnode, kwargs)
         tapes, self._finish = compat.build_tapes(qnode, args, kwargs)
         self.description = [describe([*tape.operations, *tape.measurements]) for tape in tapes]
         self._interface = qml.math.get_interface(*tapes[0].get_parameters(trainable_only=False))
         device = compat.untransformed(qnode.device)
-        self._device, self._stages = device, []
+        self._device = device
+        #: For each transform and each tape that it got: how many it made, and what joins those.
+        self._stages: list[list[tuple[int, Callable[..., Any]]]] = []
         with qml.QueuingManager.stop_recording():
             stages: list[Callable] = [qml.transforms.convert_to_numpy_parameters]
             if device is not qnode.device:
@@ -53,9 +58,10 @@ class QNodeCall(BaseException):
             tapes = [tape.copy(shots=self.shots) for tape in tapes]
             for stage in stages:
                 parts = list(map(stage, tapes))
-                self._stages.append([(len(own), combine) for own, combine in parts])
-                tapes = [tape for own, _ in parts for tape in own]
-        self._tapes, self.wires = tapes, [_measured_wires(tape, device) for tape in tapes]
+                self._stages.append([(len(made), combine) for made, combine in parts])
+                tapes = [tape for made, _ in parts for tape in made]
+        self._tapes = tapes
+        self.wires = [_measured_wires(tape, device) for tape in tapes]
 
     @property
     def traces(self) -> list[Trace]:
@@ -64,8 +70,11 @@ class QNodeCall(BaseException):
     def result(self, bits: Bits) -> Any:
         """Return what the QNode would, had its circuits given these bits."""
         results = []
-        for tape, wires, own in zip(self._tapes, self.wires, bits):
-            found = [self._converted(m.process_samples(own, wires)) for m in tape.measurements]
+        for tape, wires, samples in zip(self._tapes, self.wires, bits):
+            found = [
+                self._converted(measurement.process_samples(samples, wires))
+                for measurement in tape.measurements
+            ]
             results.append(found[0] if len(found) == 1 else tuple(found))
         for stage in reversed(self._stages):
             left = iter(results)
@@ -132,9 +141,13 @@ class _Replay:
     """Takes the place of the QNodes of one call of a cost."""
 
     def __init__(self, answers: Sequence[tuple[QNodeCall, Bits]], is_checked: bool) -> None:
-        self._answers, self._is_checked = iter(answers), is_checked
+        self._answers = iter(answers)
+        self._is_checked = is_checked
 
-    def call(self, qnode: Any, args: tuple, kwargs: dict) -> Any:
+    def is_trained(self, value: Any) -> bool:
+        return False
+
+    def call(self, qnode: qml.QNode, args: tuple, kwargs: dict) -> Any:
         if (answer := next(self._answers, None)) is None:
             raise QNodeCall(qnode, args, kwargs)
         earlier, bits = answer
@@ -156,7 +169,7 @@ def _are_equal(one: Any, other: Any) -> bool:
     return bool(np.array_equal(one, other) if isinstance(one, np.ndarray) else one == other)
 
 
-def _shots_of(qnode: Any, kwargs: dict) -> int:
+def _shots_of(qnode: qml.QNode, kwargs: dict) -> int:
     given = None if getattr(qnode, "_qfunc_uses_shots_arg", True) else kwargs.get("shots")
     shots = qml.measurements.Shots(given) if given else qnode.shots
     if not shots or shots.has_partitioned_shots:
@@ -168,19 +181,19 @@ def _shots_of(qnode: Any, kwargs: dict) -> int:
     return int(shots.total_shots)
 
 
-def _deferred(tape: Any) -> tuple[Sequence[Any], Callable[..., Any]]:
+def _deferred(tape: QuantumScript) -> tuple[Sequence[Any], Callable[..., Any]]:
     if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
         return qml.defer_measurements(tape, allow_postselect=False)
     return [tape], lambda results: results[0]
 
 
-def _split(tape: Any) -> tuple[Sequence[Any], Callable[..., Any]]:
+def _split(tape: QuantumScript) -> tuple[Sequence[Any], Callable[..., Any]]:
     if all(measurement.obs is None for measurement in tape.measurements):
         return [tape], lambda results: results[0]
     return qml.transforms.split_non_commuting(tape)
 
 
-def _measured_wires(tape: Any, device: Any) -> Any:
+def _measured_wires(tape: QuantumScript, device: Device) -> Wires:
     for measurement in tape.measurements:
         if not isinstance(measurement, qml.measurements.SampleMeasurement):
             raise ValueError(
@@ -190,10 +203,10 @@ def _measured_wires(tape: Any, device: Any) -> Any:
     wires = [wire for measurement in tape.measurements for wire in measurement.wires]
     if not all(measurement.wires for measurement in tape.measurements):
         wires = [*(device.wires or compat.wire_order(device, tape, np.asarray)), *wires]
-    return qml.wires.Wires(list(dict.fromkeys(wires)))
+    return Wires(list(dict.fromkeys(wires)))
 
 
-def _trace_of(tape: Any, wires: Any, device: Any) -> Trace:
+def _trace_of(tape: QuantumScript, wires: Wires, device: Device) -> Trace:
     """Record a circuit with Z on each wire as its features, so that each outcome is a class."""
 
     def circuit() -> Any:
@@ -203,5 +216,6 @@ def _trace_of(tape: Any, wires: Any, device: Any) -> Trace:
 
     with qml.QueuingManager.stop_recording():
         gates = tape.diagonalizing_gates
-    qnode, nothing = qml.QNode(circuit, device), Arguments((), trains=False)
+    qnode = qml.QNode(circuit, device)
+    nothing = Arguments((), trains=False)
     return trace(lambda: qml.math.sum(qml.math.stack(qnode())), nothing, {}, nothing.x)

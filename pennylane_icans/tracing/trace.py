@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pennylane.operation import Operator
 
-from pennylane_icans import patches
+from pennylane_icans import compat, patches
 from pennylane_icans.circuits.layout import Trace
+from pennylane_icans.errors import NoShiftRule
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.autograd.front import trace_autograd
-from pennylane_icans.tracing.front import OtherFramework
+from pennylane_icans.tracing.front import WITHOUT_SHIFT_RULES, OtherFramework
 from pennylane_icans.tracing.readings import NeedsValue
 from pennylane_icans.tracing.recording import Look
 
@@ -28,6 +31,7 @@ def trace(
     Circuits run only through ``look``. If the cost needs a number that this does not give,
     ``NeedsValue`` is raised with what has been recorded until then.
     """
+    compat.check_no_capture()
     if isinstance(cost, TracedOnce):
         return cost.at(x) if x.size else trace(cost.cost, arguments, kwargs, x, look)
     if type(cost).__name__ == "QJIT":
@@ -40,6 +44,40 @@ def trace(
             return _tracer_for(arguments.framework.name)(cost, arguments, kwargs, x, look)
         except OtherFramework as found:
             return _tracer_for(*found.args)(cost, arguments, kwargs, x, look)
+        except Exception as error:
+            # Many operators compute with NumPy or math, and so fail on a trained value alone.
+            failure = _failure_in_operator(error) if x.size else None
+            if failure and _works_untrained(cost, arguments, kwargs, x):
+                raise NoShiftRule(
+                    f"{failure}. It takes plain numbers, and no derivative passes through it. "
+                    f"Build it from rotations, or freeze its parameters. {WITHOUT_SHIFT_RULES}"
+                ) from error
+            raise
+
+
+def _failure_in_operator(error: BaseException | None) -> str | None:
+    """Describe an error, or its cause, that came from a method of an operator."""
+    while error is not None:
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            if isinstance(op := frame.f_locals.get("self"), Operator):
+                cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+                return f"The operator {type(op).__name__} fails on a trained value ({cause})"
+        error = error.__cause__
+    return None
+
+
+def _works_untrained(
+    cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray
+) -> bool:
+    """Tell whether the cost can be traced with its parameters as constants. No circuit runs."""
+    constants = Arguments(arguments.at(x), trains=False)
+    try:
+        trace(cost, constants, kwargs, constants.x)
+    except NeedsValue:
+        return True
+    except Exception:
+        return False
+    return True
 
 
 def _tracer_for(name: str) -> Callable[..., Trace]:
@@ -82,6 +120,7 @@ class TracedOnce:
 
     def at(self, x: np.ndarray) -> Trace:
         """Return the trace at other parameters, without calling the cost."""
-        layout, change = self._trace.layout, x - self._x
+        layout = self._trace.layout
+        change = x - self._x
         pairs = zip(layout.blocks, self._trace.angles)
         return Trace(layout, [block.moved(angles, change) for block, angles in pairs])

@@ -10,7 +10,7 @@ from helpers import check_moments
 from pennylane import numpy as pnp
 
 import pennylane_icans as icans
-from pennylane_icans.tracing import outer
+from pennylane_icans.tracing.autograd import outer
 
 DEVICE = qml.device("default.qubit", seed=0)
 
@@ -28,6 +28,17 @@ def test_a_result_is_the_angle_of_another_qnode():
     ]
     check_moments(found, np.sin(np.cos(1)) * np.sin(1), is_linear=False)
     assert found[0].device_calls == 2
+
+
+def test_the_type_of_a_result_is_read_without_a_look():
+    """PennyLane's newer operators ask that of their angles."""
+
+    def cost(x):
+        value = cosine(x)
+        assert qml.math.get_dtype_name(value) == "float64"
+        return value
+
+    assert icans.estimate_gradient(cost, pnp.array(1.0)).device_calls == 1
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 from weakref import WeakValueDictionary, ref
 
 import autograd.numpy as anp
@@ -229,14 +229,19 @@ class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
 
     __module__ = ArrayBox.__module__
 
-    def __init__(self, box: MeasuredBox) -> None:
+    def __init__(self, box: _LazyArray) -> None:
         self._lookup = box._lookup
         self._source = box._source
         self._template = box._template
 
+    @property
+    def _value(self) -> _Innermost:
+        """``qml.math`` unwraps whatever seems to be autograd's, until it can read a dtype."""
+        return _Innermost(self)
+
     def numpy(self) -> _Unwrapped:
-        """Return this object unmeasured, since ``qml.math`` calls this only to read the dtype."""
-        return self
+        """Return the value unmeasured, since ``qml.math`` calls this only to read the dtype."""
+        return _Unwrapped(self)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self._untracked(), dtype)
@@ -261,6 +266,16 @@ class _Unwrapped(_LazyArray, NDArrayOperatorsMixin):
         if name.startswith("_") or not hasattr(self._template, name):
             raise AttributeError(name)
         return getattr(self._untracked(), name)
+
+
+class _Innermost(_Unwrapped):
+    """The same value, which ``qml.math`` takes for a NumPy array and unwraps no further."""
+
+    __module__ = "numpy"
+
+    @property
+    def _value(self) -> NoReturn:
+        raise AttributeError("_value")
 
 
 def _map_unwrapped(value: Any, read: Callable[[_Unwrapped], Any]) -> Any:

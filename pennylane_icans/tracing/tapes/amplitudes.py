@@ -19,7 +19,7 @@ from pennylane_icans.limits import check_limit
 from pennylane_icans.operators import parameters
 from pennylane_icans.tracing.front import Front
 
-TRAINABLE_STATES = (qml.StatePrep, qml.MottonenStatePreparation)
+TRAINABLE_STATES = (qml.StatePrep, qml.MottonenStatePreparation, qml.MultiplexerStatePreparation)
 #: ``U`` is held as a matrix for each row, and each amplitude takes a gate.
 _MOST_WIRES = 8
 

@@ -27,9 +27,14 @@ from pennylane_icans.operators import (
     with_copied_arrays,
     with_parameters,
 )
-from pennylane_icans.tracing.front import Front, is_any_trained
+from pennylane_icans.tracing.front import WITHOUT_SHIFT_RULES, Front, is_any_trained
 from pennylane_icans.tracing.tapes.amplitudes import TRAINABLE_STATES, trained_state
-from pennylane_icans.tracing.tapes.rewriting import MATRIX_GATES, decompose, lacks_shift_rule
+from pennylane_icans.tracing.tapes.rewriting import (
+    MATRIX_GATES,
+    PRODUCTS,
+    decompose,
+    lacks_shift_rule,
+)
 
 _rules: Memo[list[ShiftRule] | None] = Memo(4096)
 
@@ -168,7 +173,7 @@ class Gates:
                 f"The gate {base.name} on wires {base.wires.tolist()} is trained but has no "
                 "parameter-shift rule, nor a decomposition into gates that have one. Build it from "
                 "rotations, give it parameter_frequencies or a generator, or freeze its "
-                'parameters. AutoCANSOptimizer(method="model") and SPSA need no such rule.'
+                f"parameters. {WITHOUT_SHIFT_RULES}"
             )
 
     def _has_angles(self, op: Operator) -> bool:
@@ -190,6 +195,6 @@ def _rules_of(op: Operator) -> list[ShiftRule] | None:
 def _is_template_with_angles(op: Operator) -> bool:
     """Return whether to decompose a gate so that all rows of a data set share one structure."""
     is_template = type(op).__module__.startswith("pennylane.templates")
-    if not (is_template or isinstance(op, qml.ops.Prod)) or isinstance(op, MATRIX_GATES):
+    if not (is_template or isinstance(op, PRODUCTS)) or isinstance(op, MATRIX_GATES):
         return False
     return bool(parameters(op)) and op.has_decomposition

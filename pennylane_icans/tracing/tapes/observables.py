@@ -13,8 +13,9 @@ from pennylane.ops import LinearCombination, Prod, SProd, Sum
 from pennylane.pauli import PauliWord
 
 from pennylane_icans.circuits.grouping import Measurable, Squared
+from pennylane_icans.errors import NoShiftRule
 from pennylane_icans.operators import parameters
-from pennylane_icans.tracing.front import Front, is_any_trained
+from pennylane_icans.tracing.front import WITHOUT_SHIFT_RULES, Front, is_any_trained
 
 _MOST_MATRIX_WIRES = 10
 
@@ -84,9 +85,10 @@ def _expand(op: Operator, front: Front) -> list[_Product]:
         choices = itertools.product(*(_expand(part, front) for part in op.operands))
         return [_multiply(factors) for factors in choices]
     if is_trained:
-        raise ValueError(
+        raise NoShiftRule(
             f"The observable {op.name} on wires {op.wires.tolist()} is itself trained. Only "
-            "coefficients can be: write it as a sum of fixed operators with trained coefficients."
+            "coefficients can be: write it as a sum of fixed operators with trained coefficients. "
+            f"{WITHOUT_SHIFT_RULES}"
         )
     if op.has_diagonalizing_gates:
         return [(1.0, op)]

@@ -9,8 +9,8 @@ import pennylane as qml
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.ops import Adjoint, Evolution, Exp, Pow
 
-from pennylane_icans.operators import is_wrapper, parameters
-from pennylane_icans.tracing.front import Front
+from pennylane_icans.operators import decomposition, is_wrapper, parameters
+from pennylane_icans.tracing.front import Front, is_any_trained
 from pennylane_icans.tracing.tapes.observables import terms
 
 #: Their decompositions take norms and phases, which are differentiated wrongly at zeros.
@@ -21,9 +21,12 @@ MATRIX_GATES = (
     qml.BlockEncode,
     qml.SpecialUnitary,
     qml.MottonenStatePreparation,
+    qml.MultiplexerStatePreparation,
     qml.QubitChannel,
     StatePrepBase,
 )
+#: Gates that are nothing but other gates in a row.
+PRODUCTS = (qml.ops.Prod, qml.ops.ChangeOpBasis)
 
 
 def lacks_shift_rule(op: Operator) -> bool:
@@ -31,7 +34,7 @@ def lacks_shift_rule(op: Operator) -> bool:
 
     That holds for products, general exponentials, and fractional powers, which have a branch cut.
     """
-    if isinstance(op, qml.ops.Prod) or (isinstance(op, Pow) and op.z % 1):
+    if isinstance(op, PRODUCTS) or (isinstance(op, Pow) and op.z % 1):
         return True
     if is_wrapper(op):
         return lacks_shift_rule(op.base)
@@ -42,11 +45,13 @@ def decompose(op: Operator, front: Front) -> list[Operator] | None:
     """Return gates that together act as ``op``, or None if none are known."""
     if isinstance(op, MATRIX_GATES):
         return None
+    if isinstance(op, qml.BasisRotation) and is_any_trained(parameters(op), front):
+        return None  # It skips the entries of its matrix that are zero, and their derivatives.
     if isinstance(op, Exp):
         return _of_exponential(op, front)
     if is_wrapper(op):
         return _of_wrapper(op, front)
-    return op.decomposition() if op.has_decomposition else None
+    return decomposition(op) if op.has_decomposition else None
 
 
 def _of_wrapper(op: Operator, front: Front) -> list[Operator] | None:
@@ -70,13 +75,23 @@ def _of_wrapper(op: Operator, front: Front) -> list[Operator] | None:
 
 def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
     """Write ``exp(-i t H)`` as one evolution if ``H`` is fixed, or else one for each term."""
-    if np.any(np.abs(np.real(front.number(op.coeff))) > 1e-14):
+    if _needs_anti_hermitian_base(op, front):  # exp(c B) is exp(-i t H), with t = -c and H = -i B.
+        hamiltonian = qml.s_prod(-1j, op.base)
+        time = -op.coeff
+        if not _is_hermitian(hamiltonian, front):
+            return None
+    else:
+        hamiltonian = op.base
+        time = op.param if isinstance(op, Evolution) else 1j * op.coeff
+    if np.any(np.abs(np.imag(front.number(time))) > 1e-14):  # The gate is not unitary.
         return None
-    time = op.param if isinstance(op, Evolution) else qml.math.real(1j * op.coeff)
-    is_fixed = not any(front.is_trained(item) for item in parameters(op.base))
-    if is_fixed and not isinstance(op, Evolution):
-        return [Evolution(op.base, time)]
-    parts = terms(op.base, front)
+    time = qml.math.real(time)
+
+    is_fixed = not is_any_trained(parameters(op.base), front)
+    is_such_an_evolution = isinstance(op, Evolution) and hamiltonian is op.base
+    if is_fixed and not is_such_an_evolution:
+        return [Evolution(hamiltonian, time)]
+    parts = terms(hamiltonian, front)
     words = [term.operator for term in parts if isinstance(term.operator, qml.pauli.PauliWord)]
     if len(words) < len(parts):
         return None
@@ -89,3 +104,19 @@ def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
         else:
             gates.append(qml.GlobalPhase(time * coefficient))
     return gates
+
+
+def _needs_anti_hermitian_base(op: Exp, front: Front) -> bool:
+    """Tell whether the factor of an exponent is real, also where its value is zero just now."""
+    factor = front.number(op.coeff)
+    if np.any(factor):
+        return bool(np.any(np.abs(np.real(factor)) > 1e-14))
+    return not (np.iscomplexobj(factor) and _is_hermitian(op.base, front))
+
+
+def _is_hermitian(op: Operator, front: Front) -> bool:
+    try:
+        terms(op, front)
+    except ValueError:
+        return False
+    return True

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from pennylane.tape import QuantumScript
+from torch.utils._pytree import tree_map_only
 
 from pennylane_icans import patches
 from pennylane_icans.circuits.jacobian import Entries
@@ -82,24 +82,31 @@ class TorchCall(ForeignCall):
     @contextmanager
     def buffer_updates_deferred(self) -> Iterator[None]:
         """Undo changes to modules' buffers and keep them for later, as a step may trace twice."""
-        thread = threading.get_ident()
         saved = {}
 
-        def save(module: torch.nn.Module, _: Any) -> None:
-            if threading.get_ident() != thread:
-                return
+        def save(module: torch.nn.Module) -> None:
             for buffer in module.buffers(recurse=False):
                 if id(buffer) not in saved and not isinstance(buffer, Measured):
                     saved[id(buffer)] = buffer, buffer.clone()
 
         try:
-            with torch.nn.modules.module.register_module_forward_pre_hook(save):
+            with patches.watching_modules(save):
                 yield
         finally:
             for buffer, old in saved.values():
                 if not torch.equal(buffer, old):
                     self.buffers.append((buffer.data, buffer.detach().clone()))
                     buffer.data.copy_(old)
+
+    def qnode_inputs(self, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+        """If nothing is trained, detach the tensors. Some operators take none with a gradient."""
+        if self.leaves:
+            return args, kwargs
+
+        def detached(tensor: torch.Tensor) -> torch.Tensor:
+            return tensor if self.is_measured(tensor) else tensor.detach()
+
+        return tree_map_only(torch.Tensor, detached, (args, kwargs))
 
     def is_trained(self, value: Any) -> bool:
         if isinstance(value := settled(value), Measured):

@@ -1,0 +1,116 @@
+"""Patches to JAX, Torch and Catalyst, none of which is imported here."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, wraps
+from types import ModuleType
+from typing import Any
+
+from pennylane_icans.patches.standing import Patch, Patches, this_thread
+
+
+def qjit_error() -> TypeError:
+    """Return the error for a cost that is compiled with ``qjit``."""
+    return TypeError(
+        "The cost is compiled with Catalyst's qjit, which runs its circuits where their shots "
+        "cannot be set or counted. Pass the function without qjit; jax.jit is fine."
+    )
+
+
+def _qjit_call(original: Callable[..., Any]) -> Callable[..., Any]:
+    """Refuse a compiled program inside a cost: it calls no QNode, so its shots go uncounted."""
+
+    def __call__(*args: Any, **kwargs: Any) -> Any:
+        if this_thread.interceptor:
+            raise qjit_error()
+        return original(*args, **kwargs)
+
+    return __call__
+
+
+@cache
+def _catalyst(module: ModuleType) -> Patches:
+    return Patches(Patch(module, "QJIT.__call__", _qjit_call))
+
+
+class _StanceOfThread:
+    """Stands for the stance of ``torch.compile``, and is eager in a thread that runs a cost.
+
+    ``torch.compiler.set_stance`` would change it for all threads.
+    """
+
+    def __init__(self, shared: Any) -> None:
+        self._shared = shared
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "stance" and this_thread.interceptor:
+            return "force_eager"
+        return getattr(self._shared, name)
+
+
+@cache
+def _torch_compile(dynamo: ModuleType) -> Patches:
+    return Patches(Patch(dynamo, "eval_frame._stance", _StanceOfThread))
+
+
+@contextmanager
+def jit_disabled() -> Iterator[None]:
+    """Make compiled functions run their Python code, since compiled code calls no QNode."""
+    with ExitStack() as stack:
+        if jax := sys.modules.get("jax"):
+            stack.enter_context(jax.disable_jit())
+        if dynamo := sys.modules.get("torch._dynamo"):
+            stack.enter_context(_torch_compile(dynamo))
+        if catalyst := sys.modules.get("catalyst"):
+            stack.enter_context(_catalyst(catalyst))
+        yield
+
+
+@cache
+def torch_functions(to_ordinary: Callable[[Any], Any]) -> Patches:
+    """Hand a ``torch.autograd.Function`` ordinary tensors, on which its derivative takes effect.
+
+    ``apply`` tells a tensor's class nothing, and is often bound to a name at import. So the patch
+    is on the function through which it passes its arguments.
+    """
+
+    def wrap(original: Callable[..., Any]) -> Callable[..., Any]:
+        def unwrap_dead_wrappers(args: tuple) -> Any:
+            if this_thread.interceptor:
+                args = tuple(map(to_ordinary, args))
+            return original(args)
+
+        return unwrap_dead_wrappers
+
+    return Patches(Patch(sys.modules["torch"], "_functorch.utils.unwrap_dead_wrappers", wrap))
+
+
+@cache
+def _torch_modules(torch: ModuleType) -> Patches:
+    """A global forward hook would warn, and break the graph, where other threads compile."""
+
+    def wrap(original: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(original)
+        def call_module(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if not torch.compiler.is_dynamo_compiling() and this_thread.before_module:
+                this_thread.before_module(module)
+            return original(module, *args, **kwargs)
+
+        return call_module
+
+    return Patches(Patch(torch, "nn.Module._call_impl", wrap))
+
+
+@contextmanager
+def watching_modules(before_module: Callable[[Any], None]) -> Iterator[None]:
+    """Call a function with each Torch module that this thread is about to run."""
+    with _torch_modules(sys.modules["torch"]):
+        previous = this_thread.before_module
+        this_thread.before_module = before_module
+        try:
+            yield
+        finally:
+            this_thread.before_module = previous

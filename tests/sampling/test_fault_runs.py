@@ -144,7 +144,20 @@ def top_ups(service):
     return found
 
 
-@pytest.mark.parametrize("seed", range(FAULT_RUNS))
+def equal_rounds(calls):
+    """Count the jobs that one unbroken call sent like an earlier one, but under a tag of its own.
+
+    A value is measured in rounds, and two of them can happen to have the same shots.
+    """
+    found = Counter()
+    for jobs in calls:
+        for one, other in itertools.pairwise(jobs):
+            found[one.content] += one.content == other.content and one.tags != other.tags
+    return found
+
+
+# Seed 485 has two equal rounds.
+@pytest.mark.parametrize("seed", sorted({*range(FAULT_RUNS), 485}))
 def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
@@ -153,8 +166,10 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
     service = SERVICES[kind]()
     faults = Faults(service, rng, tmp_path / "run", do_jobs_fail=seed % 3 == 0)
     monkeypatch.setattr(icans.formats, "_write", faults.write_or_die)
+    calls = []  # the jobs that each call has sent
     with cost_on(service) as cost:
         for _ in range(400):
+            sent_before = len(service.jobs)
             options = RUNS[name]()
             result = None
             try:
@@ -164,6 +179,7 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
                 )
             except ENDINGS as error:
                 print(repr(error))  # A failing test shows how each call ended.
+            calls.append(list(service.jobs.values())[sent_before:])
             if faults.at_kill.exists():
                 shutil.rmtree(faults.folder)
                 faults.at_kill.rename(faults.folder)
@@ -180,6 +196,8 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
     whole = [job for job in jobs if service.circuits_billed(job) == job.circuits]
     done = [job.content for job in whole if job.states[-1] == "done"]
     twice = Counter(done) - Counter(contents) - Counter(set(done))
+    if name == "precision":  # The rounds of any other run are those of the unbroken one.
+        twice -= equal_rounds(calls)
     assert not twice - top_ups(service), "a job ran twice"
     if name != "precision" and len(done) == len(service.billed):  # Nothing was paid in vain.
         assert sorted(done) == sorted(contents) and sorted(recorded) == service.billed_ids

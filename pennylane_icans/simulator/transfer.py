@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_icans.operators import pauli_basis
-from pennylane_icans.simulator.indexing import offsets
 from pennylane_icans.simulator.lowering import Primitive
 
 
@@ -85,10 +85,21 @@ def _fuse_in_order(transfers: Sequence[Transfer], is_reversed: bool) -> list[Tra
 
 def _embedded(transfer: Transfer, wires: tuple[Hashable, ...]) -> np.ndarray:
     """Return the matrix of a fixed map on a larger set of wires."""
-    if transfer.wires == wires:
-        return np.ascontiguousarray(transfer.matrices[0])
-    rest = [wire for wire in wires if wire not in transfer.wires]
-    order = offsets([*transfer.wires, *rest], list(wires), 4)
-    matrix = np.empty((len(order), len(order)))
-    matrix[order[:, None], order] = np.kron(transfer.matrices[0], np.eye(4 ** len(rest)))
-    return matrix
+    positions = tuple(wires.index(wire) for wire in transfer.wires)
+    entries, is_kept = _embedding(positions, len(wires))
+    return np.where(is_kept, transfer.matrices[0].take(entries), 0.0)
+
+
+@cache
+def _embedding(positions: tuple[int, ...], width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Describe a map on some of ``width`` wires as a matrix on all of them.
+
+    Returns:
+        the flat index into the small matrix of each entry, and whether that entry is used at all,
+        as it is where the other wires keep their Paulis
+    """
+    digits = np.indices((4,) * width).reshape(width, -1)
+    small = np.ravel_multi_index(tuple(digits[list(positions)]), (4,) * len(positions))
+    others = np.delete(digits, positions, axis=0)
+    is_kept = (others[:, :, None] == others[:, None, :]).all(axis=0)
+    return small[:, None] * 4 ** len(positions) + small, is_kept

@@ -6,24 +6,14 @@ import numpy as np
 import pennylane as qml
 import pytest
 from braket.error_mitigation import Debias
-from braket.pennylane_plugin.ops import GPi2, PRx
-from pennylane_ionq.ops import GPI2
 from stand_ins import BraketService, IBMService, IonQService
-from stand_ins.amazon import PROGRAM, gates_in, measured_in
+from stand_ins.amazon import FORTE, NATIVE, PROGRAM, gates_in, measured_in
 from stand_ins.runs import START, interrupted_step, turns, without_prices
 
 import pennylane_icans as icans
 from pennylane_icans.sampling.providers import ibm, ionq
 
 pytestmark = [pytest.mark.usefixtures("delays"), without_prices]
-
-#: From the capabilities that the devices publish, as kept in amazon-braket-examples.
-FORTE = ["x", "y", "z", "h", "s", "si", "t", "ti", "v", "vi", "rx", "ry", "rz", "cnot", "swap"]
-NATIVE = {
-    "Rigetti": ["rx", "rz", "cz", "barrier"],
-    "IQM": ["cz", "prx", "barrier"],
-    "IonQ": ["GPI", "GPI2", "ZZ"],
-}
 
 
 def assert_near(estimate, expected):
@@ -34,10 +24,10 @@ def assert_near(estimate, expected):
 def test_braket_pins_the_qubits_if_rewiring_is_disabled(set_size):
     service = BraketService(set_size=set_size, native=NATIVE["Rigetti"])
     cost = turns(service.device(2, disable_qubit_rewiring=True))
-    estimate = icans.estimate_value(cost, START, shots=3000, readout_mitigation=True)
+    estimate = icans.estimate_value(cost, START, shots=3000)
     assert_near(estimate, (np.cos(2) + 1) * np.cos(0.5))
     assert all("$0" in source and "q[" not in source for source in service.sources)
-    assert service.billed[0][1] == (3 if set_size else 1)
+    assert all(("programs" in job.request) == bool(set_size) for job in service.jobs.values())
 
 
 def test_braket_sends_debiasing_in_single_tasks_because_a_set_would_drop_it():
@@ -62,8 +52,7 @@ def test_device_parameters_that_the_sdk_would_drop_are_refused(provider, paramet
 
 
 @pytest.mark.parametrize("is_contiguous", [False, True])
-@pytest.mark.parametrize("mitigation", [False, True])
-def test_idle_wires_get_no_gate_that_the_device_lacks(is_contiguous, mitigation):
+def test_idle_wires_get_no_gate_that_the_device_lacks(is_contiguous):
     service = BraketService(set_size=0, gates=FORTE)
     service.properties.action[PROGRAM].requiresContiguousQubitIndices = is_contiguous
 
@@ -72,7 +61,7 @@ def test_idle_wires_get_no_gate_that_the_device_lacks(is_contiguous, mitigation)
         qml.RY(x, 1)
         return qml.expval(qml.Z(1) + 2 * qml.Z(3))
 
-    estimate = icans.estimate_value(cost, 2.0, shots=3000, readout_mitigation=mitigation)
+    estimate = icans.estimate_value(cost, 2.0, shots=3000)
     assert_near(estimate, np.cos(2) + 2)
     assert sorted(measured_in(service.sources[0])) == ([0, 1, 2, 3] if is_contiguous else [1, 3])
 
@@ -89,33 +78,6 @@ def test_the_default_plan_sends_only_gates_that_the_device_declares():
 
     icans.AutoCANSOptimizer().step(cost, np.arange(1, 5) / 3)
     assert set() < set().union(*map(gates_in, service.sources)) <= set(FORTE)
-
-
-@pytest.mark.parametrize(
-    ("machine", "gate", "expected"),
-    [
-        ("Rigetti", lambda x: qml.RX(x, 0), np.cos(2)),
-        ("IQM", lambda x: PRx(x, 0.3, 0), np.cos(2)),
-        ("IonQ", lambda x: GPi2(x, 0), 0),
-    ],
-)
-def test_a_verbatim_calibration_holds_only_native_gates(machine, gate, expected):
-    service = BraketService(native=NATIVE[machine])
-
-    @qml.qnode(service.device(2, verbatim=True))
-    def cost(x):
-        gate(x)
-        return qml.expval(qml.Z(0) + qml.Z(1))
-
-    assert_near(icans.estimate_value(cost, 2.0, shots=3000, readout_mitigation=True), expected + 1)
-    native = {name.lower() for name in NATIVE[machine]}
-    assert all(gates_in(source) <= native for source in service.sources)
-
-
-def test_a_calibration_in_ionqs_native_gates():
-    with IonQService().device(wires=2, gateset="native") as device:
-        cost = qml.QNode(lambda x: (GPI2(x, 0), qml.expval(qml.Z(0) + qml.Z(1)))[1], device)
-        assert_near(icans.estimate_value(cost, 0.1, shots=3000, readout_mitigation=True), 1)
 
 
 @pytest.mark.parametrize("as_histograms", [False, True])

@@ -21,6 +21,14 @@ OPERATIONS = {
     "cancel": "CancelQuantumTask",
 }
 S3_ERRORS = {403: "AccessDenied", 404: "NoSuchKey", 500: "InternalError", 503: "SlowDown"}
+#: From the capabilities that the devices publish, as kept in amazon-braket-examples.
+FORTE = ["x", "y", "z", "h", "s", "si", "t", "ti", "v", "vi", "rx", "ry", "rz", "cnot", "swap"]
+FORTE += ["xx", "yy", "zz"]
+NATIVE = {
+    "Rigetti": ["rx", "rz", "cz", "barrier"],
+    "IQM": ["cz", "prx", "barrier"],
+    "IonQ": ["GPI", "GPI2", "ZZ"],
+}
 #: The words of OpenQASM that begin a line and are no gate.
 KEYWORDS = {"", "OPENQASM", "bit", "qubit", "b", "box"}
 

@@ -21,10 +21,10 @@ from pennylane_icans.memo import Memo
 from pennylane_icans.operators import is_differentiated
 from pennylane_icans.tracing import graph
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.arguments.frameworks import foreign_framework, mixed_frameworks_error
 from pennylane_icans.tracing.autograd.lazy import LOOKUPS, MeasuredBox, MeasuredNode
 from pennylane_icans.tracing.autograd.outer import AutogradOuter
 from pennylane_icans.tracing.call import CostCall
-from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
 from pennylane_icans.tracing.front import EntryList, OtherFramework, nested_gradient_error
 from pennylane_icans.tracing.graph import GraphNode, ParameterNode, SparseJacobian, unboxed
 from pennylane_icans.tracing.readings import EstimateLookup, Estimates, NeedsValue

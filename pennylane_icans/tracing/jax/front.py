@@ -17,8 +17,8 @@ from pennylane.tape import QuantumScript
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated, tape_with_parameters
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.arguments.frameworks import foreign_framework, mixed_frameworks_error
 from pennylane_icans.tracing.foreign import JACOBIAN_BATCH, AngleDerivatives, ForeignCall
-from pennylane_icans.tracing.frameworks import foreign_framework, mixed_frameworks_error
 from pennylane_icans.tracing.graph import SparseJacobian
 from pennylane_icans.tracing.jax.program import Node, Program
 from pennylane_icans.tracing.jax.tracer import Recording, Value, positions_of

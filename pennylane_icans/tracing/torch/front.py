@@ -17,8 +17,8 @@ from pennylane_icans.circuits.jacobian import Entries
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.operators import is_differentiated
 from pennylane_icans.tracing.arguments import Arguments
+from pennylane_icans.tracing.arguments.frameworks import FRAMEWORKS, mixed_frameworks_error
 from pennylane_icans.tracing.foreign import AngleDerivatives, ForeignCall, Operation
-from pennylane_icans.tracing.frameworks import FRAMEWORKS, mixed_frameworks_error
 from pennylane_icans.tracing.front import EntryList
 from pennylane_icans.tracing.recording import Look
 from pennylane_icans.tracing.torch.mode import Watcher

@@ -13,7 +13,7 @@ import numpy as np
 from pennylane.numpy import tensor
 
 from pennylane_icans.errors import warn
-from pennylane_icans.tracing import trees
+from pennylane_icans.tracing.arguments import trees
 
 _FRAMEWORK_OF_MODULE = {"torch": "Torch", "jax": "JAX", "jaxlib": "JAX", "tensorflow": "TensorFlow"}
 _NUMPY_TYPES = float | np.ndarray | np.generic

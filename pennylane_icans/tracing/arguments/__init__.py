@@ -11,7 +11,7 @@ import numpy as np
 from pennylane.numpy import tensor
 
 from pennylane_icans.limits import MAX_PARAMETERS, check_limit
-from pennylane_icans.tracing.frameworks import check_not_transformed, framework_of
+from pennylane_icans.tracing.arguments.frameworks import check_not_transformed, framework_of
 
 #: The optimizer of PennyLane's whose ``step`` takes each keyword for itself.
 _OPTIMIZER_OF = {

@@ -49,7 +49,7 @@ def _count(text: str, least: int = 1) -> int:
 
 def _prices(text: str) -> Prices:
     if text in presets.PRICE_MODELS:
-        return presets.PRICE_MODELS[text][0]
+        return presets.PRICE_MODELS[text].prices
     try:
         shot, circuit, job = map(float, text.split(","))
         return Prices(shot, circuit, job)
@@ -166,7 +166,8 @@ def _bench_grids(options: argparse.Namespace) -> int:
     if options.price_budget is not None:
         number_between("--price-budget", options.price_budget, 0)
     elif options.prices:
-        changes["price_budget"] = dict(presets.PRICE_MODELS.values()).get(options.prices)
+        budgets = {named.prices: named.budget for named in presets.PRICE_MODELS.values()}
+        changes["price_budget"] = budgets.get(options.prices)
     grids = [grid._replace(**changes) for grid in presets.PRESETS[options.preset]]
     if options.shots and any(grid.prices for grid in grids):
         raise ValueError("A run with prices ends at --price-budget. Leave --shots out.")

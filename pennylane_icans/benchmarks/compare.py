@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.tasks.base import Problem
 from pennylane_icans.benchmarks.tasks.exact import exact_value
-from pennylane_icans.benchmarks.tasks.models import Problem
 from pennylane_icans.errors import number_between, require, whole_number
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.controls import Controls
@@ -29,14 +29,30 @@ from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.trace import TracedOnce
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @dataclass(frozen=True)
 class Comparison:
     """The outcome of :func:`compare`. Printing it gives a Markdown table of mean errors.
 
-    Attributes:
-        rows: one for each finished run
+    Args:
+        rows: one for each finished run, by optimizer and then by seed. A row has the label of its
+            ``optimizer`` and its ``seed``. Its lists ``shots``, ``error``, ``steps``, ``circuits``
+            and ``device_calls`` have an entry for each budget, of which the first is zero.
         failures: a message for each run that failed
+
+    Example:
+        >>> from pennylane_icans.benchmarks import compare
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def cost(x):
+        ...     qml.RY(x, 0)
+        ...     return qml.expval(qml.Z(0))
+        >>> result = compare(cost, 0.0, ["iCANS1"], shot_budget=200, seeds=1, minimum=-1, workers=1)
+        >>> (row,) = result.rows
+        >>> row.shots, row.error[0], result.failures
+        ([0, 100, 133, 178, 200], 2.0, [])
     """
 
     rows: list[Row] = field(repr=False)
@@ -45,8 +61,18 @@ class Comparison:
     def __str__(self) -> str:
         return "\n\n".join(error_table(panel) for panel in summarise(self.rows))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Plot the mean error against the budget, with bands of one standard error."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the mean error against the budget, with bands of one standard error.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default, those of a new figure
+
+        Returns:
+            The axes, with a line for each optimizer.
+
+        Raises:
+            ImportError: if Matplotlib, which comes with the ``bench`` extra, is missing
+        """
         from pennylane_icans.benchmarks.reports.plots import draw_curves
 
         if ax is None:
@@ -77,6 +103,11 @@ def compare(
 ) -> Comparison:
     """Run several optimizers on a cost over many seeds, and score them at growing budgets.
 
+    This is the comparison of Kübler, Arrasmith, Cincio and Coles, Quantum 4, 263 (2020). The error
+    at a budget is the exact cost above ``minimum``, after the last whole step that fits within it.
+    Each seed gives all optimizers the same start. A run that fails does not stop the others: it
+    gives a warning, and a message in the result.
+
     Args:
         cost: anything that ``step`` takes
         start: the first parameters (a tuple for several arguments), or a function that draws
@@ -96,9 +127,38 @@ def compare(
         progress: whether to show a progress bar; by default, in a terminal or a notebook
         prices: what a provider would bill. AutoCANS adapts to them.
         price_budget: the price of each run. It replaces ``shot_budget``, in the scores too.
+
+    Returns:
+        A :class:`Comparison`, with a row for each run.
+
+    Raises:
+        TypeError: if an optimizer is neither one of this package's nor a name
+        ValueError: if a name is unknown, two labels are the same, a number is out of its range, or
+            only one of ``prices`` and ``price_budget`` is given; if the device has no exact cost
+            and there is no ``score``; or if ``path`` is in use or holds something else
+        ImportError: if the ``bench`` extra is missing, or with a ``scheduler`` the ``dask`` extra
+
+    Example:
+        >>> from pennylane_icans.benchmarks import compare
+        >>> @qml.qnode(qml.device("default.qubit"))
+        ... def cost(x):
+        ...     qml.RY(x[0], 0)
+        ...     qml.RY(x[1], 1)
+        ...     return qml.expval(qml.Z(0) + qml.Z(1))
+        >>> result = compare(
+        ...     cost,
+        ...     start=lambda rng: rng.uniform(1, 2, size=2),
+        ...     optimizers={"default": "AutoCANS", "published": icans.ICANSOptimizer()},
+        ...     shot_budget=2000,
+        ...     seeds=2,
+        ...     minimum=-2,
+        ...     workers=1,
+        ... )
+        >>> [(row.optimizer, row.error[-1] < 0.1) for row in result.rows]
+        [('default', True), ('default', True), ('published', True), ('published', True)]
     """
-    budget: float
-    budget, seeds = whole_number("shot_budget", shot_budget, 1), whole_number("seeds", seeds, 1)
+    budget: float = whole_number("shot_budget", shot_budget, 1)
+    seeds = whole_number("seeds", seeds, 1)
     if price_budget is not None:
         budget = number_between("price_budget", price_budget, 0)
         check_price_budget(budget, checked_prices(prices), None)
@@ -108,7 +168,7 @@ def compare(
         )
     minimum = number_between("minimum", minimum, -np.inf)
     pickled = require("cloudpickle", "bench", "A comparison").dumps((cost, start, score))
-    task = _OwnTask(name, pickled, minimum, trace_once)
+    task = _UserTask(name, pickled, minimum, trace_once)
     contenders = _contenders(optimizers)
     jobs = [
         Job(task, contender, seed, budget, prices)
@@ -123,9 +183,10 @@ def compare(
 
 def _contenders(optimizers: Sequence[Any] | Mapping[str, Any]) -> list[Contender]:
     contenders: list[Contender] = []
-    labelled = (
-        optimizers.items() if isinstance(optimizers, Mapping) else [("", o) for o in optimizers]
-    )
+    if isinstance(optimizers, Mapping):
+        labelled = list(optimizers.items())
+    else:
+        labelled = [("", optimizer) for optimizer in optimizers]
     for label, optimizer in labelled:
         if isinstance(optimizer, str):
             contender = Contender.named(optimizer)
@@ -146,13 +207,14 @@ def _contenders(optimizers: Sequence[Any] | Mapping[str, Any]) -> list[Contender
 def _label(optimizer: ShotOptimizer) -> str:
     """The name of the class, with the settings that are not its defaults."""
     defaults = Controls(type(optimizer)()).settings  # type: ignore[call-arg]
-    changed = [f"{k}={v}" for k, v in Controls(optimizer).settings.items() if v != defaults[k]]
+    settings = Controls(optimizer).settings
+    changed = [f"{name}={value}" for name, value in settings.items() if value != defaults[name]]
     name = type(optimizer).__name__.removesuffix("Optimizer")
     return f"{name}({', '.join(changed)})" if changed else name
 
 
 @dataclass(frozen=True)
-class _OwnTask:
+class _UserTask:
     """Each run unpickles its own copy of the cost, so that no run changes another's device."""
 
     name: str
@@ -176,11 +238,11 @@ class _OwnTask:
         args = start(rng) if callable(start) else start
         args = args if isinstance(args, tuple) else (args,)
         arguments = Arguments(args)
-        for device in identify(cost, arguments, {}, arguments.x)[1]:
+        _, devices = identify(cost, arguments, {}, arguments.x)
+        for device in devices:
             if generator := compat.device_generator(device):
-                generator.bit_generator.state = type(generator.bit_generator)(
-                    rng.integers(2**63)
-                ).state
+                reseeded = type(generator.bit_generator)(rng.integers(2**63))
+                generator.bit_generator.state = reseeded.state
         cost = TracedOnce(cost, *args) if self.trace_once else cost
         scored = score or (lambda *at: exact_value(cost, *at))
         return Problem(cost, args, lambda *at: float(scored(*at)) - self.minimum)

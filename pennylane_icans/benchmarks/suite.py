@@ -1,25 +1,27 @@
-"""The records from which sweeps are put together: problems, tuned rivals, grids and suites."""
+"""The records from which sweeps are put together: tuned rivals, grids and suites."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from pennylane_icans.benchmarks.tasks.base import Model
+from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.spending.ledger import Prices
 
-#: Price models in seconds, each with the budget that goes with it.
+
+class PriceModel(NamedTuple):
+    """Prices in seconds, and the budget that goes with them."""
+
+    prices: Prices
+    budget: float
+
+
 PRICE_MODELS = {
-    "ibm": (Prices(shot=3.5e-4, job=2.0), 60.0),
-    "latency": (Prices(shot=1e-5, circuit=0.1, job=4.0), 600.0),
+    "ibm": PriceModel(Prices(shot=3.5e-4, job=2.0), budget=60.0),
+    "latency": PriceModel(Prices(shot=1e-5, circuit=0.1, job=4.0), budget=600.0),
 }
-
-
-class Problem(NamedTuple):
-    """One seed of a task. ``error`` takes the arguments of the cost."""
-
-    cost: Callable[..., Any]
-    args: tuple[Any, ...]
-    error: Callable[..., float]
 
 
 class Tunable(NamedTuple):
@@ -29,7 +31,7 @@ class Tunable(NamedTuple):
         steps: the most steps of a run for each parameter, which bounds the time of a suite
     """
 
-    cls: Any
+    cls: type[ShotOptimizer]
     steps: int
     grid: dict[str, tuple[float, ...]]
 
@@ -49,18 +51,32 @@ class Grid(NamedTuple):
     final: bool = False
 
 
-class Suite(NamedTuple):
+def final_grids(
+    tasks: tuple[str, ...], optimizers: tuple[str, ...], seeds: int, budgets: list[float | str]
+) -> tuple[Grid, ...]:
+    """Return a grid of runs that plan for each budget: some shots, or a price model's name."""
+    grids = []
+    for budget in budgets:
+        if isinstance(budget, str):
+            prices, price_budget = PRICE_MODELS[budget]
+            grids.append(Grid(tasks, optimizers, seeds, 0, prices, price_budget, final=True))
+        else:
+            grids.append(Grid(tasks, optimizers, seeds, int(budget), final=True))
+    return tuple(grids)
+
+
+@dataclass(frozen=True)
+class Suite:
     """A family of tasks with its rivals and presets. Each file in ``suites/`` has one as ``SUITE``.
 
     The settings that ``icans tune`` finds for its rivals are in a JSON file beside it.
 
     Attributes:
-        tasks: for each name, a function from a seed to a problem whose lowest error is zero
         untouched: the tasks that no one looked at while a rule could still change
         presets: the grids of each name that ``icans bench --preset`` gains
     """
 
-    tasks: dict[str, Callable[[int], Problem]]
-    untouched: tuple[str, ...]
-    rivals: dict[str, Tunable]
-    presets: dict[str, tuple[Grid, ...]]
+    tasks: Mapping[str, Model]
+    untouched: tuple[str, ...] = ()
+    rivals: Mapping[str, Tunable] = field(default_factory=dict)
+    presets: Mapping[str, tuple[Grid, ...]] = field(default_factory=dict)

@@ -22,7 +22,7 @@ from pennylane_icans.benchmarks.runs.presets import PRESETS, Grid, jobs
 from pennylane_icans.benchmarks.runs.run import Job, run
 from pennylane_icans.benchmarks.runs.store import RowFile, read_rows
 from pennylane_icans.benchmarks.runs.sweep import sweep
-from pennylane_icans.benchmarks.tasks.circuits import molecule
+from pennylane_icans.benchmarks.suites.molecules import molecule
 from pennylane_icans.benchmarks.tasks.models import Task, model
 
 GRID = Grid(("compile", "heisenberg"), ("iCANS1", "SPSA-100"), 10, 200_000)

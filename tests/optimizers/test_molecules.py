@@ -7,8 +7,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.suites.molecules import lowest_energy, system
-from pennylane_icans.benchmarks.tasks.circuits import active_space, molecule
+from pennylane_icans.benchmarks.suites.molecules import active_space, lowest_energy, molecule
 from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.molecules import audit, newton
@@ -186,6 +185,6 @@ def test_the_rule_learns_couplings_that_defeat_a_diagonal_newton_step():
 
 def test_the_floor_of_a_task_is_that_of_its_circuit():
     cost, (x,), error = Task("h4-stretched").problem(0)
-    lowest = lowest_energy(system("h4", True), False)
+    lowest = lowest_energy(molecule("h4", True), False)
     assert lowest == pytest.approx(lowest_value(cost, [x]), abs=1e-7)
     assert error(x) == pytest.approx(exact_value(cost, x) - lowest)

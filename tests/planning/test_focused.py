@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.tasks.circuits import molecule
+from pennylane_icans.benchmarks.suites.molecules import molecule
 from pennylane_icans.driver.requests import measure
 from pennylane_icans.driver.step import Step
 from pennylane_icans.molecules.focused import Aim, FocusedPlan

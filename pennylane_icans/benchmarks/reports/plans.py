@@ -5,17 +5,17 @@ from __future__ import annotations
 import argparse
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.suites.molecules import SUITE, energy
-from pennylane_icans.benchmarks.tasks.circuits import active_space
+from pennylane_icans.benchmarks.reports.summary import CHEMICAL_ACCURACY
+from pennylane_icans.benchmarks.suites.molecules import TEMPLATE_TASKS, active_space
 from pennylane_icans.benchmarks.tasks.exact import exact_value
 from pennylane_icans.benchmarks.tasks.models import Task
 
-CHEMICAL_ACCURACY = 1.6e-3
 _SAVINGS = ("heisenberg", "ising-6", "ising-12", "h2", "lih", "h4")
 
 
@@ -28,7 +28,7 @@ def savings(tasks: Sequence[str]) -> Iterator[str]:
             icans.estimate_gradient(cost, x, shots=100, plan=plan, seed=0)
             for plan in ("paper", "lean")
         )
-        work = [own.shots_used * np.sum(own.variance / own.shots) for own in (paper, lean)]
+        work = [one.shots_used * np.sum(one.variance / one.shots) for one in (paper, lean)]
         yield f"| `{task}` | {paper.circuits:,} | {lean.circuits:,} | {work[0] / work[1]:.1f} |"
 
 
@@ -38,46 +38,66 @@ def molecules(tasks: Sequence[str], budgets: Sequence[float], seeds: int) -> Ite
         f"| Task | Start | {' | '.join(f'{budget:.0e}' for budget in budgets)} | Shots to 1.6 mHa "
         "| Shots to read it | Within 2 standard errors | Most circuits | CPU seconds a run |"
     )
-    for task in tasks or SUITE.tasks:
-        cost, (x,), error = Task(task).problem(0)
-        began, runs = time.process_time(), []
-        for budget in map(int, budgets):
-            optimizers = (icans.AutoCANSOptimizer(seed=seed) for seed in range(seeds))
-            runs += [
-                icans.minimize(cost, x, optimizer=own, shot_budget=budget, progress=False)
-                for own in optimizers
-            ]
-        seconds = (time.process_time() - began) / len(runs)
-        errors = np.reshape([error(run.params) for run in runs], (-1, seeds))
-        means, doubts = errors.mean(axis=1), errors.std(axis=1) / np.sqrt(max(seeds - 1, 1))
-        cells = " | ".join(f"{1e3 * m:.3g} ± {1e3 * d:.2g}" for m, d in zip(means, doubts))
-        misses = ((r.value - exact_value(cost, r.params)) / r.standard_error for r in runs)  # type: ignore[operator]
-        widest = max(record.circuits for run in runs for record in run.history)
-        reading = icans.estimate_value(cost, runs[-1].params, precision=CHEMICAL_ACCURACY, seed=0)
-        yield (
-            f"| `{task}` | {1e3 * error(x):.1f} | {cells} | {_shots_to_accuracy(budgets, means)} "
-            f"| {reading.shots_used:.1e} | {sum(abs(miss) < 2 for miss in misses)} of {len(runs)} "
-            f"| {widest:,} | {seconds:.1f} |"
-        )
+    for task in tasks or TEMPLATE_TASKS:
+        yield _molecule_line(task, budgets, seeds)
+
+
+def _molecule_line(task: str, budgets: Sequence[float], seeds: int) -> str:
+    cost, (x,), error = Task(task).problem(0)
+    began = time.process_time()
+    runs = [
+        icans.minimize(cost, x, shot_budget=int(budget), seed=seed, progress=False)
+        for budget in budgets
+        for seed in range(seeds)
+    ]
+    seconds = (time.process_time() - began) / len(runs)
+    errors = np.reshape([error(run.params) for run in runs], (len(budgets), seeds))
+    means = errors.mean(axis=1)
+    standard_errors = errors.std(axis=1) / np.sqrt(max(seeds - 1, 1))
+    true_values = sum(
+        abs(run.value - exact_value(cost, run.params)) < 2 * run.standard_error
+        for run in runs
+        if run.value is not None and run.standard_error is not None
+    )
+    reading = icans.estimate_value(cost, runs[-1].params, precision=CHEMICAL_ACCURACY, seed=0)
+    cells = [
+        f"`{task}`",
+        f"{1e3 * error(x):.1f}",
+        *(f"{1e3 * mean:.3g} ± {1e3 * bar:.2g}" for mean, bar in zip(means, standard_errors)),
+        _shots_to_accuracy(budgets, means),
+        f"{reading.shots_used:.1e}",
+        f"{true_values} of {len(runs)}",
+        f"{max(record.circuits for run in runs for record in run.history):,}",
+        f"{seconds:.1f}",
+    ]
+    return f"| {' | '.join(cells)} |"
 
 
 def _shots_to_accuracy(budgets: Sequence[float], errors: np.ndarray) -> str:
     """Interpolate between the budgets in the logarithm."""
-    if not len(above := np.flatnonzero(errors > CHEMICAL_ACCURACY)):
+    above = np.flatnonzero(errors > CHEMICAL_ACCURACY)
+    if not len(above):
         return f"< {budgets[0]:.0e}"
-    if (k := above[-1]) == len(budgets) - 1:
+    last = above[-1]
+    if last == len(budgets) - 1:
         return f"> {budgets[-1]:.0e}"
-    part = np.log(errors[k] / CHEMICAL_ACCURACY) / np.log(errors[k] / errors[k + 1])
-    return f"{budgets[k] * (budgets[k + 1] / budgets[k]) ** part:.1e}"
+    part = np.log(errors[last] / CHEMICAL_ACCURACY) / np.log(errors[last] / errors[last + 1])
+    return f"{budgets[last] * (budgets[last + 1] / budgets[last]) ** part:.1e}"
 
 
 def planning(atoms: int = 10) -> Iterator[str]:
     """Trace and plan a step for a hydrogen chain, near Hartree-Fock. No circuit runs."""
-    positions = [(0, 0, 1.89 * k) for k in range(atoms)]
+    positions = [(0, 0, 1.89 * atom) for atom in range(atoms)]
     chain = active_space(["H"] * atoms, positions, [], list(range(atoms)), atoms)
     x = np.random.default_rng(0).normal(0, 0.01, len(chain.excitations))
     yield f"{chain.qubits} qubits, {len(x)} angles, {len(chain.hamiltonian.pauli_rep):,} terms"
-    cost, began = energy(chain, False, qml.device("null.qubit")), time.process_time()
+
+    @qml.qnode(qml.device("null.qubit"))
+    def cost(angles: Any) -> Any:
+        chain.template(angles, is_uccsd=False)
+        return qml.expval(chain.hamiltonian)
+
+    began = time.process_time()
     yield f"{icans.quote(cost, x)} in {time.process_time() - began:.0f} CPU seconds"
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,27 @@ from pennylane_icans.benchmarks.reports.summary import Panel
 from pennylane_icans.benchmarks.reports.tables import markdown, short
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
 from pennylane_icans.benchmarks.runs.contenders import ABLATION_BASELINE, FIRST_RULE
-from pennylane_icans.benchmarks.runs.presets import PRICE_MODELS, UNTOUCHED_TASKS, kind_of
+from pennylane_icans.benchmarks.suite import PRICE_MODELS
+from pennylane_icans.benchmarks.suites import SUITES, TASKS
 from pennylane_icans.errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: A cell is lost if its ratio is above this by two standard errors.
 LOST = 1.15
-_HALVES = ("tasks that it was tuned on", "untouched tasks")
+_UNTOUCHED = {task for suite in SUITES.values() for task in suite.untouched}
+_PRICE_NAMES = {price_model.prices: name for name, price_model in PRICE_MODELS.items()}
 
 
 class Cell(NamedTuple):
-    """One optimizer's mean error as a multiple of that of ``rival``, with its standard error."""
+    """One optimizer's mean error as a multiple of that of ``rival``, with its standard error.
+
+    Attributes:
+        task: ``name`` or ``name:noise``
+        budget: a number of shots, or the name of a price model
+    """
 
     task: str
     budget: str
@@ -32,34 +43,60 @@ class Cell(NamedTuple):
 
     @property
     def is_priced(self) -> bool:
-        """Whether the budget is the name of a price model, and not a number of shots."""
+        """Whether the budget is a price."""
         return not self.budget[0].isdigit()
+
+    @property
+    def kind(self) -> str:
+        """The kind of problem that the task is."""
+        name = self.task.partition(":")[0]
+        return TASKS[name].kind if name in TASKS else "other costs"
+
+    def __str__(self) -> str:
+        return f"{self.ratio:.2f} ({self.error:.2f})"
 
 
 def cells(panels: Sequence[Panel], label: str, rivals: Sequence[str] = ()) -> list[Cell]:
-    """Against the best of ``rivals``; by default, of the tuned ones and the first rule."""
-    found, models = [], {prices: name for name, (prices, _) in PRICE_MODELS.items()}
+    """Compare with the best of ``rivals``; by default, of the tuned ones and the first rule."""
+    found = []
     for panel in panels:
-        task = panel.task if panel.noise == "none" else f"{panel.task}:{panel.noise}"
-        for budget in panel.decades[-1:] if panel.prices else panel.decades:
-            others = [(panel.cell(name, budget), name) for name in rivals or (FIRST_RULE, *TUNABLE)]
-            own, best = panel.cell(label, budget), min((o for o in others if o[0]), default=None)
-            if own and best and best[0] and min(own[0], best[0][0]) > 0:
-                ratio = own[0] / best[0][0]
-                error = ratio * math.hypot(own[1] / own[0], best[0][1] / best[0][0])
-                name = models.get(panel.prices, "priced") if panel.prices else short(budget)
-                found.append(Cell(task, name, best[1], ratio, error))
+        budgets = panel.decades[-1:] if panel.prices else panel.decades
+        for budget in budgets:
+            if cell := _cell(panel, budget, label, rivals or (FIRST_RULE, *TUNABLE)):
+                found.append(cell)
     return found
 
 
+def _cell(panel: Panel, budget: float, label: str, rivals: Sequence[str]) -> Cell | None:
+    ours = panel.cell(label, budget)
+    theirs = [(result, name) for name in rivals if (result := panel.cell(name, budget))]
+    if not ours or not theirs:
+        return None
+    mean, error = ours
+    (best_mean, best_error), rival = min(theirs)
+    if min(mean, best_mean) <= 0:
+        return None
+    ratio = mean / best_mean
+    return Cell(
+        task=panel.task if panel.noise == "none" else f"{panel.task}:{panel.noise}",
+        budget=_PRICE_NAMES.get(panel.prices, "priced") if panel.prices else short(budget),
+        rival=rival,
+        ratio=ratio,
+        error=ratio * math.hypot(error / mean, best_error / best_mean),
+    )
+
+
 def geometric_mean(found: Sequence[Cell]) -> float:
-    """That of the ratios."""
+    """Return that of the ratios."""
     return math.exp(np.mean([math.log(cell.ratio) for cell in found]))
 
 
 def _halves(found: Sequence[Cell]) -> dict[str, list[Cell]]:
-    halves = [[c for c in found if (c.task in UNTOUCHED_TASKS) == held] for held in (False, True)]
-    return {name: own for name, own in zip(_HALVES, halves) if own}
+    halves = {
+        "tasks that it was tuned on": [cell for cell in found if cell.task not in _UNTOUCHED],
+        "untouched tasks": [cell for cell in found if cell.task in _UNTOUCHED],
+    }
+    return {name: half for name, half in halves.items() if half}
 
 
 def _has_tuned_rival(panels: Sequence[Panel]) -> bool:
@@ -79,10 +116,10 @@ def kinds_table(panels: Sequence[Panel]) -> str:
     }
 
     def mean_of_kind(found: Sequence[Cell], kind: str) -> str:
-        of_kind = [cell for cell in found if kind_of(cell.task) == kind]
+        of_kind = [cell for cell in found if cell.kind == kind]
         return f"{geometric_mean(of_kind):.2f}" if of_kind else ""
 
-    counts = Counter(kind_of(cell.task) for cell in default)
+    counts = Counter(cell.kind for cell in default)
     rows = [
         [kind, str(count), *(mean_of_kind(found, kind) for found in columns.values())]
         for kind, count in counts.items()
@@ -92,15 +129,17 @@ def kinds_table(panels: Sequence[Panel]) -> str:
 
 def suite_table(panels: Sequence[Panel]) -> str:
     """A table for each half, with its geometric means. Empty without a tuned rival."""
-    parts, on_paper = [], _halves(cells(panels, "AutoCANS-paper"))
     if not _has_tuned_rival(panels):
         return ""
+    on_paper = _halves(cells(panels, "AutoCANS-paper"))
+    parts = []
     for half, found in _halves(cells(panels, "AutoCANS")).items():
         budgets = sorted({cell.budget for cell in found})
         rows: dict[str, dict[str, str]] = defaultdict(dict)
-        for task, budget, rival, ratio, error in found:
-            text = f"{ratio:.2f} ({error:.2f}) {rival.removesuffix('-tuned').split('-')[-1]}"
-            rows[task][budget] = f"**{text}**" if ratio - 2 * error > LOST else text
+        for cell in found:
+            rival = cell.rival.removesuffix("-tuned").split("-")[-1]
+            is_lost = cell.ratio - 2 * cell.error > LOST
+            rows[cell.task][cell.budget] = f"**{cell} {rival}**" if is_lost else f"{cell} {rival}"
         body = [[task, *(row.get(budget, "") for budget in budgets)] for task, row in rows.items()]
         mean = f"Geometric mean of {len(found)} cells: {geometric_mean(found):.2f}"
         if half in on_paper:
@@ -115,40 +154,48 @@ def ablation_table(panels: Sequence[Panel]) -> str:
     rows = []
     for label in sorted(labels - {ABLATION_BASELINE}):
         if found := cells(panels, label, [ABLATION_BASELINE]):
-            ends = max(found, key=lambda c: c.ratio), min(found, key=lambda c: c.ratio)
-            texts = (f"{c.ratio:.2f} ({c.error:.2f}), {c.task} at {c.budget}" for c in ends)
+            worst = max(found, key=lambda cell: cell.ratio)
+            best = min(found, key=lambda cell: cell.ratio)
+            ends = [f"{cell}, {cell.task} at {cell.budget}" for cell in (worst, best)]
             part = label.removeprefix("AutoCANS-no-")
-            rows.append([part, str(len(found)), f"{geometric_mean(found):.2f}", *texts])
+            rows.append([part, str(len(found)), f"{geometric_mean(found):.2f}", *ends])
     head = ["left out", "cells", "geometric mean", "worst cell", "best cell"]
     return markdown(head, rows) if rows else ""
 
 
-def suite_figure(panels: Sequence[Panel]) -> Any:
+def suite_figure(panels: Sequence[Panel]) -> Figure:
     """The ratio of each cell, with a bar of one standard error."""
     found = cells(panels, "AutoCANS")
-    halves, budgets = _halves(found), sorted({cell.budget for cell in found})
-    tasks = {half: list(dict.fromkeys(cell.task for cell in own)) for half, own in halves.items()}
-    figure = require("matplotlib.figure", "bench", "Plotting").Figure(
-        (11, 4.2), layout="constrained"
-    )
-    widths = [len(own) for own in tasks.values()]
+    halves = _halves(found)
+    budgets = sorted({cell.budget for cell in found})
+    figures = require("matplotlib.figure", "bench", "Plotting")
+    figure = figures.Figure((11, 4.2), layout="constrained")
+    widths = [len({cell.task for cell in half}) for half in halves.values()]
     (axes,) = figure.subplots(1, len(halves), sharey=True, squeeze=False, width_ratios=widths)
-    for ax, (half, own) in zip(axes, halves.items()):
-        for k, budget in enumerate(budgets):
-            shown = [cell for cell in own if cell.budget == budget]
-            places = [
-                tasks[half].index(c.task) + (k + 0.5) / len(budgets) * 0.7 - 0.35 for c in shown
-            ]
-            points = places, [c.ratio for c in shown], [c.error for c in shown]
-            label = f"{budget} shots" if budget[0].isdigit() else f"{budget} prices"
-            ax.errorbar(
-                *points, fmt="o" if budget[0].isdigit() else "s", color=f"C{k}", label=label
-            )
-        ax.axhline(1, color="black", linewidth=0.8)
-        ax.set_xticks(range(len(tasks[half])), [task.replace(":", "\n") for task in tasks[half]])
-        ax.tick_params(axis="x", labelsize=8)
-        ax.set(yscale="log", title=f"{half}\nmean {geometric_mean(own):.2f}")
-        ax.yaxis.set_major_formatter("{x:g}")
+    for ax, (title, half) in zip(axes, halves.items()):
+        _draw_half(ax, half, budgets)
+        ax.set(title=f"{title}\nmean {geometric_mean(half):.2f}")
     axes[0].set_ylabel("error of AutoCANS / error of the best rival")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
+
+
+def _draw_half(ax: Axes, half: Sequence[Cell], budgets: Sequence[str]) -> None:
+    tasks = list(dict.fromkeys(cell.task for cell in half))
+    for index, budget in enumerate(budgets):
+        shown = [cell for cell in half if cell.budget == budget]
+        offset = 0.7 * ((index + 0.5) / len(budgets) - 0.5)
+        counts_shots = budget[0].isdigit()
+        ax.errorbar(
+            [tasks.index(cell.task) + offset for cell in shown],
+            [cell.ratio for cell in shown],
+            [cell.error for cell in shown],
+            fmt="o" if counts_shots else "s",
+            color=f"C{index}",
+            label=f"{budget} shots" if counts_shots else f"{budget} prices",
+        )
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set_xticks(range(len(tasks)), [task.replace(":", "\n") for task in tasks])
+    ax.tick_params(axis="x", labelsize=8)
+    ax.set(yscale="log")
+    ax.yaxis.set_major_formatter("{x:g}")

@@ -138,19 +138,23 @@ def _joined(rows: Iterable[Row]) -> Iterator[Row]:
             settings = {} if row.optimizer in TUNABLE else row.settings
             key = row.task, row.noise, row.optimizer, json.dumps(settings, sort_keys=True)
             series[key][row.seed].append(replace(row, settings=settings))
-    for seeds in series.values():
-        runs = [sorted(own, key=lambda row: row.shots[-1]) for own in seeds.values()]
-        budgets = {tuple(row.shots[-1] for row in own) for own in runs}
-        if len(budgets) > 1 or len(set(*budgets)) < len(runs[0]):
-            yield from (row for own in runs for row in own)
-            continue
-        for own in runs:
-            names = "shots", "error", "steps", "circuits", "device_calls"
-            curves: Any = {
-                name: [getattr(own[0], name)[0], *(getattr(row, name)[-1] for row in own)]
-                for name in names
-            }
-            yield replace(own[0], **curves)
+    for by_seed in series.values():
+        runs = [sorted(of_seed, key=lambda row: row.shots[-1]) for of_seed in by_seed.values()]
+        budgets = [[row.shots[-1] for row in of_seed] for of_seed in runs]
+        are_alike = all(of_seed == budgets[0] for of_seed in budgets)
+        if are_alike and len(set(budgets[0])) == len(budgets[0]):
+            yield from map(_as_one_curve, runs)
+        else:
+            yield from (row for of_seed in runs for row in of_seed)
+
+
+def _as_one_curve(rows: list[Row]) -> Row:
+    """The start of the first row, and then the end of each."""
+    curves: Any = {
+        name: [getattr(rows[0], name)[0], *(getattr(row, name)[-1] for row in rows)]
+        for name in ("shots", "error", "steps", "circuits", "device_calls")
+    }
+    return replace(rows[0], **curves)
 
 
 def summarise(rows: Iterable[Row]) -> list[Panel]:
@@ -198,8 +202,10 @@ def better_icans(panel: Panel, shots: float) -> tuple[float, float] | None:
 
 def ratio_to_icans(panel: Panel, label: str, shots: float) -> tuple[float, float] | None:
     """A mean error over that of the better iCANS, with its standard error."""
-    own, better = panel.cell(label, shots), better_icans(panel, shots)
-    if not own or not better or own[0] <= 0:
+    result = panel.cell(label, shots)
+    better = better_icans(panel, shots)
+    if not result or not better or result[0] <= 0:
         return None
-    (mean, error), (best, best_error) = own, better
+    mean, error = result
+    best, best_error = better
     return mean / best, mean / best * float(np.hypot(error / mean, best_error / best))

@@ -107,15 +107,21 @@ def price_table(panels: Sequence[Panel]) -> str:
         logs: dict[str, list[float]] = {label: [] for label in labels}
         for panel in (panel for panel in panels if panel.prices == prices):
             curve = panel.curves["AutoCANS"]
-            own, budget = curve.at(curve.budgets[-1]), curve.budgets[-1]
-            row = [panel.title, short(budget), _with_error(*own), short(curve.steps[:, -1].mean())]
+            budget = curve.budgets[-1]
+            mean, error = curve.at(budget)
+            steps = curve.steps[:, -1].mean()
+            row = [panel.title, short(budget), _with_error(mean, error), short(steps)]
             for label in labels:
                 other = panel.cell(label, budget)
-                ratio = own[0] / other[0] if other and min(own[0], other[0]) > 0 else None
-                logs[label] += [math.log(ratio)] if ratio else []
-                row.append(f"{ratio:.2g}" if ratio else "n/a")
+                if other and min(mean, other[0]) > 0:
+                    logs[label].append(math.log(mean / other[0]))
+                    row.append(f"{mean / other[0]:.2g}")
+                else:
+                    row.append("n/a")
             rows.append(row)
-        means = (f"{math.exp(np.mean(own)):.2g}" if own else "n/a" for own in logs.values())
+        means = (
+            f"{math.exp(np.mean(column)):.2g}" if column else "n/a" for column in logs.values()
+        )
         rows.append(["geometric mean", "", "", "", *means])
     head = ["task", "price", "error of AutoCANS", "its steps", *(f"over {n}" for n in labels)]
     return markdown(head, rows) if rows else ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pennylane_icans import baselines
@@ -64,8 +65,12 @@ class Contender(NamedTuple):
         """The recipe of an existing optimizer."""
         controls = Controls(optimizer)
         # Later settings are named only where they matter, so that stored rows keep their keys.
-        later = controls.later_settings
-        settings = {k: v for k, v in controls.settings.items() if k not in later or v != later[k]}
+        later_defaults = controls.later_settings
+        settings = {
+            name: value
+            for name, value in controls.settings.items()
+            if name not in later_defaults or value != later_defaults[name]
+        }
         rule = RULE if isinstance(optimizer, AutoCANSOptimizer) else {}
         return cls(label, type(optimizer), {**settings, "sampling": controls.sampling, **rule})
 
@@ -80,7 +85,7 @@ class Contender(NamedTuple):
             return cls(name, FirstAutoCANS, {})
         if name in TUNABLE:
             return cls(name, TUNABLE[name].cls, {})
-        if name == ABLATION_BASELINE or name in (f"AutoCANS-no-{part}" for part in PARTS):
+        if name in (f"AutoCANS-no-{part}" for part in PARTS):
             return cls(name, Ablated, {"part": name.removeprefix("AutoCANS-no-"), **RULE})
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
@@ -89,6 +94,10 @@ class Contender(NamedTuple):
         if not match or match[1] not in _FIXED:
             raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")
         return cls.like(name, _FIXED[match[1]](shots=int(match[2])))
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Contender:
+        """The same recipe with further settings."""
+        return self._replace(settings={**self.settings, **settings})
 
     def build(self, seed: Any, prices: Prices | None = None) -> ShotOptimizer:
         """A new optimizer. AutoCANS is told the prices of the run, unless it has its own."""

@@ -1,10 +1,8 @@
-"""The standard sweeps."""
+"""The standard sweeps that span several families of tasks, and the jobs of any sweep."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Any
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
 from pennylane_icans.benchmarks.rivals.named import CABS
@@ -15,66 +13,57 @@ from pennylane_icans.benchmarks.runs.contenders import (
     Contender,
 )
 from pennylane_icans.benchmarks.runs.run import Job
-from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid
-from pennylane_icans.benchmarks.suites import SUITES, TASKS
-from pennylane_icans.benchmarks.tasks.circuits import MOLECULES
+from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid, final_grids
+from pennylane_icans.benchmarks.suites import SUITES
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.spending.budget import check_price_budget
 
 _THREE_QUBITS = ("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne")
-_TABLES = Grid(_THREE_QUBITS, PAPER, 100, 10**7)
-_SCALING = Grid(tuple(f"ising-{n}" for n in (4, 6, 8, 10, 12)), PAPER, 10, 10**7)
-#: The rule was chosen or changed after a look at these tasks.
-TUNING_TASKS = (
-    *("compile", "compile:melbourne", "heisenberg", "heisenberg:melbourne", "ising-6", "esu2"),
-    *("h2", "h4", "lih", "qaoa", "hadamard"),
+_CHAINS = tuple(f"ising-{sites}" for sites in (4, 6, 8, 10, 12))
+_TABLES = Grid(_THREE_QUBITS, PAPER, seeds=100, shots=10**7)
+_SCALING = Grid(_CHAINS, PAPER, seeds=10, shots=10**7)
+
+_SPIN_MODELS = ("heisenberg", "ising-6", "esu2")
+_SUITE = (
+    *_THREE_QUBITS,
+    *("ising-6", "esu2", "h2", "h4", "lih", "qaoa", "hadamard", "classifier", "born"),
 )
-_UNTOUCHED = ("classifier", "born")
-#: No one looked at these, or at the untouched tasks of a family, before the rule was fixed.
-UNTOUCHED_TASKS = (*_UNTOUCHED, *(task for suite in SUITES.values() for task in suite.untouched))
-_SUITE = (*TUNING_TASKS, *_UNTOUCHED)
-_cells = partial(Grid, final=True)
 _RIVALS = ("AutoCANS", "AutoCANS-paper", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
-_NAMED = ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
-_PRICED = tuple(
-    _cells(_SUITE, (*_RIVALS, "COBYLA-tuned"), 30, 0, *terms) for terms in PRICE_MODELS.values()
+_PRICED = final_grids(_SUITE, (*_RIVALS, "COBYLA-tuned"), seeds=30, budgets=[*PRICE_MODELS])
+_NAMED = tuple(
+    f"{name}-tuned" for name in ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
 )
-_SMALL = ("heisenberg", "ising-6", "esu2", "h2")
-_COMMON_PARTS = ("own-curvature", "heat", "average")
 
 
-def _without(tasks: tuple[str, ...], parts: tuple[str, ...], *budget: Any) -> Grid:
+def _without(
+    parts: tuple[str, ...], tasks: tuple[str, ...], budgets: list[float | str]
+) -> tuple[Grid, ...]:
     variants = (f"AutoCANS-no-{part}" for part in parts)
-    return _cells(tasks, (ABLATION_BASELINE, *variants), 12, *budget)
+    return final_grids(tasks, (ABLATION_BASELINE, *variants), seeds=12, budgets=budgets)
 
 
 PRESETS = {
-    "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), 20, 10**6),),
+    "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), seeds=20, shots=10**6),),
     "paper": (_TABLES, _SCALING),
     "tables": (_TABLES,),
     "scaling": (_SCALING,),
     "suite": (
-        *(_cells(_SUITE, _RIVALS, 30, 10**power) for power in (4, 5, 6)),
-        _cells(("heisenberg", "ising-6", "esu2"), _RIVALS, 30, 10**7),
+        *final_grids(_SUITE, _RIVALS, seeds=30, budgets=[1e4, 1e5, 1e6]),
+        *final_grids(_SPIN_MODELS, _RIVALS, seeds=30, budgets=[1e7]),
         *_PRICED,
     ),
     "prices": _PRICED,
-    "named": (
-        _cells(
-            ("compile", "heisenberg"),
-            ("AutoCANS", "iCANS1", *(f"{name}-tuned" for name in _NAMED)),
-            30,
-            10**5,
-        ),
+    "named": final_grids(
+        ("compile", "heisenberg"), ("AutoCANS", "iCANS1", *_NAMED), seeds=30, budgets=[1e5]
     ),
     "ablation": (
-        *(_without(_SMALL, _COMMON_PARTS, 10**power) for power in (4, 5)),
-        _without(_SMALL[:3], ("heat",), 10**6),
-        _without(("qaoa",), ("own-curvature",), 10**5),
-        *(_without(("h2",), ("warm-start",), 10**power) for power in (4, 5)),
-        _without(("born",), ("roughness", "unshifted-shots"), 10**5),
-        _without(("h4",), ("drawing", "warm-start"), 10**5),
-        *(_without(_SMALL, ("secant", "prices"), 0, *terms) for terms in PRICE_MODELS.values()),
+        *_without(("own-curvature", "heat", "average"), (*_SPIN_MODELS, "h2"), [1e4, 1e5]),
+        *_without(("heat",), _SPIN_MODELS, [1e6]),
+        *_without(("own-curvature",), ("qaoa",), [1e5]),
+        *_without(("warm-start",), ("h2",), [1e4, 1e5]),
+        *_without(("roughness", "unshifted-shots"), ("born",), [1e5]),
+        *_without(("drawing", "warm-start"), ("h4",), [1e5]),
+        *_without(("secant", "prices"), (*_SPIN_MODELS, "h2"), [*PRICE_MODELS]),
     ),
     **{name: grids for suite in SUITES.values() for name, grids in suite.presets.items()},
 }
@@ -82,31 +71,15 @@ HELP = (
     "quick (the default) takes about a minute; paper is its four tables and its scaling study; "
     "suite compares AutoCANS with tuned rivals on all tasks; prices is the part of that in which "
     "jobs are billed; named runs the other methods that the paper names; ablation takes AutoCANS "
-    "apart; laws tries the default on generated problems; "
-    "each of the others is a family of tasks against its own tuned rivals"
+    "apart; laws tries the default on generated problems; each of the others is a family of tasks "
+    "against its own tuned rivals"
 )
 #: These fit a sinusoid along each parameter.
 _SINUSOIDAL = ("SOFF", "NFT", "Anderson")
 
 
-def kind_of(task: str) -> str:
-    """Return the kind of problem that a task, with or without its noise, is reported under."""
-    name = task.partition(":")[0]
-    if name in MOLECULES or name in SUITES["molecules"].tasks:
-        return "molecules"
-    if name.startswith("cvar") and name in TASKS:
-        return "costs on samples"
-    if name == "qaoa" or name in SUITES["qaoa"].tasks:
-        return "QAOA"
-    if name in SUITES["learning"].tasks:
-        return "data sets"
-    if name in ("classifier", "hadamard", "born"):
-        return "nonlinear losses"
-    return "general circuits"
-
-
 def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[Job]:
-    """The runs of some grids. Sinusoid fits are left out where they do not apply.
+    """Return the runs of some grids. Sinusoid fits are left out where they do not apply.
 
     Without ``tuned``, the rivals that are tuned for each cell do not get their settings.
     """
@@ -116,31 +89,38 @@ def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[J
             raise ValueError("--prices and --price-budget go together. Pass both.")
         check_price_budget(grid.price_budget, grid.prices, None)
         budget = grid.shots if grid.price_budget is None else grid.price_budget
-        for spec in grid.tasks:
-            name, _, noise = spec.partition(":")
-            task = Task(name, "melbourne-aer" if aer and noise == "melbourne" else noise or "none")
+        for task in (_task(text, aer) for text in grid.tasks):
+            definition = model(task.name)
             for optimizer in grid.optimizers:
-                known = None if name in TASKS else model(name)
-                contender = Contender.named(optimizer, known.stepsize if known else None)
-                if optimizer.startswith(_SINUSOIDAL) and not (known and known.sinusoidal):
+                contender = Contender.named(optimizer, definition.stepsize)
+                if optimizer.startswith(_SINUSOIDAL) and not definition.is_sinusoidal:
                     continue
                 if contender.cls is CABS:
-                    contender.settings["lowest"] = model(name).ground
+                    contender = contender.with_settings({"lowest": definition.ground})
                 if tuned and optimizer in TUNABLE:
-                    cell = cell_name(name, task.noise, budget, grid.prices)
-                    contender.settings.update(_chosen(optimizer, cell))
+                    cell = cell_name(task.name, task.noise, budget, grid.prices)
+                    contender = contender.with_settings(_chosen(optimizer, cell))
                 final = grid.final or optimizer in TUNABLE
-                job = Job(task, contender, 0, budget, grid.prices, final)
-                result += [job._replace(seed=seed) for seed in range(grid.seeds)]
+                for seed in range(grid.seeds):
+                    result.append(Job(task, contender, seed, budget, grid.prices, final))
     return result
+
+
+def _task(text: str, aer: bool) -> Task:
+    """Read ``name`` or ``name:noise``."""
+    name, _, noise = text.partition(":")
+    if aer and noise == "melbourne":
+        return Task(name, "melbourne-aer")
+    return Task(name, noise or "none")
 
 
 def _chosen(optimizer: str, cell: str) -> dict[str, float]:
     cells = chosen().get(optimizer, {})
     if cell not in cells:
-        same = [other for other in cells if other.split()[0] == cell.split()[0]]
+        task = cell.split()[0]
+        of_task = [other for other in cells if other.split()[0] == task]
         raise ValueError(
             f"{optimizer} has not been tuned for {cell}. On this task it has settings for: "
-            f"{'; '.join(same) or 'no cell'}. Choose one of those, or pass --optimizers."
+            f"{'; '.join(of_task) or 'no cell'}. Choose one of those, or pass --optimizers."
         )
     return cells[cell]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pennylane_icans.benchmarks.runs.contenders import Contender
 from pennylane_icans.benchmarks.runs.store import Row
-from pennylane_icans.benchmarks.tasks.models import Problem
+from pennylane_icans.benchmarks.tasks.base import Problem
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.spending.budget import Budget, Conditions
@@ -72,34 +72,56 @@ def budgets(most: int) -> list[int]:
     return [0, *(shots for shots in grid if shots < most), most]
 
 
-def run(job: Job) -> Row:
+class _Point(NamedTuple):
+    """Where a run stood at a budget."""
+
+    error: float
+    steps: int
+    spent: Bill
+
+
+def _scored_budgets(job: Job) -> Sequence[float]:
+    if job.prices:
+        grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
+    else:
+        grid = budgets(int(job.budget))
+    return [grid[0], grid[-1]] if job.final else grid
+
+
+def _conditions(job: Job) -> Conditions:
+    if job.prices:  # There may be only a few steps, so the last one shrinks to use what is left.
+        return Conditions((Budget(price=job.budget, prices=job.prices),))
+    return Conditions((Budget(int(job.budget)),), may_shrink=job.final)
+
+
+def _points(job: Job, grid: Sequence[float]) -> list[_Point]:
     """At each budget, score the parameters after the last whole step that fits within it."""
     cost, args, error = job.task.problem(job.seed)
     controls = Controls(job.contender.build([job.seed, 1], job.prices))
-    grid: Sequence[float]
-    if job.prices:  # There may be only a few steps, so the last one shrinks to use what is left.
-        conditions = Conditions((Budget(price=job.budget, prices=job.prices),))
-        grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
-    else:
-        conditions = Conditions((Budget(int(job.budget)),), may_shrink=job.final)
-        grid = budgets(int(job.budget))
-    grid = [grid[0], grid[-1]] if job.final else grid
+    conditions = _conditions(job)
     prices = job.prices or Prices(shot=1)
-    points: list[tuple[float, int, int, int, int]] = []
-    steps, spent = 0, Bill()
+    points: list[_Point] = []
+    steps = 0
+    spent = Bill()
     while len(points) < len(grid):
         try:
             output = controls.step(cost, args, {}, conditions)
             reached = prices.of(*controls.total) if controls.total != spent else math.inf
         except ShotBudgetExhausted:
             reached = math.inf
-        if reached > grid[len(points)]:
-            point = float(f"{error(*args):.8g}"), steps, *spent
-            points += [point] * sum(amount < reached for amount in grid[len(points) :])
+        if passed := sum(budget < reached for budget in grid[len(points) :]):
+            points += [_Point(float(f"{error(*args):.8g}"), steps, spent)] * passed
         if reached < math.inf:
             args = (output,) if len(args) == 1 else tuple(output)
-            steps, spent = steps + 1, controls.total
-    errors, step_counts, shots, circuits, calls = map(list, zip(*points))
+            steps += 1
+            spent = controls.total
+    return points
+
+
+def run(job: Job) -> Row:
+    """Run a job, and return its row."""
+    grid = _scored_budgets(job)
+    points = _points(job, grid)
     return Row(
         key=job.key,
         task=job.task.name,
@@ -108,11 +130,11 @@ def run(job: Job) -> Row:
         settings=job.contender.settings,
         seed=job.seed,
         floor=job.task.floor,
-        shots=shots if job.prices else list(map(int, grid)),
-        error=errors,
-        steps=step_counts,
-        circuits=circuits,
-        device_calls=calls,
+        shots=[point.spent.shots for point in points] if job.prices else list(map(int, grid)),
+        error=[point.error for point in points],
+        steps=[point.steps for point in points],
+        circuits=[point.spent.circuits for point in points],
+        device_calls=[point.spent.calls for point in points],
         prices=vars(job.prices) if job.prices else None,
         price=list(grid) if job.prices else None,
     )

@@ -22,41 +22,43 @@ _BETTER = 0.97
 #: After so many seeds, a neighbour is dropped if it has over so many times the error on them.
 _HOPELESS = {2: 2.0, 4: 1.25}
 _ROUNDS = 3
+#: For each axis of a grid, the index of a value.
+Place = tuple[int, ...]
 
 
 def search(job: Job) -> dict[str, float]:
     """Walk along one axis of the grid after another, for as long as the mean error falls."""
-    cls, _, grid = TUNABLE[job.contender.label]
-    shots, first = _shots(job)
-    grid = {"shots": shots, **grid}
-    start = (shots.index(first), *(grid[name].index(getattr(cls, name)) for name in list(grid)[1:]))
+    rival = TUNABLE[job.contender.label]
+    shots, first_shots = _shots(job)
+    grid = {"shots": shots, **rival.grid}
+    defaults = (values.index(getattr(rival.cls, name)) for name, values in rival.grid.items())
 
-    def settings(place: tuple[int, ...]) -> dict[str, float]:
-        return {name: values[k] for (name, values), k in zip(grid.items(), place)}
+    def settings(place: Place) -> dict[str, float]:
+        return {name: values[index] for (name, values), index in zip(grid.items(), place)}
 
     @cache
-    def error(place: tuple[int, ...], seed: int) -> float:
-        contender = job.contender._replace(settings={**job.contender.settings, **settings(place)})
+    def error(place: Place, seed: int) -> float:
+        contender = job.contender.with_settings(settings(place))
         row = run(job._replace(contender=contender, seed=seed, final=True))
         return row.error[-1] - (job.task.floor or 0)
 
-    best = start
+    best = (shots.index(first_shots), *defaults)
     for _ in range(_ROUNDS):
         for axis, values in enumerate(grid.values()):
             for direction in (1, -1):
-                for k in range(
-                    best[axis] + direction, len(values) if direction > 0 else -1, direction
-                ):
-                    if not _beats(error, other := (*best[:axis], k, *best[axis + 1 :]), best):
+                while 0 <= best[axis] + direction < len(values):
+                    neighbour = (*best[:axis], best[axis] + direction, *best[axis + 1 :])
+                    if not _beats(error, neighbour, best):
                         break
-                    best = other
+                    best = neighbour
     return settings(best)
 
 
-def _beats(error: Callable[..., float], other: tuple, best: tuple) -> bool:
-    for count, most in (*_HOPELESS.items(), (len(SEEDS), _BETTER)):
-        own, known = (sum(error(place, seed) for seed in SEEDS[:count]) for place in (other, best))
-        if own >= most * known:
+def _beats(error: Callable[[Place, int], float], neighbour: Place, best: Place) -> bool:
+    for count, largest_ratio in (*_HOPELESS.items(), (len(SEEDS), _BETTER)):
+        of_neighbour = sum(error(neighbour, seed) for seed in SEEDS[:count])
+        of_best = sum(error(best, seed) for seed in SEEDS[:count])
+        if of_neighbour >= largest_ratio * of_best:
             return False
     return True
 
@@ -64,16 +66,19 @@ def _beats(error: Callable[..., float], other: tuple, best: tuple) -> bool:
 def _shots(job: Job) -> tuple[tuple[int, ...], int]:
     """The shots that keep a run within the rival's steps, and those to begin with."""
     cost, (x,), _ = job.task.problem(SEEDS[0])
-    prices, contender = job.prices or Prices(shot=1), job.contender
-    bill = quote(cost, x, optimizer=contender._replace(settings={"shots": 2}).build(0))
+    prices = job.prices or Prices(shot=1)
+    bill = quote(cost, x, optimizer=job.contender._replace(settings={"shots": 2}).build(0))
     overhead = prices.of(0, bill.circuits, bill.device_calls)
+    shots = np.array(SHOTS)
     # A cost on samples gives a circuit at least the shots of its QNode.
-    each = prices.shot * np.maximum(bill.circuits * np.array(SHOTS), bill.shots)
-    steps, most = job.budget / (overhead + each), TUNABLE[contender.label].steps * max(x.size, 4)
-    allowed = (steps <= most) & ((steps >= 1) | (np.array(SHOTS) == 2))
-    wanted = np.log(each / overhead * 2 if overhead else steps / most * 4)
-    first = np.where(allowed, np.abs(wanted), np.inf).argmin()
-    return tuple(np.array(SHOTS)[allowed].tolist()), SHOTS[first]
+    price_of_shots = prices.shot * np.maximum(bill.circuits * shots, bill.shots)
+    steps = job.budget / (overhead + price_of_shots)
+    most_steps = TUNABLE[job.contender.label].steps * max(x.size, 4)
+    is_allowed = (steps <= most_steps) & ((steps >= 1) | (shots == 2))
+    # Begin where shots cost half of the overhead; without one, at a quarter of the most steps.
+    over_aim = price_of_shots / overhead * 2 if overhead else steps / most_steps * 4
+    first = np.where(is_allowed, np.abs(np.log(over_aim)), np.inf).argmin()
+    return tuple(shots[is_allowed].tolist()), SHOTS[first]
 
 
 def tune(jobs: Sequence[Job], path: Path, workers: int | None = None) -> Iterator[str]:

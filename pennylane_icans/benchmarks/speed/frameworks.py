@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pennylane_icans.benchmarks.speed.timing import race, stepper
-from pennylane_icans.benchmarks.tasks.models import model
+from pennylane_icans.benchmarks.suites.general import SPIN_MODELS
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 
@@ -44,7 +44,7 @@ def frameworks(rounds: int) -> str:
         "JAX": lambda value, trained=False: jax.numpy.asarray(value),
         "Torch": lambda value, trained=False: torch.tensor(value, requires_grad=trained),
     }
-    rng, task = np.random.default_rng(0), model("heisenberg")
+    rng, task = np.random.default_rng(0), SPIN_MODELS["heisenberg"]
     task.hamiltonian.compute_grouping()
     cost, start = task.cost(qml.device("default.qubit"), rng), task.start(rng)
     sampled = qml.set_shots(cost, 100)

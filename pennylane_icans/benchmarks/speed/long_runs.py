@@ -10,7 +10,7 @@ from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 
 
 def _step_after(steps: int, task: str) -> Callable[[], None]:
-    problem = TASKS[task](0)
+    problem = TASKS[task].problem(0)
     step = stepper(problem.cost, problem.args[0], AutoCANSOptimizer(max_shots=100, seed=0))
     for _ in range(steps):
         step()

@@ -17,8 +17,8 @@ from pennylane_icans.benchmarks.speed.frameworks import frameworks
 from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
 from pennylane_icans.benchmarks.speed.noisy_call import call
 from pennylane_icans.benchmarks.speed.timing import race, stepper
+from pennylane_icans.benchmarks.suites.general import SPIN_MODELS
 from pennylane_icans.benchmarks.tasks import circuits
-from pennylane_icans.benchmarks.tasks.models import model
 from pennylane_icans.driver.job import Job, Task
 from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
@@ -37,7 +37,7 @@ Call = Callable[[], Any]
 
 
 def _problem(task: str, device: Any) -> tuple[Any, Any]:
-    rng, definition = np.random.default_rng(0), model(task)
+    rng, definition = np.random.default_rng(0), SPIN_MODELS[task]
     # The peers would otherwise group the terms anew for every circuit, or not at all.
     definition.hamiltonian.compute_grouping()
     device = qml.device(device, wires=definition.qubits) if isinstance(device, str) else device
@@ -143,7 +143,7 @@ def melbourne(rounds: int) -> str:
         optimization_level=0,
         initial_layout=[0, 1, 2],
     )
-    x = model("heisenberg").start(np.random.default_rng(0))
+    x = SPIN_MODELS["heisenberg"].start(np.random.default_rng(0))
 
     def circuit() -> Any:
         circuits.layered(x)

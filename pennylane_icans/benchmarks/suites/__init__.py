@@ -1,4 +1,4 @@
-"""The families of tasks beyond those of the paper and the general suite, one in each file."""
+"""The families of tasks, one in each file. A file is found here without being listed."""
 
 from __future__ import annotations
 

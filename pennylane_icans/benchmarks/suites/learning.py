@@ -6,29 +6,32 @@ predictions, so its lowest value is zero, and a run starts at a random distance 
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pennylane as qml
 from pennylane import numpy as pnp
 
 from pennylane_icans.benchmarks.rivals.minibatch import MinibatchAdam
-from pennylane_icans.benchmarks.suite import Grid, Problem, Suite, Tunable
+from pennylane_icans.benchmarks.suite import Suite, Tunable, final_grids
+from pennylane_icans.benchmarks.tasks.base import Model, Problem
 
-ROWS, LABEL_NOISE, START_DISTANCE = 2000, 0.2, 0.6
-TRANSFER_FEATURES = 24
+ROWS = 2000
+LABEL_NOISE = 0.2
+START_DISTANCE = 0.6
 #: Returns the predictions of some parameters on some rows of data.
-Model = Callable[[Any, np.ndarray], Any]
+Predictor = Callable[[Any, np.ndarray], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Loss:
     """The mean loss of a model over all rows, or over those with the given numbers."""
 
-    model: Model
+    model: Predictor
     of_rows: Callable[[Any, np.ndarray], Any]
     inputs: np.ndarray
     labels: np.ndarray
@@ -42,12 +45,13 @@ class Loss:
         return pnp.mean(self.of_rows(self.model(x, self.inputs[rows]), self.labels[rows]))
 
 
-def _squared_error(prediction: Any, label: np.ndarray) -> Any:
-    return (prediction - label) ** 2
+def _squared_error(output: Any, label: np.ndarray) -> Any:
+    return (output - label) ** 2
 
 
-def _cross_entropy(logit: Any, label: np.ndarray) -> Any:
-    return pnp.logaddexp(0.0, logit) - label * logit
+def _cross_entropy(output: Any, label: np.ndarray) -> Any:
+    """The output is a logit."""
+    return pnp.logaddexp(0.0, output) - label * output
 
 
 def _layers(angles: Any, inputs: Any, wires: int, measured: int) -> list[Any]:
@@ -63,62 +67,98 @@ def _layers(angles: Any, inputs: Any, wires: int, measured: int) -> list[Any]:
     return [qml.expval(qml.Z(wire)) for wire in range(measured)]
 
 
-def _regression(circuit: Any, x: Any, inputs: np.ndarray) -> Any:
-    return circuit(x[:12], inputs, 3, 1)[0] + x[12] / 4
+class _Learning(Model):
+    """Each seed has its own teacher, data and start.
+
+    Attributes:
+        size: the number of parameters
+        features: the numbers in a row of data
+        is_regression: whether the labels are real and the loss is squared; if not, they are bits
+    """
+
+    kind = "data sets"
+    size: ClassVar[int]
+    features: ClassVar[int]
+    is_regression: ClassVar[bool] = False
+
+    def __init__(self, rows: int = ROWS) -> None:
+        self.rows = rows
+
+    @abstractmethod
+    def predict(self, circuit: qml.QNode, x: Any, inputs: np.ndarray) -> Any:
+        """Return a value or a logit for each row, from a QNode of ``_layers``."""
+
+    def problem(self, seed: int) -> Problem:
+        rng = np.random.default_rng(seed)
+        student = partial(self.predict, qml.QNode(_layers, qml.device("icans.qubit", seed=seed)))
+        exact = partial(self.predict, qml.QNode(_layers, qml.device("default.qubit")))
+        teacher = rng.normal(size=self.size)
+        start = teacher + START_DISTANCE * rng.normal(size=self.size)
+        inputs = rng.uniform(-np.pi / 2, np.pi / 2, (self.rows, self.features))
+        truth = np.asarray(exact(teacher, inputs))
+        if self.is_regression:
+            mean_labels = truth
+            labels = truth + LABEL_NOISE * rng.normal(size=self.rows)
+        else:
+            mean_labels = 1 / (1 + np.exp(-truth))
+            labels = 1.0 * (rng.random(self.rows) < mean_labels)
+        of_rows = _squared_error if self.is_regression else _cross_entropy
+        expected = Loss(exact, of_rows, inputs[:ROWS], mean_labels[:ROWS])
+        lowest = float(expected(teacher))
+        cost = Loss(student, of_rows, inputs, labels)
+        return Problem(cost, (start,), lambda x: expected(x) - lowest)
 
 
-def _classifier(circuit: Any, x: Any, inputs: np.ndarray) -> Any:
-    return 4 * circuit(x, inputs, 2, 1)[0]
+class Regression(_Learning):
+    """Two layers on three qubits, and a bias."""
+
+    size = 13
+    features = 3
+    is_regression = True
+
+    def predict(self, circuit: qml.QNode, x: Any, inputs: np.ndarray) -> Any:
+        return circuit(x[:12], inputs, wires=3, measured=1)[0] + x[12] / 4
 
 
-def _transfer(circuit: Any, x: Any, inputs: np.ndarray) -> Any:
+class Logistic(_Learning):
+    """Three layers on two qubits."""
+
+    size = 12
+    features = 2
+
+    def predict(self, circuit: qml.QNode, x: Any, inputs: np.ndarray) -> Any:
+        return 4 * circuit(x, inputs, wires=2, measured=1)[0]
+
+
+class Transfer(_Learning):
     """A linear layer and tanh before the circuit, and a linear layer after it."""
-    before = pnp.reshape(x[7:], (TRANSFER_FEATURES, 2)) / np.sqrt(TRANSFER_FEATURES)
-    first, second = circuit(x[:4], np.pi / 2 * pnp.tanh(pnp.dot(inputs, before)), 2, 2)
-    return (2 + x[4]) * first + (2 + x[5]) * second + x[6]
+
+    features = 24
+    size = 7 + 2 * features
+
+    def predict(self, circuit: qml.QNode, x: Any, inputs: np.ndarray) -> Any:
+        before = pnp.reshape(x[7:], (self.features, 2)) / np.sqrt(self.features)
+        encoded = np.pi / 2 * pnp.tanh(pnp.dot(inputs, before))
+        first, second = circuit(x[:4], encoded, wires=2, measured=2)
+        return (2 + x[4]) * first + (2 + x[5]) * second + x[6]
 
 
-def _problem(form: Any, size: int, features: int, seed: int, rows: int = ROWS) -> Problem:
-    rng = np.random.default_rng(seed)
-    model = partial(form, qml.QNode(_layers, qml.device("icans.qubit", seed=seed)))
-    exact = partial(form, qml.QNode(_layers, qml.device("default.qubit")))
-    teacher = rng.normal(size=size)
-    start = teacher + START_DISTANCE * rng.normal(size=size)
-    inputs = rng.uniform(-np.pi / 2, np.pi / 2, (rows, features))
-    truth = np.asarray(exact(teacher, inputs))
-    of_rows: Callable[[Any, np.ndarray], Any]
-    if form is _regression:
-        of_rows, means = _squared_error, truth
-        labels = truth + LABEL_NOISE * rng.normal(size=rows)
-    else:
-        of_rows, means = _cross_entropy, 1 / (1 + np.exp(-truth))
-        labels = 1.0 * (rng.random(rows) < means)
-    expected = Loss(exact, of_rows, inputs[:ROWS], means[:ROWS])
-    lowest = float(expected(teacher))
-    return Problem(Loss(model, of_rows, inputs, labels), (start,), lambda x: expected(x) - lowest)
-
-
-_TASKS: dict[str, Callable[[int], Problem]] = {
-    "regression": partial(_problem, _regression, 13, 3),
-    "logistic": partial(_problem, _classifier, 12, 2),
-    "transfer": partial(_problem, _transfer, 7 + 2 * TRANSFER_FEATURES, TRANSFER_FEATURES),
-}
-_LARGE = {f"{name}-20000": partial(task, rows=10 * ROWS) for name, task in _TASKS.items()}  # type: ignore[call-arg]
+_TASKS = {"regression": Regression(), "logistic": Logistic(), "transfer": Transfer()}
+_LARGE = {f"{name}-{10 * ROWS}": type(task)(rows=10 * ROWS) for name, task in _TASKS.items()}
 _SETTINGS = {
     "stepsize": (0.012, 0.025, 0.05, 0.1, 0.2, 0.4),
     "batch": (4, 8, 16, 32, 64, 128, 256),
 }
+_CONTENDERS = ("AutoCANS", "Adam-rows-tuned")
+
 SUITE = Suite(
     tasks={**_TASKS, **_LARGE},
     untouched=(*_TASKS, *_LARGE),
-    rivals={"Adam-rows-tuned": Tunable(MinibatchAdam, 160, _SETTINGS)},
+    rivals={"Adam-rows-tuned": Tunable(MinibatchAdam, steps=160, grid=_SETTINGS)},
     presets={
         "learning": (
-            *(
-                Grid(tuple(_TASKS), ("AutoCANS", "Adam-rows-tuned"), 4, shots, final=True)
-                for shots in (10**5, 10**6)
-            ),
-            Grid(tuple(_LARGE), ("AutoCANS",), 4, 10**5, final=True),
+            *final_grids(tuple(_TASKS), _CONTENDERS, seeds=4, budgets=[1e5, 1e6]),
+            *final_grids(tuple(_LARGE), ("AutoCANS",), seeds=4, budgets=[1e5]),
         )
     },
 )

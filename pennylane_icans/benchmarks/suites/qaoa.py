@@ -1,66 +1,40 @@
 """QAOA and its relatives: few parameters that each drive a layer of gates.
 
-The error is the exact cost above that of the best angles which descent finds from the task's
-starts. Each seed has its own start, and for ``hao-*`` its own graph.
+The angles have a row (gamma, beta) for each layer.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache, partial
-from itertools import combinations
+from functools import cache, cached_property, partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from scipy.optimize import minimize
 from scipy.stats import binom
 
 from pennylane_icans.benchmarks.rivals.model_descent import ModelGradientDescent
-from pennylane_icans.benchmarks.suite import PRICE_MODELS, Grid, Problem, Suite, Tunable
+from pennylane_icans.benchmarks.suite import Suite, Tunable, final_grids
+from pennylane_icans.benchmarks.tasks import graphs
+from pennylane_icans.benchmarks.tasks.base import Cost, EnergyModel, Model, Problem, shared_device
 from pennylane_icans.benchmarks.tasks.exact import exact_value
+from pennylane_icans.benchmarks.tasks.graphs import Couplings, nodes_of
 from pennylane_icans.tracing.trace import TracedOnce
 
-#: The fixed angles (gammas, betas) of Wurtz and Lykov, arXiv:2107.00677, for 3-regular graphs.
-_FIXED_ANGLES = {
-    3: ((0.422, 0.798, 0.937), (0.609, 0.459, 0.235)),
-    5: ((0.360, 0.707, 0.823, 1.005, 1.154), (0.632, 0.523, 0.390, 0.275, 0.149)),
-}
-#: CVaR is the mean of the best KEPT of SAMPLES energies (Barkoutsos et al., arXiv:1907.04769).
-_SAMPLES, _KEPT = 200, 40
-Couplings = dict[tuple[int, int], float]
+Ansatz = Callable[[Couplings, Any], None]
 
 
-@cache
-def _device() -> Any:
-    return qml.device("icans.qubit")
-
-
-def _weighted_graph(nodes: int, seed: int) -> Couplings:
-    """Return a 3-regular graph whose weights have a root mean square of one."""
-    rng = np.random.default_rng([nodes, seed])
-    while True:  # Ends are paired at random until there is no loop and no double edge.
-        pairs = np.sort(rng.permutation(np.repeat(np.arange(nodes), 3)).reshape(-1, 2)).tolist()
-        if all(a != b for a, b in pairs) and len(set(map(tuple, pairs))) == len(pairs):
-            weights = rng.uniform(0.1, 1, len(pairs))
-            return dict(zip(map(tuple, sorted(pairs)), weights / np.sqrt(np.mean(weights**2))))
-
-
-def _spin_glass(spins: int, seed: int) -> Couplings:
-    """Return couplings of Sherrington and Kirkpatrick, as strong in all as three of one a spin."""
-    rng = np.random.default_rng([spins, seed])
-    size = np.sqrt(3 / (spins - 1))
-    return {pair: size * rng.choice([-1.0, 1.0]) for pair in combinations(range(spins), 2)}
-
-
-def _ising(couplings: Couplings) -> Any:
+def _ising(couplings: Couplings) -> Operator:
     terms = [qml.Z(a) @ qml.Z(b) for a, b in couplings]
     return qml.Hamiltonian([weight / 2 for weight in couplings.values()], terms)
 
 
 def _by_hand(couplings: Couplings, angles: Any) -> None:
-    nodes = range(max(map(max, couplings)) + 1)
+    nodes = nodes_of(couplings)
     for node in nodes:
         qml.Hadamard(node)
     for layer in range(len(angles)):
@@ -71,7 +45,7 @@ def _by_hand(couplings: Couplings, angles: Any) -> None:
 
 
 def _by_layers(couplings: Couplings, angles: Any) -> None:
-    nodes = range(max(map(max, couplings)) + 1)
+    nodes = nodes_of(couplings)
     for node in nodes:
         qml.Hadamard(node)
     for layer in range(len(angles)):
@@ -81,21 +55,24 @@ def _by_layers(couplings: Couplings, angles: Any) -> None:
 
 def _bisection(couplings: Couplings, angles: Any) -> None:
     """Cut a graph into equal halves. The XY mixer on a ring keeps half of the bits set."""
-    nodes = max(map(max, couplings)) + 1
-    for node in range(0, nodes, 2):
+    nodes = nodes_of(couplings)
+    for node in nodes[::2]:
         qml.Hadamard(node)
         qml.CNOT([node, node + 1])
         qml.X(node + 1)
-    mixer = qml.qaoa.xy_mixer(nx.cycle_graph(nodes))
+    mixer = qml.qaoa.xy_mixer(nx.cycle_graph(len(nodes)))
     for layer in range(len(angles)):
         qml.qaoa.cost_layer(angles[layer, 0], _ising(couplings))
         qml.qaoa.mixer_layer(-angles[layer, 1], mixer)
 
 
-def _ramp(depth: int, rng: np.random.Generator) -> np.ndarray:
-    """Return a linear ramp whose two slopes are each shortened at random."""
-    times = (np.arange(depth) + 0.5) / depth
-    return np.column_stack([times, 0.6 * (1 - times)]) * rng.uniform(0.3, 1.0, 2)
+def _energy(ansatz: Ansatz, couplings: Couplings, observable: Operator) -> qml.QNode:
+    @qml.qnode(shared_device())
+    def cost(angles: Any) -> Any:
+        ansatz(couplings, angles)
+        return qml.expval(observable)
+
+    return cost
 
 
 def _lowest(value: Callable[[np.ndarray], float], starts: list[np.ndarray]) -> float:
@@ -104,148 +81,191 @@ def _lowest(value: Callable[[np.ndarray], float], starts: list[np.ndarray]) -> f
     return float(min(fit.fun for fit in fits))
 
 
-def _traced(ansatz: Callable[[Any], None], observable: Any, start: np.ndarray) -> TracedOnce:
-    @qml.qnode(_device())
-    def cost(angles: Any) -> Any:
-        ansatz(angles)
-        return qml.expval(observable)
+class UnweightedMaxCut(EnergyModel):
+    """Minus the size of a cut, with two layers from small random angles."""
 
-    return TracedOnce(cost, start)
+    kind = "QAOA"
 
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(0, 0.6, (2, 2))
 
-def _task(depth: int, make: Callable[[], tuple[Any, Callable[[Any], float]]]) -> Any:
-    """Make a task that starts on a ramp, from a function that returns its cost and exact value."""
+    def ansatz(self, angles: Any) -> None:
+        _by_hand(graphs.UNWEIGHTED, angles)
 
-    @cache
-    def prepared() -> tuple[Any, Callable[[Any], float], float]:
-        (cost, exact), rng = make(), np.random.default_rng(0)
-        return cost, exact, _lowest(exact, [_ramp(depth, rng) for _ in range(4)])
-
-    def problem(seed: int) -> Problem:
-        cost, exact, lowest = prepared()
-        start = _ramp(depth, np.random.default_rng(seed))
-        return Problem(cost, (start,), lambda x: max(0.0, exact(x) - lowest))
-
-    return problem
+    def make_hamiltonian(self) -> Operator:
+        terms = [qml.Z(a) @ qml.Z(b) for a, b in graphs.UNWEIGHTED]
+        return qml.Hamiltonian([0.5] * len(terms) + [-0.5 * len(terms)], [*terms, qml.I(0)])
 
 
-def _energy(ansatz: Callable[..., None], couplings: Couplings, depth: int, field: float = 0) -> Any:
-    def make() -> tuple[Any, Callable[[Any], float]]:
-        nodes = range(max(map(max, couplings)) + 1)
-        observable = (
-            _ising(couplings) - field * qml.qaoa.x_mixer(nodes) if field else _ising(couplings)
-        )
-        cost = _traced(partial(ansatz, couplings), observable, np.zeros((depth, 2)))
-        return cost, partial(exact_value, cost)
+class _FromRamp(Model):
+    """Each seed starts on its own ramp. Errors are from the best that descent from four finds."""
 
-    return _task(depth, make)
+    def __init__(self, couplings: Couplings, depth: int) -> None:
+        self.couplings = couplings
+        self.depth = depth
 
+    @property
+    @abstractmethod
+    def cost(self) -> Cost:
+        """The cost, which all seeds share."""
 
-def _cvar(couplings: Couplings, depth: int) -> Any:
-    def make() -> tuple[Any, Callable[[Any], float]]:
-        nodes, pairs = max(map(max, couplings)) + 1, np.array(list(couplings))
-        weights = np.array(list(couplings.values())) / 2
+    @abstractmethod
+    def exact(self, angles: np.ndarray) -> float:
+        """Return the cost without shot noise."""
 
-        def energies(bits: np.ndarray) -> np.ndarray:
-            return (1 - 2 * (bits[:, pairs[:, 0]] ^ bits[:, pairs[:, 1]])) @ weights
+    def _ramp(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a linear ramp whose two slopes are each shortened at random."""
+        times = (np.arange(self.depth) + 0.5) / self.depth
+        return np.column_stack([times, 0.6 * (1 - times)]) * rng.uniform(0.3, 1.0, 2)
 
-        def circuit(angles: Any, measure: Any = qml.sample) -> Any:
-            _by_hand(couplings, angles)
-            return measure(wires=range(nodes))
+    @cached_property
+    def ground(self) -> float:
+        rng = np.random.default_rng(0)
+        return _lowest(self.exact, [self._ramp(rng) for _ in range(4)])
 
-        sampled = qml.QNode(circuit, _device(), shots=_SAMPLES)
-        levels, level = np.unique(
-            energies(np.indices((2,) * nodes).reshape(nodes, -1).T).round(9), return_inverse=True
-        )
-        below = qml.QNode(partial(circuit, measure=qml.probs), qml.device("lightning.qubit", nodes))
-
-        def exact(angles: np.ndarray) -> float:
-            """Return the mean CVaR of the samples, from how many fall at or below each level."""
-            chance = np.cumsum(np.bincount(level, below(angles)))[:-1].clip(0, 1)
-            kept_above = binom.cdf(np.arange(_KEPT)[:, None], _SAMPLES, chance).mean(axis=0)
-            return float(levels[0] + np.diff(levels) @ kept_above)
-
-        return lambda angles: np.sort(energies(sampled(angles)))[:_KEPT].mean(), exact
-
-    return _task(depth, make)
+    def problem(self, seed: int) -> Problem:
+        start = self._ramp(np.random.default_rng(seed))
+        return Problem(self.cost, (start,), lambda x: max(0.0, self.exact(x) - self.ground))
 
 
-@cache
-def _hao(depth: int, seed: int) -> Problem:
-    """Start from fixed angles on a weighted 3-regular graph, after Hao et al., arXiv:2408.00557.
+class Ising(_FromRamp):
+    """The energy of some couplings, in a transverse field if there is one."""
 
-    Its error is the part of the gap between those and the best angles that is left.
+    kind = "QAOA"
+
+    def __init__(self, ansatz: Ansatz, couplings: Couplings, depth: int, field: float = 0) -> None:
+        super().__init__(couplings, depth)
+        self.ansatz = ansatz
+        self.field = field
+
+    @cached_property
+    def cost(self) -> Cost:
+        observable = _ising(self.couplings)
+        if self.field:
+            observable = observable - self.field * qml.qaoa.x_mixer(nodes_of(self.couplings))
+        qnode = _energy(self.ansatz, self.couplings, observable)
+        return TracedOnce(qnode, np.zeros((self.depth, 2)))
+
+    def exact(self, angles: np.ndarray) -> float:
+        return exact_value(self.cost, angles)
+
+
+class CVaR(_FromRamp):
+    """The mean of the best of some sampled energies (Barkoutsos et al., arXiv:1907.04769)."""
+
+    kind = "costs on samples"
+    SAMPLES = 200
+    KEPT = 40
+
+    def _circuit(self, measure: Callable[..., Any], angles: Any) -> Any:
+        _by_hand(self.couplings, angles)
+        return measure(wires=nodes_of(self.couplings))
+
+    def _energies(self, bits: np.ndarray) -> np.ndarray:
+        first, second = np.array(list(self.couplings)).T
+        weights = np.array(list(self.couplings.values())) / 2
+        return (1 - 2 * (bits[:, first] ^ bits[:, second])) @ weights
+
+    @cached_property
+    def cost(self) -> Cost:
+        sample = qml.QNode(partial(self._circuit, qml.sample), shared_device(), shots=self.SAMPLES)
+        return lambda angles: np.sort(self._energies(sample(angles)))[: self.KEPT].mean()
+
+    @cached_property
+    def _probabilities(self) -> qml.QNode:
+        device = qml.device("lightning.qubit", len(nodes_of(self.couplings)))
+        return qml.QNode(partial(self._circuit, qml.probs), device)
+
+    @cached_property
+    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct energies in order, and the place among them of each basis state's."""
+        qubits = len(nodes_of(self.couplings))
+        all_bits = np.indices((2,) * qubits).reshape(qubits, -1).T
+        return np.unique(self._energies(all_bits).round(9), return_inverse=True)
+
+    def exact(self, angles: np.ndarray) -> float:
+        """Return the mean CVaR of the samples, from how many fall at or below each level."""
+        levels, level_of_state = self._levels
+        at_level = np.bincount(level_of_state, self._probabilities(angles))
+        at_or_below = np.cumsum(at_level)[:-1].clip(0, 1)
+        ranks = np.arange(self.KEPT)[:, None]
+        kept_above = binom.cdf(ranks, self.SAMPLES, at_or_below).mean(axis=0)
+        return float(levels[0] + np.diff(levels) @ kept_above)
+
+
+class FromFixedAngles(Model):
+    """Each seed has its own weighted graph, after Hao et al., arXiv:2408.00557.
+
+    The error is the part that is left of the gap between the start and the best angles.
     """
-    edges, rng = _weighted_graph(12, seed), np.random.default_rng(seed)
-    kind = rng.choice(3, len(edges), p=(0.5, 0.3, 0.2))  # The weights are a mixture of Gaussians.
-    weights = rng.normal(np.array([0, 5, 10])[kind], np.array([1, 2, 1])[kind])
-    couplings = dict(zip(edges, weights / np.sqrt(np.mean(weights**2))))
-    start = np.transpose(_FIXED_ANGLES[depth])
-    cost = _traced(partial(_by_hand, couplings), _ising(couplings), start)
-    exact = partial(exact_value, cost)
-    lowest = _lowest(exact, [start])
-    return Problem(
-        cost, (start,), lambda x: max(0.0, (exact(x) - lowest) / (exact(start) - lowest))
-    )
+
+    kind = "QAOA"
+
+    def __init__(self, gammas: list[float], betas: list[float]) -> None:
+        self._start = np.transpose([gammas, betas])
+        self._problem = cache(self._make_problem)
+
+    def problem(self, seed: int) -> Problem:
+        return self._problem(seed)
+
+    def _make_problem(self, seed: int) -> Problem:
+        couplings = graphs.mixed_weights(12, seed)
+        cost = TracedOnce(_energy(_by_hand, couplings, _ising(couplings)), self._start)
+        exact = partial(exact_value, cost)
+        lowest = _lowest(exact, [self._start])
+        gap = exact(self._start) - lowest
+        return Problem(cost, (self._start,), lambda x: max(0.0, (exact(x) - lowest) / gap))
 
 
-def _ring(spins: int) -> Couplings:
-    return {(k, (k + 1) % spins): 2.0 for k in range(spins)}
-
-
+# The fixed angles are those of Wurtz and Lykov, arXiv:2107.00677, for 3-regular graphs.
 _TUNING = {
-    "maxcut-2": _energy(_by_layers, _weighted_graph(10, 1), 2),
-    "maxcut-4": _energy(_by_hand, _weighted_graph(8, 2), 4),
-    "glass-3": _energy(_by_hand, _spin_glass(8, 3), 3),
-    "cvar-2": _cvar(_weighted_graph(8, 4), 2),
-    "cvar-3": _cvar(_spin_glass(8, 10), 3),
-    "hao-3": partial(_hao, 3),
+    "qaoa": UnweightedMaxCut(),
+    "maxcut-2": Ising(_by_layers, graphs.regular(10, seed=1), depth=2),
+    "maxcut-4": Ising(_by_hand, graphs.regular(8, seed=2), depth=4),
+    "glass-3": Ising(_by_hand, graphs.spin_glass(8, seed=3), depth=3),
+    "cvar-2": CVaR(graphs.regular(8, seed=4), depth=2),
+    "cvar-3": CVaR(graphs.spin_glass(8, seed=10), depth=3),
+    "hao-3": FromFixedAngles([0.422, 0.798, 0.937], [0.609, 0.459, 0.235]),
+}
+_UNTOUCHED_ENERGIES = {
+    "maxcut-1": Ising(_by_hand, graphs.regular(10, seed=5), depth=1),
+    "maxcut-3": Ising(_by_layers, graphs.regular(10, seed=6), depth=3),
+    "maxcut-5": Ising(_by_layers, graphs.regular(10, seed=7), depth=5),
+    "glass-2": Ising(_by_layers, graphs.spin_glass(10, seed=8), depth=2),
+    "bisection-2": Ising(_bisection, graphs.regular(8, seed=9), depth=2),
+    "hva-3": Ising(_by_hand, graphs.ring(8, weight=2.0), depth=3, field=1.0),
 }
 _UNTOUCHED = {
-    "maxcut-1": _energy(_by_hand, _weighted_graph(10, 5), 1),
-    "maxcut-3": _energy(_by_layers, _weighted_graph(10, 6), 3),
-    "maxcut-5": _energy(_by_layers, _weighted_graph(10, 7), 5),
-    "glass-2": _energy(_by_layers, _spin_glass(10, 8), 2),
-    "bisection-2": _energy(_bisection, _weighted_graph(8, 9), 2),
-    "hva-3": _energy(_by_hand, _ring(8), 3, field=1.0),
-    "cvar-4": _cvar(_weighted_graph(10, 12), 4),
-    "hao-5": partial(_hao, 5),
+    **_UNTOUCHED_ENERGIES,
+    "cvar-4": CVaR(graphs.regular(10, seed=12), depth=4),
+    "hao-5": FromFixedAngles(
+        [0.360, 0.707, 0.823, 1.005, 1.154], [0.632, 0.523, 0.390, 0.275, 0.149]
+    ),
 }
-_ENERGIES = tuple(name for name in _UNTOUCHED if not name.startswith(("cvar", "hao")))
-_RIVALS = ("AutoCANS", "SPSA-tuned", "COBYLA-tuned", "MGD-tuned")
-_WITH_GRADIENTS = (*_RIVALS, "AutoCANS-lean", "Adam-tuned")
-_IBM = (0, *PRICE_MODELS["ibm"], True)
-_SIZES = {
-    f"depth-{p}": _energy(_by_hand, _weighted_graph(10, 11), p) for p in (1, 3, 6, 10, 14, 20)
+_DEPTHS = {
+    f"depth-{depth}": Ising(_by_hand, graphs.regular(10, seed=11), depth)
+    for depth in (1, 3, 6, 10, 14, 20)
 }
+_ON_SAMPLES = ("AutoCANS", "SPSA-tuned", "COBYLA-tuned")
+_ON_ENERGIES = (*_ON_SAMPLES, "MGD-tuned", "AutoCANS-lean", "Adam-tuned")
 _METHODS = ("AutoCANS-model", "AutoCANS-lean")
+_MGD_SETTINGS = {
+    "stepsize": (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2),
+    "radius": (0.05, 0.1, 0.2, 0.4),
+}
 
 SUITE = Suite(
-    tasks={**_TUNING, **_UNTOUCHED, **_SIZES},
+    tasks={**_TUNING, **_UNTOUCHED, **_DEPTHS},
     untouched=tuple(_UNTOUCHED),
-    rivals={
-        "MGD-tuned": Tunable(
-            ModelGradientDescent,
-            5,
-            {
-                "stepsize": (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2),
-                "radius": (0.05, 0.1, 0.2, 0.4),
-            },
-        )
-    },
+    rivals={"MGD-tuned": Tunable(ModelGradientDescent, steps=5, grid=_MGD_SETTINGS)},
     presets={
-        "qaoa": (
-            *(Grid(_ENERGIES, _WITH_GRADIENTS, 20, 10**power, final=True) for power in (4, 5)),
-            Grid(_ENERGIES, _WITH_GRADIENTS, 20, *_IBM),
+        "qaoa": final_grids(
+            tuple(_UNTOUCHED_ENERGIES), _ON_ENERGIES, seeds=20, budgets=[1e4, 1e5, "ibm"]
         ),
-        "cvar": (
-            Grid(("cvar-3", "cvar-4"), _RIVALS[:3], 20, 10**5, final=True),
-            Grid(("cvar-3", "cvar-4"), _RIVALS[:3], 20, *_IBM),
+        "cvar": final_grids(("cvar-3", "cvar-4"), _ON_SAMPLES, seeds=20, budgets=[1e5, "ibm"]),
+        "hao": final_grids(
+            ("hao-3", "hao-5"), ("AutoCANS", "AutoCANS-lean"), seeds=40, budgets=[1e4]
         ),
-        "hao": (Grid(("hao-3", "hao-5"), ("AutoCANS", "AutoCANS-lean"), 40, 10**4, final=True),),
-        "methods": (
-            *(Grid(tuple(_SIZES), _METHODS, 4, 10**power, final=True) for power in (4, 6)),
-            Grid(tuple(_SIZES), _METHODS, 4, *_IBM),
-        ),
+        "methods": final_grids(tuple(_DEPTHS), _METHODS, seeds=4, budgets=[1e4, 1e6, "ibm"]),
     },
 )

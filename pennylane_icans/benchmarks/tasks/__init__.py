@@ -1,1 +1,1 @@
-"""What is optimized: circuits, starts and exact scores."""
+"""What the tasks of all families share: their form, some circuits, and exact scores."""

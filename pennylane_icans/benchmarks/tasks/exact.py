@@ -30,21 +30,22 @@ def _probabilities(block: Block, angles: np.ndarray, shifts: Shifts) -> np.ndarr
 
 def exact_features(recorded: Recorded, size: int) -> Estimates:
     """The features of some blocks without shot noise."""
-    m = np.zeros(size)
-    for block, rows in recorded:
-        readout, means = block.circuit.readout, 0.0
+    features = np.zeros(size)
+    for block, angles in recorded:
+        readout = block.circuit.readout
+        means = 0.0
         if readout.settings:
-            means = _probabilities(block, rows, UNSHIFTED)[:, 0] @ readout.classes.values.T
-        block.store(m, means + readout.offsets)
-    return Estimates(m, m)
+            means = _probabilities(block, angles, UNSHIFTED)[:, 0] @ readout.classes.values.T
+        block.store(features, means + readout.offsets)
+    return Estimates(features, features)
 
 
 def exact_value(cost: Callable[..., Any], *args: Any) -> float:
     """The cost without shot noise."""
     arguments = Arguments(args)
     layout, angles = trace(cost, arguments, {}, arguments.x, exact_features)
-    m, _ = exact_features(list(zip(layout.blocks, angles)), layout.outer.n_features)
-    return layout.outer.value(m)
+    features, _ = exact_features(list(zip(layout.blocks, angles)), layout.outer.n_features)
+    return layout.outer.value(features)
 
 
 def lowest_value(cost: TracedOnce, starts: Iterable[np.ndarray]) -> float:
@@ -53,18 +54,22 @@ def lowest_value(cost: TracedOnce, starts: Iterable[np.ndarray]) -> float:
 
     def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
         layout, angles = cost.at(x)
-        m, rows, gradient = np.zeros(layout.outer.n_features), [], np.zeros(x.size)
-        for block, own in zip(layout.blocks, angles):
+        features = np.zeros(layout.outer.n_features)
+        # For each block, the probabilities of its shifted circuits, and last of its unshifted one.
+        by_block = []
+        for block, of_block in zip(layout.blocks, angles):
             readout = block.circuit.readout
-            rows.append(_probabilities(block, own, block.stencil.shifts))
-            block.store(m, rows[-1][:, -1] @ readout.classes.values.T + readout.offsets)
-        weights, _ = layout.linear or layout.outer.gradient(m)
-        for block, probabilities in zip(layout.blocks, rows):
+            probabilities = _probabilities(block, of_block, block.stencil.shifts)
+            block.store(features, probabilities[:, -1] @ readout.classes.values.T + readout.offsets)
+            by_block.append(probabilities)
+        weights, _ = layout.linear or layout.outer.gradient(features)
+        gradient = np.zeros(x.size)
+        for block, probabilities in zip(layout.blocks, by_block):
             scores = block.circuit.readout.classes.scores(block.weights(weights))
             means = (probabilities[:, :-1] @ scores[:, :, None])[..., 0]
             slopes = block.stencil.by_gate(means * block.stencil.coefficient)
             gradient += block.to_parameters(slopes, block.slope, x.size)
-        return layout.outer.value(m), gradient
+        return layout.outer.value(features), gradient
 
     options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 2000}
     fits = (

@@ -36,7 +36,17 @@ from pennylane_icans.spending.ledger import Prices
 
 _RESULTS = Path("icans-results.jsonl")
 #: The options of ``icans bench`` that do not apply to the laws.
-_GRID_OPTIONS = ("tasks", "optimizers", "shots", "prices", "price_budget", "aer", "scheduler")
+_GRID_OPTIONS = (
+    "only",
+    "tasks",
+    "optimizers",
+    "shots",
+    "prices",
+    "price_budget",
+    "aer",
+    "scheduler",
+)
+_ONLY_HELP = "keep the preset's cells with these tasks, optimizers and budgets (1e5, ibm)"
 
 
 def _count(text: str, least: int = 1) -> int:
@@ -87,6 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     laws.add_options(bench)
     add = bench.add_argument
     add("--preset", choices=(*presets.PRESETS, laws.PRESET), default="quick", help=presets.HELP)
+    add("--only", nargs="+", metavar="WORD", help=_ONLY_HELP)
     add("--tasks", nargs="+", metavar="TASK", help=f"{models.NAMES}; add :melbourne for noise")
     add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
     add("--seeds", type=_count, help="runs of each optimizer on each task")
@@ -109,6 +120,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command(_tune, "tune", "choose the settings of a preset's tuned rivals").add_argument
     add("--preset", choices=presets.PRESETS, default="suite", help="(default: %(default)s)")
+    add("--only", nargs="+", metavar="WORD", help=_ONLY_HELP)
     add("--out", type=Path, default=SETTINGS_FILE, help="the file (default: %(default)s)")
     add("--workers", type=_count, help="processes (default: one for each core)")
 
@@ -158,6 +170,10 @@ def _bench(options: argparse.Namespace) -> int:
     return laws.bench(options)
 
 
+def _chosen_grids(options: argparse.Namespace) -> list[presets.Grid]:
+    return presets.only(presets.PRESETS[options.preset], options.only or ())
+
+
 def _bench_grids(options: argparse.Namespace) -> int:
     out = options.out or _RESULTS
     changes = {
@@ -168,7 +184,7 @@ def _bench_grids(options: argparse.Namespace) -> int:
     elif options.prices:
         budgets = {named.prices: named.budget for named in presets.PRICE_MODELS.values()}
         changes["price_budget"] = budgets.get(options.prices)
-    grids = [grid._replace(**changes) for grid in presets.PRESETS[options.preset]]
+    grids = [grid._replace(**changes) for grid in _chosen_grids(options)]
     if options.shots and any(grid.prices for grid in grids):
         raise ValueError("A run with prices ends at --price-budget. Leave --shots out.")
     jobs = presets.jobs(grids, options.aer)
@@ -192,7 +208,7 @@ def _bench_grids(options: argparse.Namespace) -> int:
 
 def _tune(options: argparse.Namespace) -> int:
     """Search each rival's grid in each cell. The package holds the file that this writes."""
-    jobs = presets.jobs(presets.PRESETS[options.preset], tuned=False)
+    jobs = presets.jobs(_chosen_grids(options), tuned=False)
     for line in tune(jobs, options.out, options.workers):
         print(line, flush=True)
     return 0

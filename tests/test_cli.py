@@ -10,6 +10,7 @@ import pytest
 
 from pennylane_icans import estimate_gradient
 from pennylane_icans.baselines import GradientDescentOptimizer
+from pennylane_icans.benchmarks.runs.presets import PRESETS, jobs
 from pennylane_icans.benchmarks.runs.store import read_rows
 from pennylane_icans.benchmarks.tasks.models import Task
 from pennylane_icans.cli import main
@@ -76,6 +77,9 @@ def test_help(command, capsys):
         ("bench --tasks ising-40", "'ising-40' is unknown"),
         ("bench --tasks h2:melbourne", "three qubits"),
         ("bench --optimizers Adam", "'Adam' is unknown"),
+        ("bench --only h2", "'h2' is no task, optimizer or budget of this preset"),
+        ("bench --preset suite --only h2 1e7", "No cell of this preset has"),
+        ("bench --preset laws --only h2", "--only does not apply to --preset laws"),
         ("bench --first 0", "--first does not apply to --preset quick"),
         ("bench --preset laws --shots 1e4", "--shots does not apply to --preset laws"),
         ("bench --preset laws --seeds 2 --families cvar", "None of these problems"),
@@ -115,6 +119,16 @@ def test_bench_then_report(tmp_path, monkeypatch):
     assert re.search(rf"{mean:.3g} \(\S+\)\** \[0\.0410\]", report)
     assert "† [0.8814]" in report
     assert all(word in report for word in ("geometric mean", "chemical accuracy", "per site"))
+
+
+def test_bench_runs_only_the_named_cells_of_a_preset(tmp_path, capsys):
+    bench = "bench --preset suite --only h2 AutoCANS 1e4 ibm --seeds 2 --workers 1 --out"
+    assert main([*bench.split(), str(tmp_path / "rows")]) == 0
+    rows = read_rows(tmp_path / "rows")
+    cells = sorted((row.task, row.optimizer, row.budgets[-1], row.seed) for row in rows)
+    assert cells == [("h2", "AutoCANS", budget, seed) for budget in (60, 1e4) for seed in (0, 1)]
+    assert {row.key for row in rows} < {job.key for job in jobs(PRESETS["suite"])}
+    assert capsys.readouterr().out.count("| AutoCANS | 2 |") == 2
 
 
 def test_bench_on_aer_agrees_with_the_fast_noise(tmp_path):

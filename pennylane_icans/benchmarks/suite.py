@@ -50,6 +50,14 @@ class Grid(NamedTuple):
     price_budget: float | None = None
     final: bool = False
 
+    @property
+    def budget_name(self) -> str:
+        """The name of its price model, or else its budget as a number."""
+        for name, price_model in PRICE_MODELS.items():
+            if price_model == (self.prices, self.price_budget):
+                return name
+        return f"{self.price_budget or self.shots:g}"
+
 
 def final_grids(
     tasks: tuple[str, ...], optimizers: tuple[str, ...], seeds: int, budgets: list[float | str]

@@ -1,6 +1,7 @@
 """The tuned rivals, their stored settings, and the report of the suite."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -13,6 +14,8 @@ from pennylane_icans.benchmarks.runs.presets import PRESETS, Grid, jobs
 from pennylane_icans.benchmarks.runs.run import run
 from pennylane_icans.benchmarks.runs.store import Row, RowFile
 from pennylane_icans.benchmarks.runs.sweep import sweep
+from pennylane_icans.benchmarks.suite import final_grids
+from pennylane_icans.benchmarks.suites import SUITES, TASKS
 from pennylane_icans.cli import main
 
 
@@ -79,3 +82,18 @@ def test_the_ablations_share_their_method_and_plan_with_their_baseline():
     names = "AutoCANS-no-nothing", "AutoCANS-lean", "AutoCANS-no-average"
     baseline, lean, variant = map(run, jobs([Grid(("h2",), names, 1, 10**4, final=True)]))
     assert baseline.error == lean.error != variant.error
+
+
+@pytest.mark.parametrize(("task", "budget"), [("heisenberg", 1e4), ("h2", "ibm"), ("qaoa", 1e4)])
+def test_an_ablation_that_removes_nothing_equals_its_baseline_exactly(task, budget):
+    names = "AutoCANS-lean", "AutoCANS-no-nothing", "AutoCANS-no-drift"  # No rule has a drift now.
+    whole, *ablated = map(run, jobs(final_grids((task,), names, 1, [budget])))
+    assert whole.steps[-1] > 1
+    for row in ablated:
+        assert (
+            replace(row, key=whole.key, optimizer=whole.optimizer, settings=whole.settings) == whole
+        )
+
+
+def test_no_task_is_defined_in_two_families():
+    assert sum(len(family.tasks) for family in SUITES.values()) == len(TASKS)

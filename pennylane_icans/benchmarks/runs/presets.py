@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen
 from pennylane_icans.benchmarks.rivals.named import CABS
@@ -76,6 +76,48 @@ HELP = (
 )
 #: These fit a sinusoid along each parameter.
 _SINUSOIDAL = ("SOFF", "NFT", "Anderson")
+
+
+def only(grids: Sequence[Grid], words: Iterable[str]) -> list[Grid]:
+    """Keep the cells that have one of the named tasks, optimizers and budgets.
+
+    If the words name no task, every task is kept, and so for the optimizers and the budgets.
+    """
+    all_tasks = dict.fromkeys(task for grid in grids for task in grid.tasks)
+    all_optimizers = dict.fromkeys(name for grid in grids for name in grid.optimizers)
+    all_budgets = dict.fromkeys(grid.budget_name for grid in grids)
+    known = [*all_tasks, *all_optimizers, *all_budgets]
+    named = set()
+    for word in words:
+        name = _normalised(word)
+        if name not in known:
+            raise ValueError(
+                f"{word!r} is no task, optimizer or budget of this preset. Choose among "
+                f"{', '.join(known)}."
+            )
+        named.add(name)
+    wanted_tasks = named.intersection(all_tasks) or all_tasks
+    wanted_optimizers = named.intersection(all_optimizers) or all_optimizers
+    wanted_budgets = named.intersection(all_budgets) or all_budgets
+    kept = []
+    for grid in grids:
+        tasks = tuple(task for task in grid.tasks if task in wanted_tasks)
+        optimizers = tuple(name for name in grid.optimizers if name in wanted_optimizers)
+        if tasks and optimizers and grid.budget_name in wanted_budgets:
+            kept.append(grid._replace(tasks=tasks, optimizers=optimizers))
+    if not kept:
+        raise ValueError(
+            f"No cell of this preset has {' and '.join(sorted(named))} together. Name fewer."
+        )
+    return kept
+
+
+def _normalised(word: str) -> str:
+    """Spell a number as ``Grid.budget_name`` does, and leave any other word as it is."""
+    try:
+        return f"{float(word):g}"
+    except ValueError:
+        return word
 
 
 def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[Job]:

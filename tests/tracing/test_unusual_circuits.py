@@ -47,6 +47,7 @@ def test_a_trained_block_encoding_descends_by_the_model_method():
     assert slopes == pytest.approx([-1.25, 0.4167], abs=0.01)  # four standard errors
 
 
+@pytest.mark.filterwarnings("error:The base .* may not be hermitian")
 def test_the_exponential_of_a_fermionic_generator():
     word = qml.fermi.from_string
     hopping = -1.0 * (word("0+ 1-") + word("1+ 0-")) + 0.5j * (word("1+ 2-") - word("2+ 1-"))

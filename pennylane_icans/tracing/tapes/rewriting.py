@@ -75,11 +75,14 @@ def _of_wrapper(op: Operator, front: Front) -> list[Operator] | None:
 
 def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
     """Write ``exp(-i t H)`` as one evolution if ``H`` is fixed, or else one for each term."""
+    is_fixed = not is_any_trained(parameters(op.base), front)
     if _needs_anti_hermitian_base(op, front):  # exp(c B) is exp(-i t H), with t = -c and H = -i B.
         hamiltonian = qml.s_prod(-1j, op.base)
         time = -op.coeff
         if not _is_hermitian(hamiltonian, front):
             return None
+        if is_fixed:
+            hamiltonian = _with_real_coefficients(hamiltonian)
     else:
         hamiltonian = op.base
         time = op.param if isinstance(op, Evolution) else 1j * op.coeff
@@ -87,7 +90,6 @@ def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
         return None
     time = qml.math.real(time)
 
-    is_fixed = not is_any_trained(parameters(op.base), front)
     is_such_an_evolution = isinstance(op, Evolution) and hamiltonian is op.base
     if is_fixed and not is_such_an_evolution:
         return [Evolution(hamiltonian, time)]
@@ -104,6 +106,14 @@ def _of_exponential(op: Operator, front: Front) -> list[Operator] | None:
         else:
             gates.append(qml.GlobalPhase(time * coefficient))
     return gates
+
+
+def _with_real_coefficients(hamiltonian: Operator) -> Operator:
+    """Multiply a Hermitian sum of Pauli words out, or PennyLane warns that it may not be one."""
+    if hamiltonian.pauli_rep is None:
+        return hamiltonian
+    real = {word: qml.math.real(factor) for word, factor in hamiltonian.pauli_rep.items()}
+    return qml.pauli.PauliSentence(real).operation(wire_order=hamiltonian.wires)
 
 
 def _needs_anti_hermitian_base(op: Exp, front: Front) -> bool:

@@ -145,14 +145,15 @@ def top_ups(service):
 
 
 def equal_rounds(calls):
-    """Count the jobs that one unbroken call sent like an earlier one, but under a tag of its own.
+    """Count the jobs that one unbroken call sent just like the one whose results it had read.
 
     A value is measured in rounds, and two of them can happen to have the same shots.
     """
     found = Counter()
     for jobs in calls:
         for one, other in itertools.pairwise(jobs):
-            found[one.content] += one.content == other.content and one.tags != other.tags
+            is_next_round = other.follows_results and one.tags != other.tags
+            found[one.content] += is_next_round and one.content == other.content
     return found
 
 
@@ -195,7 +196,8 @@ def test_faults_at_every_call_with_kills_and_resumes(seed, tmp_path, monkeypatch
     jobs = service.jobs.values()
     whole = [job for job in jobs if service.circuits_billed(job) == job.circuits]
     done = [job.content for job in whole if job.states[-1] == "done"]
-    twice = Counter(done) - Counter(contents) - Counter(set(done))
+    # A job may run once, or as often as in the unbroken run.
+    twice = Counter(done) - (Counter(set(done)) | Counter(contents))
     if name == "precision":  # The rounds of any other run are those of the unbroken one.
         twice -= equal_rounds(calls)
     assert not twice - top_ups(service), "a job ran twice"

@@ -38,6 +38,7 @@ class Job:
         each: the shots of each circuit
         states: its present state, and those that later looks will find
         without_shots: a digest of its circuits alone
+        follows_results: whether any results arrived whole between the job before and this one
         unlisted: how many more searches will miss it
     """
 
@@ -48,6 +49,7 @@ class Job:
     states: list
     request: object
     without_shots: int
+    follows_results: bool
     unlisted: int = 0
     has_begun: bool = False
 
@@ -79,6 +81,7 @@ class Service:
         self.before = self.after = lambda call: None
         self.is_empty = self.is_garbled = lambda: False
         self.listing_delay = lambda: 0
+        self._has_delivered = False
 
     @contextlib.contextmanager
     def call(self, name):
@@ -109,8 +112,10 @@ class Service:
             states=list(self.fate(number)),
             request=request,
             without_shots=zlib.crc32(repr(content).encode()),
+            follows_results=self._has_delivered,
             unlisted=self.listing_delay(),
         )
+        self._has_delivered = False
         return name
 
     def name_of(self, number):
@@ -141,7 +146,10 @@ class Service:
         """Return the text of some results as it arrives."""
         if self.is_empty():
             return ""
-        return text[: len(text) // 2] if self.is_garbled() else text
+        if self.is_garbled():
+            return text[: len(text) // 2]
+        self._has_delivered = True
+        return text
 
     def circuits_billed(self, job):
         return job.circuits if job.states[-1] == "done" else 0

@@ -165,6 +165,7 @@ def test_catalyst_and_tensorflow_are_refused(monkeypatch):
         icans.minimize(vqe(), variable)
 
 
+@pytest.mark.slow
 def test_neither_is_imported_until_it_is_used():
     """PennyLane itself imports JAX if it can."""
     program = """

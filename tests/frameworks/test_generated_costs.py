@@ -17,6 +17,7 @@ from pennylane_icans.tracing.torch.operations import LAZY, function_name
 
 @pytest.mark.filterwarnings("ignore:Implicit dimension choice")
 @pytest.mark.parametrize(("name", "examples"), [("torch", 30), ("jax", 2)])
+@pytest.mark.slow
 def test_generated_costs(name, examples):
     own, seen, wrong = generated.framework(name), Counter(), []
     with jax.experimental.enable_x64():

@@ -158,6 +158,7 @@ def test_a_device_with_a_key_draws_fresh_shots(name):
     assert qml.set_shots(circuit, 50)(WEIGHTS, ROWS[0]) == own
 
 
+@pytest.mark.slow
 def test_double_precision():
     with jax.experimental.enable_x64():
         w = jnp.asarray(WEIGHTS)

@@ -105,6 +105,7 @@ def test_layers_are_unfrozen_and_added_and_the_shots_stay_counted():
     assert (optimizer.total_shots_used, optimizer.optimizer.last_step) == (0, None)
 
 
+@pytest.mark.filterwarnings("ignore:.*isinstance.treespec, LeafSpec")  # from Lightning
 def test_a_lightning_trainer_trains_and_logs():
     lightning = pytest.importorskip("pytorch_lightning")
 

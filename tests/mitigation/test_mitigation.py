@@ -262,6 +262,7 @@ def test_a_real_machines_calibration_expires():
     assert circuits == [3, 1, 1, 3]
 
 
+@pytest.mark.slow
 def test_a_fake_ibm_backend_loses_most_of_its_readout_bias_although_routing_moves_the_qubits():
     def energy(device):
         @qml.qnode(device)

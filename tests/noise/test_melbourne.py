@@ -105,7 +105,10 @@ def test_an_uncoupled_pair_is_routed_with_noise(fast):
 def test_a_pair_without_a_path_is_refused(fast):
     circuit = qnode([((qml.CNOT, ""), [], [0, 2])], icans.noise.melbourne((0, 1, 9), fast=fast))
     optimizer = icans.ICANSOptimizer()
-    with pytest.raises(ValueError, match="qubits 0 and 9 are not coupled"):
+    with (
+        pytest.warns(UserWarning, match="zero by construction"),
+        pytest.raises(ValueError, match="qubits 0 and 9 are not coupled"),
+    ):
         optimizer.step_and_cost(lambda x: circuit(x)[0], 0.1)
     assert optimizer.total_shots_used == 0
 

@@ -87,6 +87,7 @@ def test_a_seed_gives_the_same_shots_and_a_tracker_counts_them(measure):
     assert totals["batches"] == 1 and totals["shots"] == 50 * totals["simulations"]
 
 
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # from default.mixed
 def test_what_has_no_transfer_matrix_runs_gate_by_gate():
     class Dephasing:
         def gate(self, op):

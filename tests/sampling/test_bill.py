@@ -54,7 +54,8 @@ def circuits(service, job=-1):
 
 def test_right_prices_give_no_warning_and_each_job_is_capped_by_what_is_left():
     service = IBMService()
-    result = icans.minimize(pair(service.device(2)), START, prices=PRICES, price_budget=30)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        result = icans.minimize(pair(service.device(2)), START, prices=PRICES, price_budget=30)
     assert result.price == pytest.approx(service.seconds) and service.seconds <= 30
     left = 30
     for job, record in zip(service.jobs.values(), result.history, strict=True):
@@ -283,6 +284,7 @@ def test_folding_keeps_the_unitary_at_any_angle(has_rx):
         assert 0 <= values[0] <= np.pi / 2
 
 
+@pytest.mark.filterwarnings("ignore:Trying to add QuantumRegister")  # from Qiskit itself
 def test_fractional_gates_run_the_circuit_that_was_meant():
     def circuit(x):
         qml.H(0), qml.H(1)

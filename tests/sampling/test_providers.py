@@ -66,7 +66,14 @@ def assert_near(found, expected):
     ).all()
 
 
-@pytest.mark.parametrize("plugin", PLUGINS)
+#: The stand-in for Braket's service simulates each circuit from its OpenQASM, which is slow.
+PLUGINS_BY_SPEED = [
+    pytest.param(name, marks=pytest.mark.slow) if name == "braket.aws" else name for name in PLUGINS
+]
+
+
+@pytest.mark.filterwarnings("ignore:Operator Evolution does not define")  # from two plugins
+@pytest.mark.parametrize("plugin", PLUGINS_BY_SPEED)
 @pytest.mark.parametrize("name", sorted(set(cases.CASES) - cases.NOISY))
 def test_every_case_on_every_plugin(plugin, name):
     cost, args = cases.CASES[name](PLUGINS[plugin])
@@ -94,6 +101,7 @@ def test_wires_keep_their_labels(plugin, wires):
 
 @pytest.mark.parametrize("plugin", ["qiskit.remote", "qiskit.aer", "basic"])
 @pytest.mark.parametrize("gates", ["ECR ISWAP CH CY CSWAP U2 U3 IsingYY", "CRX CRY CRZ CPhase Rot"])
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # from qml.grad, the reference
 def test_qiskits_gates_mean_what_pennylanes_do(plugin, gates):
     def circuit(x):
         rng = np.random.default_rng(0)
@@ -123,7 +131,7 @@ def test_a_transform_on_the_device_leaves_the_change_of_basis_alone(plugin):
         assert_near(found, [np.cos(3.0)])
 
 
-@pytest.mark.parametrize("framework", ["jax", "torch"])
+@pytest.mark.parametrize("framework", [pytest.param("jax", marks=pytest.mark.slow), "torch"])
 def test_a_step_in_another_framework_is_one_job(framework):
     cost, params, _ = framework_cases.build("hybrid", framework, remote(2, FakeManilaV2()))
     optimizer = icans.AutoCANSOptimizer()
@@ -190,6 +198,7 @@ def test_the_rows_of_one_job_are_independent(plugin):
     assert abs(np.mean(scores[1:] * scores[:-1])) < 4.5 / np.sqrt(300)
 
 
+@pytest.mark.slow
 def test_a_heisenberg_step_on_braket_is_three_tasks():
     service, optimizer = BraketService((100, 5000), simulates=False), icans.ICANSOptimizer()
     cost, x = heisenberg(service.device(3))

@@ -47,6 +47,7 @@ def outcome(drawn):
     return "right"
 
 
+@pytest.mark.slow
 def test_generated_costs():
     seen, examples = Counter(), int(os.environ.get("ICANS_EXAMPLES", 150))
 

@@ -106,6 +106,7 @@ def test_trained_coordinates_take_two_backward_passes_a_step(monkeypatch):
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.slow
 def test_a_wide_head_needs_little_memory(framework):
     def cost(x):
         weights, z = (x[2:] * 1.0).reshape((-1, 2)), cosine(x[:2])

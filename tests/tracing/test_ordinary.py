@@ -3,6 +3,7 @@
 import collections
 import math
 import pickle
+from contextlib import nullcontext
 
 import autograd
 import generated
@@ -116,9 +117,11 @@ def test_the_gradient_is_right_and_few_shots_do_not_end_a_run(name):
     assert found.gradient[0] == pytest.approx(expected, abs=6e-4)
     w = 0.3
     optimizer = icans.AutoCANSOptimizer(seed=0) if "quot" in name else icans.ICANSOptimizer(seed=0)
+    is_flat = name == "a flat branch"
     if "idle" not in name:
-        for _ in range(20):
-            w = optimizer.step(cost, w)
+        with pytest.warns(UserWarning, match="zero by construction") if is_flat else nullcontext():
+            for _ in range(20):
+                w = optimizer.step(cost, w)
     assert np.isfinite(w)
 
 

@@ -189,10 +189,13 @@ def _bench_grids(options: argparse.Namespace) -> int:
         raise ValueError("A run with prices ends at --price-budget. Leave --shots out.")
     jobs = presets.jobs(grids, options.aer)
     if not jobs:
-        raise ValueError("SOFF applies to none of these tasks. Choose another optimizer.")
+        raise ValueError(
+            "These optimizers run on none of these cells: SOFF applies only to free rotations, and "
+            "a tuned rival only where it has settings. Choose another optimizer."
+        )
     if any(job.task.noise != "none" for job in jobs):
         require("pennylane_qiskit", "qiskit", "Melbourne's noise")
-    print(f"Runs: {len(jobs):,}, stored in {out}", file=sys.stderr)
+    print(f"Runs: {len({job.key for job in jobs}):,}, stored in {out}", file=sys.stderr)
     start = time.monotonic()
     rows, failures = sweep(jobs, out, workers=options.workers, scheduler=options.scheduler)
     print("\n\n".join([*map(tables.error_table, summarise(rows)), tables.LEGEND]))

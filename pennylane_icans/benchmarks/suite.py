@@ -40,6 +40,7 @@ class Grid(NamedTuple):
     """Tasks, each ``name`` or ``name:noise``, times optimizers times seeds.
 
     With ``prices``, runs end at ``price_budget`` and not at ``shots``. For ``final`` see ``Job``.
+    With ``skips_untuned``, a tuned rival is left out of the cells for which it has no settings.
     """
 
     tasks: tuple[str, ...]
@@ -49,6 +50,7 @@ class Grid(NamedTuple):
     prices: Prices | None = None
     price_budget: float | None = None
     final: bool = False
+    skips_untuned: bool = False
 
     @property
     def budget_name(self) -> str:

@@ -26,6 +26,8 @@ _COLOURS = {
     "Adam-10": "#CC6677",
     "SPSA-1000": "#999933",
     "SPSA-100": "#DDCC77",
+    "SPSA-calibrated-1000": "#999933",
+    "SPSA-calibrated-100": "#DDCC77",
 }
 _SPARE = ("#CC3311", "#009988", "#EE3377", "#33BBEE", "#777777", "#997700", "#004488")
 _DASHES = {"SOFF": ":", "Adam": "--", "SPSA": "-."}

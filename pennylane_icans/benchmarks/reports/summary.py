@@ -106,7 +106,8 @@ class Panel:
 
     def paper(self, optimizer: str, shots: float) -> str | None:
         """The paper's mean error as printed, "X" if no step fit, or None if it has none."""
-        key = self.task, self.noise.removesuffix("-aer"), optimizer, int(shots)
+        in_paper = optimizer.replace("-calibrated", "")
+        key = self.task, self.noise.removesuffix("-aer"), in_paper, int(shots)
         return None if self.prices else _paper_cells().get(key)
 
 

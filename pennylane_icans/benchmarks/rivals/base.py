@@ -69,10 +69,11 @@ class Rival(ShotOptimizer):
         raise NotImplementedError
 
     def gradient(
-        self, x: np.ndarray, shots: int, with_value: bool = False
+        self, x: np.ndarray, shots: int | np.ndarray, with_value: bool = False
     ) -> Measuring[MeasuredGradient]:
-        """Measure the parameter-shift gradient."""
-        return (yield GradientRequest(x, np.full(x.size, shots), shots if with_value else 0))
+        """Measure the parameter-shift gradient, with the shots of all parameters or of each."""
+        unshifted_shots = int(np.max(shots)) if with_value else 0
+        return (yield GradientRequest(x, np.full(x.size, shots), unshifted_shots))
 
     def values(self, points: Any, shots: int) -> Measuring[np.ndarray]:
         """Measure the cost at some points in one job."""

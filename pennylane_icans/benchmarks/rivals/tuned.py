@@ -81,13 +81,17 @@ class SPSA(Rival):
     tail = 0.2
 
     def move(self, search: Search, view: View) -> Measuring[np.ndarray]:
+        return search.x + (yield from self.descent(search, view, search.steps + 1))
+
+    def descent(self, search: Search, view: View, iteration: int) -> Measuring[np.ndarray]:
+        """Measure the slope in a random direction, and return the update. The first is number 1."""
         x = search.x
         signs = view.generator().choice([-1.0, 1.0], x.size)
-        width = self.perturbation / (search.steps + 1) ** 0.101
+        width = self.perturbation / iteration**0.101
         up, down = yield from self.values([x + width * signs, x - width * signs], self.shots)
         slope = (up - down) / 2 / width
-        if search.steps < _CALIBRATION_STEPS:
+        if iteration <= _CALIBRATION_STEPS:
             search.memory.slopes = getattr(search.memory, "slopes", 0.0) + abs(slope)
-        typical = search.memory.slopes / min(search.steps + 1, _CALIBRATION_STEPS) or 1.0
+        typical = search.memory.slopes / min(iteration, _CALIBRATION_STEPS) or 1.0
         rate = self.stepsize / (1 + 10 * view.funds.fraction_used) ** 0.602
-        return x - rate * slope / typical * signs
+        return -rate * slope / typical * signs

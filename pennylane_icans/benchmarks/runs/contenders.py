@@ -10,6 +10,8 @@ from pennylane_icans import baselines
 from pennylane_icans.benchmarks.rivals.ablations import PARTS, Ablated
 from pennylane_icans.benchmarks.rivals.first import FirstAutoCANS
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE
+from pennylane_icans.benchmarks.rivals.tuned import SPSA
+from pennylane_icans.errors import shot_count
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
@@ -24,9 +26,11 @@ PAPER = (
     "SOFF-100",
     "Adam-100",
     "Adam-10",
-    "SPSA-1000",
-    "SPSA-100",
+    "SPSA-calibrated-1000",
+    "SPSA-calibrated-100",
 )
+#: SPSA on the paper's schedule, whose first steps move each parameter by about so many radians.
+_CALIBRATED_SPSA = {"stepsize": 0.025, "tail": 0.0}
 _COUPLED: dict[str, tuple[Any, dict[str, Any]]] = {
     "iCANS1": (ICANSOptimizer, {"variant": 1}),
     "iCANS2": (ICANSOptimizer, {"variant": 2}),
@@ -46,7 +50,8 @@ ABLATION_BASELINE = "AutoCANS-no-nothing"
 NAMES = (
     f"AutoCANS, AutoCANS-PLAN (its gradient method on that plan), AutoCANS-model, "
     f"{FIRST_RULE} (its first rule), "
-    f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} with N shots; "
+    f"{', '.join(_COUPLED)}; {', '.join(f'{n}-N' for n in _FIXED)} and SPSA-calibrated-N "
+    "with N shots; "
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
 #: Stored with the settings of AutoCANS, so that rows of different rules never meet.
@@ -90,6 +95,9 @@ class Contender(NamedTuple):
         if name in _COUPLED:
             kind, settings = _COUPLED[name]
             return cls.like(name, kind(stepsize, **settings))
+        if match := re.fullmatch(r"SPSA-calibrated-(\d+)", name):
+            shots = shot_count("shots", int(match[1]))
+            return cls(name, SPSA, {"shots": shots, **_CALIBRATED_SPSA})
         match = re.fullmatch(r"(\w+)-(\d+)", name)
         if not match or match[1] not in _FIXED:
             raise ValueError(f"The optimizer {name!r} is unknown. The optimizers are {NAMES}.")

@@ -29,10 +29,16 @@ _SUITE = (
     *("ising-6", "esu2", "h2", "h4", "lih", "qaoa", "hadamard", "classifier", "born"),
 )
 _RIVALS = ("AutoCANS", "AutoCANS-paper", FIRST_RULE, "Adam-tuned", "NFT-tuned", "SPSA-tuned")
-_PRICED = final_grids(_SUITE, (*_RIVALS, "COBYLA-tuned"), seeds=30, budgets=[*PRICE_MODELS])
+_LATER_RIVALS = ("SantaQlaus-tuned", "QNSPSA-tuned")
 _NAMED = tuple(
     f"{name}-tuned" for name in ("COBYLA", "Powell", "CABS", "RAdam", "Anderson", "Differences")
 )
+
+
+def _with_later_rivals(tasks: tuple[str, ...], budgets: list[float | str]) -> tuple[Grid, ...]:
+    """Return the cells of the rivals that are for general circuits, where they have been tuned."""
+    grids = final_grids(tasks, _LATER_RIVALS, seeds=30, budgets=budgets)
+    return tuple(grid._replace(skips_untuned=True) for grid in grids)
 
 
 def _without(
@@ -42,6 +48,10 @@ def _without(
     return final_grids(tasks, (ABLATION_BASELINE, *variants), seeds=12, budgets=budgets)
 
 
+_PRICED = (
+    *final_grids(_SUITE, (*_RIVALS, "COBYLA-tuned"), seeds=30, budgets=[*PRICE_MODELS]),
+    *_with_later_rivals(("compile", *_SPIN_MODELS), [*PRICE_MODELS]),
+)
 PRESETS = {
     "quick": (Grid(("compile", "heisenberg"), ("AutoCANS", *PAPER), seeds=20, shots=10**6),),
     "paper": (_TABLES, _SCALING),
@@ -50,6 +60,8 @@ PRESETS = {
     "suite": (
         *final_grids(_SUITE, _RIVALS, seeds=30, budgets=[1e4, 1e5, 1e6]),
         *final_grids(_SPIN_MODELS, _RIVALS, seeds=30, budgets=[1e7]),
+        *_with_later_rivals(("compile", *_SPIN_MODELS), [1e4, 1e5, 1e6]),
+        *_with_later_rivals(_SPIN_MODELS, [1e7]),
         *_PRICED,
     ),
     "prices": _PRICED,
@@ -141,6 +153,8 @@ def jobs(grids: Iterable[Grid], aer: bool = False, tuned: bool = True) -> list[J
                     contender = contender.with_settings({"lowest": definition.ground})
                 if tuned and optimizer in TUNABLE:
                     cell = cell_name(task.name, task.noise, budget, grid.prices)
+                    if grid.skips_untuned and cell not in chosen().get(optimizer, {}):
+                        continue
                     contender = contender.with_settings(_chosen(optimizer, cell))
                 final = grid.final or optimizer in TUNABLE
                 for seed in range(grid.seeds):

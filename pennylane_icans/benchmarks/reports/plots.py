@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pennylane_icans.benchmarks.reports.summary import Panel, mean_and_error
 from pennylane_icans.benchmarks.reports.tables import short
 from pennylane_icans.errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # From Paul Tol's colour-blind-safe schemes.
 _COLOURS = {
@@ -40,7 +44,7 @@ def _style(label: str, panel: Panel) -> dict[str, Any]:
     return {"color": colour, "ls": _DASHES.get(label[:4], "-"), "lw": width, "label": label}
 
 
-def draw_curves(ax: Any, panel: Panel, per_site: bool = False) -> None:
+def draw_curves(ax: Axes, panel: Panel, per_site: bool = False) -> None:
     """The mean error against shots, with a band of one standard error."""
     positive = True
     for curve in panel.curves.values():
@@ -57,35 +61,41 @@ def draw_curves(ax: Any, panel: Panel, per_site: bool = False) -> None:
     ax.grid(alpha=0.25)
 
 
-def _figure(count: int, columns: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+def _figure(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     inches = max(size[0] * columns, 7), size[1] * rows + 0.6
     figure = require("matplotlib.figure", "bench", "Plotting").Figure(inches, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def _with_legend(figure: Any) -> Any:
-    lines = {line.get_label(): line for ax in figure.axes for line in ax.get_lines()}
+def _with_legend(figure: Figure) -> Figure:
+    lines = {str(line.get_label()): line for ax in figure.axes for line in ax.get_lines()}
     columns = min(len(lines), int(figure.get_figwidth() / 1.5))
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
 
-def convergence(panels: Sequence[Panel], per_site: bool = False) -> Any:
+def convergence(panels: Sequence[Panel], per_site: bool = False) -> Figure:
     """A figure with the curves of each task."""
-    columns = min(len(panels), 2) if len(panels) <= 4 else 3 if len(panels) <= 6 else 4
+    if len(panels) <= 4:
+        columns = min(len(panels), 2)
+    elif len(panels) <= 6:
+        columns = 3
+    else:
+        columns = 4
     figure, axes = _figure(len(panels), columns, (4.6, 3.4) if columns <= 2 else (3.5, 3.0))
     for ax, panel in zip(axes, panels):
         draw_curves(ax, panel, per_site)
     return _with_legend(figure)
 
 
-def cumulative(panels: Sequence[Panel]) -> Any:
+def cumulative(panels: Sequence[Panel]) -> Figure:
     """A figure with the distribution of the error over seeds, for each task and budget."""
     columns = max(len(panel.decades) for panel in panels)
     figure, axes = _figure(len(panels) * columns, columns, (2.7, 2.4))
     for index, ax in enumerate(axes):
-        panel, column = panels[index // columns], index % columns
+        row, column = divmod(index, columns)
+        panel = panels[row]
         if column >= len(panel.decades):
             ax.set_axis_off()
             continue

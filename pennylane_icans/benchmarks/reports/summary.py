@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import csv
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Curve:
 
     def __init__(self, label: str, rows: list[Row]) -> None:
         rows = sorted(rows, key=lambda row: row.seed)
-        self.label, self.budgets = label, list(rows[0].budgets)
+        self.label = label
+        self.budgets = list(rows[0].budgets)
         self.shots = np.array([row.shots for row in rows])
         self.above_ground = np.array([row.error for row in rows])
         self.error = self.above_ground - (rows[0].floor or 0.0)
@@ -158,37 +159,50 @@ def _as_one_curve(rows: list[Row]) -> Row:
     return replace(rows[0], **curves)
 
 
+class _Variant(NamedTuple):
+    """What the rows of one curve share. Variants sort by name, and then the longest run first."""
+
+    optimizer: str
+    minus_budget: float
+    settings: str
+
+
 def summarise(rows: Iterable[Row]) -> list[Panel]:
     """Group rows by task and optimizer. Runs with other settings or budgets are never mixed."""
-    groups: dict[tuple, dict[tuple, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[tuple, dict[_Variant, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in _joined(map(_relabelled, rows)):
         settings = json.dumps(row.settings, sort_keys=True)
+        variant = _Variant(row.optimizer, -row.budgets[-1], settings)
         prices = row.prices and Prices(**row.prices)
-        groups[row.task, row.noise, prices][row.optimizer, -row.budgets[-1], settings].append(row)
-    panels = []
-    for (task, noise, prices), variants in groups.items():
-        curves: dict[str, Curve] = {}
-        for key in sorted(variants, key=lambda key: (_rank(key[0], _ORDER), key)):
-            seeds = [row.seed for row in variants[key]]
-            if len(set(seeds)) < len(seeds):
-                raise ValueError(
-                    f"The rows of {key[0]} on {task!r} come from different costs under one name. "
-                    "Give each cost its own name= or its own file."
-                )
-            earlier = sum(other[0] == key[0] and other < key for other in variants)
-            label = f"{key[0]} ({earlier + 1})" if earlier else key[0]
-            curves[label] = Curve(label, variants[key])
-        panels.append(Panel(task, noise, curves, prices))
-    return sorted(
-        panels,
-        key=lambda p: (
-            repr(p.prices),
-            _rank(p.task, _TASK_ORDER),
-            p.sites,
-            p.task,
-            p.noise != "none",
-        ),
-    )
+        groups[row.task, row.noise, prices][variant].append(row)
+    panels = [
+        Panel(task, noise, _curves(task, variants), prices)
+        for (task, noise, prices), variants in groups.items()
+    ]
+    return sorted(panels, key=_place_in_report)
+
+
+def _curves(task: str, variants: dict[_Variant, list[Row]]) -> dict[str, Curve]:
+    """Return a curve for each variant. Those of one optimizer are numbered from the second on."""
+    curves = {}
+    seen: Counter[str] = Counter()
+    for variant in sorted(variants, key=lambda found: (_rank(found.optimizer, _ORDER), found)):
+        name = variant.optimizer
+        seeds = [row.seed for row in variants[variant]]
+        if len(set(seeds)) < len(seeds):
+            raise ValueError(
+                f"The rows of {name} on {task!r} come from different costs under one name. "
+                "Give each cost its own name= or its own file."
+            )
+        seen[name] += 1
+        label = name if seen[name] == 1 else f"{name} ({seen[name]})"
+        curves[label] = Curve(label, variants[variant])
+    return curves
+
+
+def _place_in_report(panel: Panel) -> tuple[str, int, int, str, bool]:
+    is_noisy = panel.noise != "none"
+    return repr(panel.prices), _rank(panel.task, _TASK_ORDER), panel.sites, panel.task, is_noisy
 
 
 def _rank(name: str, order: tuple[str, ...]) -> int:
@@ -197,8 +211,13 @@ def _rank(name: str, order: tuple[str, ...]) -> int:
 
 def better_icans(panel: Panel, shots: float) -> tuple[float, float] | None:
     """The cell of iCANS1 or iCANS2, whichever is lower. None unless both ran and it is above 0."""
-    first, second = panel.cell("iCANS1", shots), panel.cell("iCANS2", shots)
-    return min(first, second) if first and second and min(first, second)[0] > 0 else None
+    first = panel.cell("iCANS1", shots)
+    second = panel.cell("iCANS2", shots)
+    if not first or not second:
+        return None
+    better = min(first, second)
+    mean, _ = better
+    return better if mean > 0 else None
 
 
 def ratio_to_icans(panel: Panel, label: str, shots: float) -> tuple[float, float] | None:

@@ -33,9 +33,12 @@ def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def short(shots: float) -> str:
     """A count with two digits: 1e4, 2.4e5."""
+    if shots < 100:
+        return f"{shots:.3g}"
+    if shots < 1000:
+        return f"{shots:.0f}"
     mantissa, exponent = f"{shots:.1e}".split("e")
-    small = f"{shots:.0f}" if shots >= 100 else f"{shots:.3g}"
-    return small if shots < 1000 else f"{mantissa.removesuffix('.0')}e{int(exponent)}"
+    return f"{mantissa.removesuffix('.0')}e{int(exponent)}"
 
 
 def _with_error(mean: float, error: float) -> str:
@@ -72,14 +75,15 @@ def _labels(panels: Sequence[Panel]) -> list[str]:
 def ratio_table(panels: Sequence[Panel]) -> str:
     """Every optimizer's mean error as a multiple of the better iCANS's. Empty without iCANS."""
     cells = [
-        (p, n, best)
-        for p in panels
-        for n in RATIO_BUDGETS
-        if not p.prices and (best := better_icans(p, n))
+        (panel, shots, best)
+        for panel in panels
+        for shots in RATIO_BUDGETS
+        if not panel.prices and (best := better_icans(panel, shots))
     ]
     if not cells:
         return ""
-    labels, rows = _labels(panels), []
+    labels = _labels(panels)
+    rows = []
     logs: dict[str, list[float]] = {label: [] for label in labels}
     for panel, shots, best in cells:
         row = [panel.title, short(shots), _with_error(*best)]
@@ -190,18 +194,28 @@ def summary_csv(panels: Sequence[Panel]) -> str:
     for panel in panels:
         for curve in panel.curves.values():
             for shots in (shots for shots in panel.decades if shots in curve.budgets):
-                k = curve.budgets.index(shots)
-                errors = (
-                    f"{value:.4g}" for value in (*curve.at(shots), np.median(curve.error[:, k]))
-                )
-                counts = (
-                    round(c[:, k].mean()) for c in (curve.steps, curve.circuits, curve.device_calls)
-                )
-                worse = int((curve.error[:, k] > curve.error[:, 0]).sum())
-                spent = round(curve.shots[:, k].mean())
-                priced = (panel.prices, shots) if panel.prices else ("", "")
-                place = panel.task, panel.noise, curve.label, spent, len(curve.error)
-                writer.writerow(
-                    [*place, *errors, panel.paper(curve.label, shots), *counts, worse, *priced]
-                )
+                writer.writerow(_csv_line(panel, curve, shots))
     return text.getvalue()
+
+
+def _csv_line(panel: Panel, curve: Curve, budget: float) -> list[object]:
+    column = curve.budgets.index(budget)
+    errors = curve.error[:, column]
+    mean, standard_error = curve.at(budget)
+    return [
+        panel.task,
+        panel.noise,
+        curve.label,
+        round(curve.shots[:, column].mean()),
+        len(errors),
+        f"{mean:.4g}",
+        f"{standard_error:.4g}",
+        f"{np.median(errors):.4g}",
+        panel.paper(curve.label, budget),
+        round(curve.steps[:, column].mean()),
+        round(curve.circuits[:, column].mean()),
+        round(curve.device_calls[:, column].mean()),
+        int((errors > curve.error[:, 0]).sum()),
+        panel.prices or "",
+        budget if panel.prices else "",
+    ]

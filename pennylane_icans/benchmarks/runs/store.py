@@ -99,12 +99,12 @@ def _parse(stored: Any) -> Row:
             raise ValueError("it is damaged: it must have both prices and price, or neither")
         Prices(**row.prices or {})
         curves: Any = row.budgets, row.shots, row.error, row.steps, row.circuits, row.device_calls
-        whole = len({len(curve) for curve in curves}) == 1 and len(row.shots) > 1
+        is_whole = len({len(curve) for curve in curves}) == 1 and len(row.shots) > 1
         numbers = [row.seed, row.floor or 0, *(value for curve in curves for value in curve)]
         names = row.key, row.task, row.noise, row.optimizer
         if not all(isinstance(name, str) and name for name in names):
             raise ValueError(f"it is damaged: its key, task, noise and optimizer are {names}")
-        if whole and all(map(math.isfinite, numbers)):
+        if is_whole and all(map(math.isfinite, numbers)):
             return row
     except (KeyError, TypeError) as error:
         raise ValueError(f"it is damaged ({error!r})") from error

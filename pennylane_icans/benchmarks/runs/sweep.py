@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import random
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -78,20 +78,23 @@ def _attempt(job: Job) -> Row | str:
         return f"{type(error).__name__}: {error}"
 
 
-def _outcomes(jobs: list[Job], workers: int | None, scheduler: Any) -> Any:
+def _outcomes(
+    jobs: list[Job], workers: int | None, scheduler: Any
+) -> Generator[Outcome, None, None]:
     if not jobs or (scheduler is None and workers == 1):
         return ((job, _attempt(job)) for job in jobs)
     return _on_pool(jobs, workers) if scheduler is None else _on_dask(jobs, scheduler)
 
 
-def _on_pool(jobs: list[Job], workers: int | None) -> Iterator[Outcome]:
+def _on_pool(jobs: list[Job], workers: int | None) -> Generator[Outcome, None, None]:
     """If a worker dies, the jobs in flight run again one by one, to find the one at fault."""
     loky = require("loky", "bench", "A sweep in several processes")
     size = min(workers or loky.cpu_count(), len(jobs))
     queue = deque(jobs)
     suspects: deque[Job] = deque()
     while queue or suspects:
-        source, width = (suspects, 1) if suspects else (queue, 2 * size)
+        source = suspects or queue
+        width = 1 if suspects else 2 * size
         running: dict[Future, Job] = {}
         pool = loky.ProcessPoolExecutor(min(size, width), env=_ONE_THREAD, timeout=20)
         try:
@@ -111,7 +114,7 @@ def _on_pool(jobs: list[Job], workers: int | None) -> Iterator[Outcome]:
             pool.shutdown(kill_workers=True)
 
 
-def _on_dask(jobs: list[Job], scheduler: Any) -> Iterator[Outcome]:
+def _on_dask(jobs: list[Job], scheduler: Any) -> Generator[Outcome, None, None]:
     distributed = require("distributed", "dask", "A sweep on a Dask cluster")
     with ExitStack() as stack:
         client = scheduler

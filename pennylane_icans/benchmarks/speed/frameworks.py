@@ -22,7 +22,8 @@ def _stepper(cost: Any, x: Any) -> Callable[[], None]:
 def _hybrid(array: Callable[..., Any], width: int) -> Callable[[], None]:
     """A dense layer of ``width`` units before two qubits, on eight rows."""
     rng = np.random.default_rng(0)
-    rows, labels = array(rng.normal(size=(8, 8))), array(rng.normal(size=8))
+    rows = array(rng.normal(size=(8, 8)))
+    labels = array(rng.normal(size=8))
     shapes = (8, width), (width, 2), (2, 2)
 
     @qml.qnode(qml.device("default.qubit"))
@@ -39,14 +40,17 @@ def _hybrid(array: Callable[..., Any], width: int) -> Callable[[], None]:
 
 def frameworks(rounds: int) -> str:
     """JAX and Torch on default.qubit, 100 shots a circuit"""
-    jax, torch = require("jax", "jax", "This part"), require("torch", "torch", "This part")
+    jax = require("jax", "jax", "This part")
+    torch = require("torch", "torch", "This part")
     arrays = {
         "JAX": lambda value, trained=False: jax.numpy.asarray(value),
         "Torch": lambda value, trained=False: torch.tensor(value, requires_grad=trained),
     }
-    rng, task = np.random.default_rng(0), SPIN_MODELS["heisenberg"]
+    rng = np.random.default_rng(0)
+    task = SPIN_MODELS["heisenberg"]
     task.hamiltonian.compute_grouping()
-    cost, start = task.cost(qml.device("default.qubit"), rng), task.start(rng)
+    cost = task.cost(qml.device("default.qubit"), rng)
+    start = task.start(rng)
     sampled = qml.set_shots(cost, 100)
     peers = {
         "JAX": lambda: jax.grad(sampled)(arrays["JAX"](start)).block_until_ready(),
@@ -55,7 +59,8 @@ def frameworks(rounds: int) -> str:
     calls: dict[str, Callable[[], Any]] = {}
     ratios = []
     for name, array in arrays.items():
-        peer, step = f"{name}, Heisenberg, parameter-shift", f"{name}, Heisenberg, step"
+        peer = f"{name}, Heisenberg, parameter-shift"
+        step = f"{name}, Heisenberg, step"
         small, large = (f"{name}, step with {n:,} classical parameters" for n in (5000, 50_000))
         calls |= {peer: peers[name], step: _stepper(cost, array(start, True))}
         calls |= {small: _hybrid(array, 500), large: _hybrid(array, 5000)}

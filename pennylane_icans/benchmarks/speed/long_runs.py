@@ -25,6 +25,7 @@ def surrogate(rounds: int) -> str:
 
 def rows(rounds: int) -> str:
     """AutoCANS on the regression task, with its loss over all rows"""
-    many, few = "20,000 rows", "2,000 rows"
+    many = "20,000 rows"
+    few = "2,000 rows"
     calls = {many: _step_after(0, "regression-20000"), few: _step_after(0, "regression")}
     return race(calls, [(many, few)], rounds)

@@ -37,7 +37,8 @@ Call = Callable[[], Any]
 
 
 def _problem(task: str, device: Any) -> tuple[Any, Any]:
-    rng, definition = np.random.default_rng(0), SPIN_MODELS[task]
+    rng = np.random.default_rng(0)
+    definition = SPIN_MODELS[task]
     # The peers would otherwise group the terms anew for every circuit, or not at all.
     definition.hamiltonian.compute_grouping()
     device = qml.device(device, wires=definition.qubits) if isinstance(device, str) else device
@@ -76,8 +77,11 @@ def _bare_execute(device: Any) -> Call:
 
 def heisenberg(rounds: int) -> str:
     """Heisenberg task, 100 shots a circuit unless stated"""
-    peer, grad, bare = "ShotAdaptiveOptimizer, 2 shots", "qml.grad, default.qubit", "qml.execute"
-    stock, fast = _problem("heisenberg", "default.qubit"), _problem("heisenberg", "icans.qubit")
+    peer = "ShotAdaptiveOptimizer, 2 shots"
+    grad = "qml.grad, default.qubit"
+    bare = "qml.execute"
+    stock = _problem("heisenberg", "default.qubit")
+    fast = _problem("heisenberg", "icans.qubit")
     once = TracedOnce(*fast), fast[1]
     calls = {
         peer: _shot_adaptive(),
@@ -116,12 +120,15 @@ def shots(rounds: int) -> str:
 
 def ising(rounds: int) -> str:
     """Ising chains, 100 shots a circuit"""
-    calls, ratios = {}, []
+    calls = {}
+    ratios = []
     for qubits in (4, 8, 12):
-        task, peer = f"ising-{qubits}", f"{qubits} qubits, qml.grad, lightning.qubit"
+        task = f"ising-{qubits}"
+        peer = f"{qubits} qubits, qml.grad, lightning.qubit"
         calls[peer] = _grad(task, "lightning.qubit")
         for device in ("default.qubit", "icans.qubit"):
-            calls[name := f"{qubits} qubits, step, {device}"] = _icans(*_problem(task, device))
+            name = f"{qubits} qubits, step, {device}"
+            calls[name] = _icans(*_problem(task, device))
             ratios.append((peer, name))
     return race(calls, ratios, rounds)
 
@@ -149,10 +156,12 @@ def melbourne(rounds: int) -> str:
         circuits.layered(x)
         return qml.probs(wires=[0, 1, 2])
 
-    ours, theirs = "one circuit, qiskit.aer", "one circuit, whole noise model"
+    ours = "one circuit, qiskit.aer"
+    theirs = "one circuit, whole noise model"
+    tapes = "its circuits as tapes, qiskit.aer"
     calls[ours] = qml.set_shots(qml.QNode(circuit, devices["qiskit.aer"]), 100)
     calls[theirs] = qml.set_shots(qml.QNode(circuit, whole), 100)
-    calls[tapes := "its circuits as tapes, qiskit.aer"] = _bare_execute(devices["qiskit.aer"])
+    calls[tapes] = _bare_execute(devices["qiskit.aer"])
     ratios = [
         (tapes, "step, qiskit.aer"),
         ("step, qiskit.aer", "step, icans.qubit"),
@@ -167,7 +176,8 @@ def _grown(layers: int, terms: int, points: int) -> Call:
         qml.pauli.string_to_pauli_word("".join(w)) for w in rng.choice(list("XYZ"), (terms, 6))
     ]
     observable = qml.Hamiltonian(rng.normal(size=terms), words)
-    data, labels = rng.normal(size=(points, 6)), rng.normal(size=points)
+    data = rng.normal(size=(points, 6))
+    labels = rng.normal(size=points)
 
     @qml.qnode(qml.device("icans.qubit"))
     def circuit(x: Any) -> Any:
@@ -237,12 +247,14 @@ def _planning(qubits: int) -> list[str]:
 
 def lean(rounds: int) -> str:
     """The lean plan on the Heisenberg task, 100 shots a circuit, and planning a long chain"""
-    calls, ratios = {}, []
+    calls = {}
+    ratios = []
     for device in ("default.qubit", "icans.qubit"):
         for name in ("lean", "paper"):
             calls[f"{name} step, {device}"] = _icans(*_problem("heisenberg", device), plan=name)
         ratios.append((f"lean step, {device}", f"paper step, {device}"))
-    slow, fast = "lean step, lightning.qubit, device sampler", "lean step, lightning.qubit"
+    slow = "lean step, lightning.qubit, device sampler"
+    fast = "lean step, lightning.qubit"
     for name, sampling in ((slow, "device"), (fast, "auto")):
         problem = _problem("heisenberg", "lightning.qubit")
         calls[name] = _icans(*problem, plan="lean", sampling=sampling)

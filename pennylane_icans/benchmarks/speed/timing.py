@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from pennylane_icans.benchmarks.reports.tables import markdown
+from pennylane_icans.optimizers.base import ShotOptimizer
 
 _SECONDS_A_TURN = 0.15
 
 
-def stepper(cost: Any, x: Any, optimizer: Any) -> Callable[[], None]:
+def stepper(cost: Any, x: Any, optimizer: ShotOptimizer) -> Callable[[], None]:
     """A call that takes the next step of a run."""
 
     def step() -> None:

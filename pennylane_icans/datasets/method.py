@@ -17,7 +17,7 @@ from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.method import GradientMethod
 from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.spending.ledger import Bill, Prices
-from pennylane_icans.spending.pacer import AMPLE_SHOTS, FEW_STEPS, FEWEST_STEPS
+from pennylane_icans.spending.pacer import AMPLE_SHOTS, Tariff, Wish, pace
 
 #: To the rule, a step on so many rows has the shots that each of its circuits gets.
 UNIT_ROWS = 8
@@ -84,17 +84,20 @@ class RowsMethod(Method[State]):
     def _ask_for_rows(
         self, state: State, view: View, data: DataSet
     ) -> tuple[State, GradientRequest]:
-        method, prices = self.descent, view.funds.prices
+        """Ask for the gradient on drawn rows. The size of such a step is called its effort."""
+        method = self.descent
         descent = method.fitted_to(state.descent, view)
-        shots = self._shots_of_a_row(state.noise, prices)
-        if prices or not descent.metric.steps:
-            unit = method.request(descent, shots)._replace(
-                selection=data.draw(UNIT_ROWS, view.generator())
-            )
-            fewest = _fewest_rows(view, view.quote(unit))
-            floor = min(fewest, data.size) * shots / UNIT_ROWS
-            descent = descent._replace(shots=descent.shots._replace(floor=float(floor)))
+        shots = self._shots_of_a_row(state.noise, view.funds.prices)
         effort = max(descent.shots.wanted, descent.shots.floor)
+        if view.funds.prices or not descent.metric.steps:
+            some_rows = data.draw(UNIT_ROWS, view.generator())
+            probe = view.quote(method.request(descent, shots)._replace(selection=some_rows))
+            tariff = Tariff(probe.shots / shots, probe.circuits / shots, Bill(calls=probe.calls))
+            paced = pace(Wish(descent.shots.wanted, shots, can_thin=True), tariff, view.funds)
+            effort = paced.size
+            floor_rows = min(max(paced.floor * UNIT_ROWS / shots, FEWEST_ROWS), data.size)
+            floor = float(floor_rows * shots / UNIT_ROWS)
+            descent = descent._replace(shots=descent.shots._replace(floor=floor))
         rows = min(max(round(effort * UNIT_ROWS / shots), FEWEST_ROWS), data.size)
         if rows == data.size:
             shots = min(max(shots, round(effort * UNIT_ROWS / data.size)), method.most_shots)
@@ -113,14 +116,3 @@ class RowsMethod(Method[State]):
             return least
         best = noise.best_shots(prices.circuit / prices.shot) if prices.shot else AMPLE_SHOTS
         return min(max(round(min(best, AMPLE_SHOTS)), least), self.descent.most_shots)
-
-
-def _fewest_rows(view: View, unit: Bill) -> float:
-    prices = view.funds.prices
-    unit = unit._replace(calls=max(0, unit.calls - 1))
-    affordable = UNIT_ROWS * view.funds.steps_in_all(unit)
-    rows = min(UNIT_ROWS, affordable / FEWEST_STEPS)
-    if prices and prices.job:
-        worth_a_job = UNIT_ROWS * prices.job / max(prices.of(*unit), prices.job / AMPLE_SHOTS)
-        rows = max(rows, min(worth_a_job, affordable / (2 * FEW_STEPS)))
-    return max(rows, FEWEST_ROWS)

@@ -1,4 +1,4 @@
-"""The gradient method for a start near a basis state: few steps, each on a focused gradient."""
+"""The Newton rule as a method: few steps from near a basis state, each on a focused gradient."""
 
 from __future__ import annotations
 
@@ -10,32 +10,21 @@ import numpy as np
 
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
+from pennylane_icans.methods.descent.shots import GROWTH as SLOW_GROWTH
 from pennylane_icans.molecules import newton
 from pennylane_icans.molecules.focused import Aim, FocusedPlan, TermChoice, can_focus
 from pennylane_icans.planning.requests import Draw, GradientRequest
-from pennylane_icans.spending.funds import Funds
-from pennylane_icans.spending.ledger import Bill, Prices
+from pennylane_icans.spending.ledger import Bill
+from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace
 
 #: A step has at least so many times ``min_shots`` for each trained gate, and for each group.
-LEAST_A_GATE, LEAST_A_GROUP = 20, 3
-#: A step takes this part of a budget, and ``GROWTH`` times what has been spent of it.
-FIRST_PART, GROWTH = 0.015, 0.32
+LEAST_A_GATE = 20
+LEAST_A_GROUP = 3
+#: The first step takes this part of a budget, and each later one is ``GROWTH`` larger.
+FIRST_PART = 0.015
+GROWTH = 0.32
 #: The first step is at most so many times the smallest, so a large budget buys more steps as well.
 FIRST_MULTIPLE = 20.0
-#: A step that would take more than this part of what is left takes all of it.
-LAST_PART = 0.7
-#: In a loop without a budget, a step takes this part of the shots so far.
-SLOW_GROWTH = 0.035
-#: A step costs at least so many times its job, and no more than this part of a budget for that.
-JOB_MULTIPLE, LARGEST_PART = 3.0, 1 / 3
-#: Circuits take at most this part of what a step pays beyond its job.
-CIRCUIT_SHARE = 0.8
-#: Where circuits are billed, a step takes at least this part of the budget.
-PART_WITH_CIRCUITS = 0.12
-#: Without a budget for their price, dear circuits are cut down to no fewer than these a gate.
-CIRCUITS_A_GATE = 20
-#: Where shots are free, a step has so many times the fewest.
-FREE_SHOTS = 1e4
 #: The plan may leave out what the shots of a run so many times as long could not show.
 HORIZON = 6.0
 
@@ -57,7 +46,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class NewtonMethod(Method[State]):
-    """Connects the rule in ``molecules/newton.py`` to a step, and sizes the steps."""
+    """Sizes the steps of the rule in ``newton.py``, and hands it what they measure."""
 
     min_shots: int = 2
     max_shots: int | None = None
@@ -76,56 +65,67 @@ class NewtonMethod(Method[State]):
         return state, TracePoint(given, 8 * self.min_shots)
 
     def ask(self, state: State, view: View) -> tuple[State, GradientRequest]:
-        aim, part = self._aim(view, state)
+        """Focus a step, and again with the size that its bill calls for."""
+        funds = view.funds
+        wish = self._wish(state, view)
+        aim = self._aim(state, view, pace(wish, Tariff(unit_shots=1.0), funds).size)
         request = self._request(view, aim)
-        for _ in range(3 if part < math.inf else 0):
-            bill, shots_left = view.quote(request), view.funds.steps_left(Bill(1))
-            fits = part * view.funds.steps_left(bill)
-            if fits < 0.8:  # A provider may bill each circuit as a job, or raise its shots.
-                aim = aim._replace(shots=aim.shots * fits, most_circuits=bill.circuits * fits)
-            elif fits > 1.1 and bill.shots > 0.9 * aim.shots and shots_left < math.inf:
-                more = part * (1 - 1 / fits) * shots_left  # Shots get what the circuits leave.
-                aim = aim._replace(shots=aim.shots + more)
-            else:
-                break
+        if not (funds.prices or funds.budgets):
+            return state, request
+        bill = view.quote(request)
+        if funds.prices:
+            circuits = max(bill.circuits, 1)
+            a_circuit = wish._replace(size=wish.size / circuits, least=wish.least / circuits)
+            paced = pace(a_circuit, Tariff(circuits, overhead=bill._replace(shots=0)), funds)
+            aim = self._aim(state, view, paced.size * circuits, paced.most_circuits)
+            request = self._request(view, aim)
+            bill = view.quote(request)
+        if bill.shots > (1 + GROWTH) * aim.shots:  # A provider raises the shots of small circuits.
+            part = aim.shots / bill.shots
+            aim = aim._replace(shots=part * aim.shots, most_circuits=part * bill.circuits)
             request = self._request(view, aim)
         return state, request
 
+    def _wish(self, state: State, view: View) -> Wish:
+        """Return the wish for a step, with sizes that count all its shots together."""
+        structure = view.structure
+        per_shot = LEAST_A_GATE * structure.trained_gates + LEAST_A_GROUP * structure.value_circuits
+        least = self.min_shots * per_shot
+        whole_budget = view.funds.steps_in_all(Bill(1))
+        first_part = FIRST_PART
+        if 0 < whole_budget < math.inf:
+            first_part = min(FIRST_PART, FIRST_MULTIPLE * least / whole_budget)
+        growth = GROWTH / 2 if view.funds.budgets else SLOW_GROWTH
+        return Wish(
+            size=growth * state.total_shots,
+            least=min(least, whole_budget / 3),
+            can_thin=bool(view.funds.prices),
+            steps=math.log1p(GROWTH / first_part) / math.log1p(GROWTH),
+            growth=1 + GROWTH,
+        )
+
+    def _aim(self, state: State, view: View, shots: float, most_circuits: float = math.inf) -> Aim:
+        funds = view.funds
+        if funds.may_plan:
+            shots = max(1.0, min(shots, funds.shots_left()))
+        horizon = HORIZON * (state.total_shots + shots)
+        if funds.planned_fraction_used is not None:
+            horizon = min(horizon, state.total_shots + max(shots, funds.shots_left()))
+        return Aim(shots, horizon, most_circuits)
+
     def _request(self, view: View, aim: Aim) -> GradientRequest:
         """Ask for a gradient of some size: a focused one, or else one with even shots."""
-        x, traced = view.given, view.structure.trace
+        x = view.given
+        traced = view.structure.trace
         if traced and isinstance(view.plan, FocusedPlan):
             request = view.plan.focus(traced, x, aim, view.generator)
             if request:
                 return request._replace(with_curvature=True)
-        unit = view.quote(GradientRequest(x, np.full(len(x), 100), 100)).shots / 100
-        each = aim.shots / max(unit, 1)
+        probe = view.quote(GradientRequest(x, np.full(len(x), PROBE_SHOTS), PROBE_SHOTS))
+        each = aim.shots / max(probe.shots / PROBE_SHOTS, 1)
         shots = max(int(each), self.min_shots)
         draw = Draw(min(1.0, each / shots), aim.most_circuits)
         return GradientRequest(x, np.full(len(x), shots), shots, draw, with_curvature=True)
-
-    def _aim(self, view: View, state: State) -> tuple[Aim, float]:
-        """Return the size of the step, and the part of the remaining budget that it may take."""
-        account, prices = view.funds, view.funds.prices or Prices()
-        groups = view.structure.value_circuits
-        gates = view.structure.trained_gates
-        least = float(self.min_shots * (LEAST_A_GATE * gates + LEAST_A_GROUP * groups))
-        if prices.shot:  # A step's shots should be worth its job and its unshifted circuits.
-            least = max(least, (JOB_MULTIPLE - 1) * prices.of(0, 2 * groups, 1) / prices.shot)
-        used = account.planned_fraction_used
-        if used is not None and used < 1:
-            shots, most, part = _size_within_budget(account, used, least)
-        else:
-            growth = GROWTH / 2 if account.budgets else SLOW_GROWTH
-            shots, most, part = max(least, growth * state.total_shots), math.inf, math.inf
-            if account.may_plan:
-                shots = max(1.0, min(shots, account.steps_left(Bill(1))))
-        if most == math.inf and prices.shot * prices.circuit:
-            most = max(shots * prices.shot / prices.circuit, groups + CIRCUITS_A_GATE * gates)
-        horizon = HORIZON * (state.total_shots + shots)
-        if part < math.inf:
-            horizon = min(horizon, state.total_shots + shots / part)
-        return Aim(shots, horizon, most), part
 
     def tell_gradient(
         self, state: State, request: GradientRequest, measured: MeasuredGradient
@@ -154,30 +154,3 @@ def suits_newton(view: View) -> bool:
     """Tell whether the plan can focus on the cost in view."""
     traced = view.structure.trace
     return isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced)
-
-
-def _size_within_budget(account: Funds, used: float, least: float) -> tuple[float, float, float]:
-    """Return a step's shots, its most circuits, and its part of what is left of the budgets."""
-    priced = (budget for budget in account.budgets if budget.price is not None)
-    lefts = [(budget.prices, budget.price_left(account.total)) for budget in priced]
-    shots_left = account.steps_left(Bill(1))
-    of_least = least / max(shots_left, 1) * (1 - used)
-    smallest = [
-        of_least,
-        *(JOB_MULTIPLE * own.job / left * (1 - used) for own, left in lefts if left),
-    ]
-    smallest += [PART_WITH_CIRCUITS for own, _ in lefts if own.circuit]
-    planned = min(FIRST_PART, FIRST_MULTIPLE * of_least) + GROWTH * used
-    part = max(min(max(smallest), LARGEST_PART), planned) / (1 - used)
-    part = part if part < LAST_PART else 1.0
-    shots, most = part * shots_left, math.inf
-    for own, left in lefts:
-        spare = max(part * left - own.job, 0.0)
-        if own.circuit:
-            most, spare = (
-                min(most, CIRCUIT_SHARE * spare / own.circuit),
-                (1 - CIRCUIT_SHARE) * spare,
-            )
-        if own.shot:
-            shots = min(shots, spare / own.shot)
-    return FREE_SHOTS * least if shots == math.inf else max(1.0, shots), most, part

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,7 @@ from pennylane_icans.methods.descent.observation import SMALLEST, Observation
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.planning.requests import Draw, GradientRequest
-from pennylane_icans.spending.ledger import Prices
-from pennylane_icans.spending.pacer import PROBE_SHOTS, Pace
+from pennylane_icans.spending.pacer import PROBE_SHOTS, Pace, Tariff, Wish, pace
 
 #: The part of a budget of shots that goes to the value at the start, to judge the start by.
 START_SHARE = 0.01
@@ -45,25 +43,22 @@ class GradientMethod(Method[chain.State]):
 
     def ask(self, state: chain.State, view: View) -> tuple[chain.State, GradientRequest]:
         state = self.fitted_to(state, view)
-        shots = max(state.shots.wanted, state.shots.floor)
         can_draw = view.plan.can_draw
-        most_circuits, wanted = math.inf, state.shots.wanted
+        floor = state.shots.floor
+        paced = Pace(max(state.shots.wanted, floor), floor)
+        # Without prices the floor depends only on the whole budget, so one quote serves the run.
         if view.funds.prices or not state.metric.steps:
             probe = view.quote(self.request(state, PROBE_SHOTS, is_capped=False))
-            pace = Pace.of(view.funds, view.funds.prices or Prices(), probe, can_draw)
-            least = min(self.min_shots, pace.max_affordable_shots if can_draw else math.inf)
-            floor = min(max(least, pace.min_economical_shots, SMALLEST), self.most_shots)
-            state = state._replace(shots=state.shots._replace(floor=float(floor)))
-            shots, most_circuits = max(wanted, floor), pace.most_circuits
-            if pace.min_economical_shots > max(least, wanted):
-                shots = pace.evened(floor)
+            wish = Wish(state.shots.wanted, self.min_shots, can_thin=can_draw)
+            paced = pace(wish, Tariff.of(probe, PROBE_SHOTS), view.funds)
         least = SMALLEST if can_draw else self.min_shots
-        shots = min(max(shots, least), self.most_shots)
-        request = self.request(state, shots)
-        request = request._replace(draw=Draw(min(1.0, shots / self.min_shots), most_circuits))
+        shots = min(max(paced.size, least), self.most_shots)
+        floor = float(min(max(paced.floor, SMALLEST), self.most_shots))
+        draw = Draw(min(1.0, shots / self.min_shots), paced.most_circuits)
+        request = self.request(state, shots)._replace(draw=draw)
         if not state.metric.steps:
             request = self._with_start_value(request, view)
-        return state._replace(shots=state.shots._replace(asked=shots)), request
+        return state._replace(shots=state.shots._replace(asked=shots, floor=floor)), request
 
     def tell_gradient(
         self, state: chain.State, request: GradientRequest, measured: MeasuredGradient

@@ -13,7 +13,7 @@ from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.methods.surrogate import rule as model
 from pennylane_icans.planning.requests import ValuesRequest
-from pennylane_icans.spending.ledger import Bill
+from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace
 
 #: With more parameters, the points that the model holds would be those of too few steps.
 MOST_PARAMETERS = 40
@@ -25,12 +25,8 @@ LENGTH = 1.05
 STEPS, GROWTH = 14, 5.5
 #: Beyond so many shots a circuit, a budget also buys more steps, to follow curved valleys.
 AMPLE_SHOTS, STEPS_A_PARAMETER, MOST_STEPS = 300, 4, 60
-#: Jobs and circuits take at most this part of a price.
-OVERHEAD = 0.5
 #: Without a budget, the shots a circuit of step k are FIRST_SHOTS * (1 + k / STEPS) ** 3.
 FIRST_SHOTS = 32
-#: The shots a circuit of the step whose bill is scaled to any other.
-_PROBE_SHOTS = 4096
 
 
 @dataclass(frozen=True)
@@ -84,31 +80,21 @@ class ModelMethod(Method[model.State]):
         return int(max(self.min_shots, min(shots, self.max_shots or MOST_SHOTS)))
 
     def _shots(self, view: View, state: model.State) -> float:
-        """Return the shots a circuit that spread what is left of the budget over its steps."""
-        account, used, prices = view.funds, view.funds.planned_fraction_used, view.funds.prices
-        shots = _unplanned_shots(state)
-        if used is None and not prices:
-            return shots
-        points = [state.centre] * (2 * len(state.centre) + 1)
-        probe = view.quote(ValuesRequest(points, self._clipped(_PROBE_SHOTS)))
-        unit, overhead = probe.shots / self._clipped(_PROBE_SHOTS), probe._replace(shots=0)
-        if used is None:  # The shots of a step should be worth its job.
-            assert prices is not None
-            price = prices.of(*overhead) * (1 - OVERHEAD) / OVERHEAD
-            return max(shots, price / max(prices.shot * unit, price / _PROBE_SHOTS, 1e-300))
-        unused = max(1 - used, 1e-9)
-        ample_steps = account.steps_left(Bill(1)) / unused / max(unit, 1) / AMPLE_SHOTS
-        useful = min(STEPS_A_PARAMETER * len(state.centre), MOST_STEPS)
-        steps = max(STEPS, min(math.sqrt(STEPS * ample_steps), useful))
-        growth = GROWTH ** (1 / steps)
-        steps = int(max(1, min(steps, OVERHEAD * account.steps_in_price(overhead) / unused)))
-        # A run whose budget was raised has had its steps, and goes by the part that is used.
-        reached = math.log1p(used * (growth**steps - 1)) / math.log(growth)
-        left = max(1, steps - state.steps, round(steps - reached))
-        left = int(max(1, min(left, account.steps_in_price(overhead) - 1)))
-        total = account.shots_left(Bill(0, left * probe.circuits, left * probe.calls))
-        share = (growth - 1) / (growth**left - 1)
-        return _PROBE_SHOTS if total == math.inf else total * share / max(unit, 1)
+        """Return the shots a circuit of the next step."""
+        funds = view.funds
+        if funds.planned_fraction_used is None and not funds.prices:
+            return _unplanned_shots(state)
+        size = len(state.centre)
+        probe_shots = self._clipped(PROBE_SHOTS)
+        probe = view.quote(ValuesRequest([state.centre] * (2 * size + 1), probe_shots))
+        tariff = Tariff.of(probe, probe_shots)
+        ample_steps = funds.steps_in_all(tariff.bill(AMPLE_SHOTS)._replace(circuits=0, calls=0))
+        useful_steps = min(STEPS_A_PARAMETER * size, MOST_STEPS)
+        steps = max(STEPS, min(math.sqrt(STEPS * ample_steps), useful_steps))
+        wish = Wish(
+            _unplanned_shots(state), self.min_shots, steps=steps, growth=GROWTH ** (1 / steps)
+        )
+        return pace(wish, tariff, funds).size
 
 
 def suits_model(view: View) -> bool:

@@ -9,6 +9,8 @@ MAX_STEP_SHOTS = 10**10
 MAX_STATE_VECTOR_QUBITS = 28
 MAX_DENSITY_MATRIX_QUBITS = 14
 MAX_PROBS_WIRES = 22
+#: Up to so many parameters in classical terms have their curvatures worked out one by one.
+FEW_TERMS = 4
 
 
 def check_limit(amount: float, limit: int, what: str, remedy: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from pennylane_icans.driver.driver import Call
-from pennylane_icans.driver.turns import TakenStep
+from pennylane_icans.driver.turns import Extras, TakenStep
 from pennylane_icans.errors import warn
 from pennylane_icans.gradients.estimate import Samples
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
@@ -102,7 +102,7 @@ class Optimizer(torch.optim.Optimizer):
         call = Call(cost, Arguments((trained,)), {})
         # AutoCANS measures the loss in any case.
         wants_value = not isinstance(self.optimizer, AutoCANSOptimizer)
-        taken = Controls(self.optimizer).take_step(call, Conditions(), wants_value)
+        taken = Controls(self.optimizer).take_step(call, Conditions(), Extras(wants_value))
         new = call.arguments.output(taken.params)
         self._fill_gradients(cost, call.arguments, taken)
         with torch.no_grad():

@@ -36,7 +36,10 @@ def structure_of_rotations(size, **changes):
         "local_frequencies": ones,
         "sinusoid_frequencies": ones,
         "layer_width": 1.0,
-        "signature": 1.0,
+        "signature": np.ones(1),
+        "random_value": np.inf,
+        "classical_parameters": np.zeros(0, dtype=int),
+        "separate_parameters": lambda point: np.zeros(size, dtype=bool),
         "fingerprint": lambda point: "the same",
     }
     return SimpleNamespace(**{**fields, **changes})
@@ -100,6 +103,6 @@ class NoisyFunction:
                 outcome = method.tell_gradient(asking, request, measured)
             else:
                 values = [self.value(point, request.shots) for point in request.points]
-                measured = MeasuredValues(values, request.shots, funds)
+                measured = MeasuredValues(values, request.shots, self.bill(request).shots, funds)
                 outcome = method.tell_values(asking, request, measured)
             x, state = outcome.params, outcome.state

@@ -69,12 +69,19 @@ RENAMED = {
     "turnover": "rate",
 }
 RETIRED = {"velocity", "drift", "drift_noise", "group_variance"}
+#: So are the methods' own estimates of the value, and their ways of pulling back to the start.
+RETIRED |= {"value", "variance", "error", "value_noise", "value_unseen", "signature"}
+RETIRED |= {"mean", "start", "is_warm", "holds_back", "start_value", "start_noise"}
+RETIRED_PARTS = {"answer", "start"}
 
 
 def leaves(stored):
     """The name and the value of every field that holds no further fields."""
     for name, value in stored.items():
-        yield from leaves(value) if isinstance(value, dict) else [(name, value)]
+        if not isinstance(value, dict):
+            yield name, value
+        elif name not in RETIRED_PARTS:
+            yield from leaves(value)
 
 
 def lost_in(old, new):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.datasets.drawing import RowDraw
+from pennylane_icans.datasets.finding import DataSet, may_have_rows
 from pennylane_icans.datasets.minibatches import Turnover, limit_shots
 from pennylane_icans.datasets.noise import RowNoise
-from pennylane_icans.datasets.rows import DataSet, RowDraw, may_have_rows
-from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.method import GradientMethod
@@ -23,6 +23,8 @@ from pennylane_icans.spending.pacer import AMPLE_SHOTS, Tariff, Wish, pace
 UNIT_ROWS = 8
 #: A variance needs two rows.
 FEWEST_ROWS = 2
+#: The first step tries so many random predictions, to see whether the rows act on each other.
+FIRST_PROBES = 8
 
 
 class State(NamedTuple):
@@ -50,8 +52,14 @@ class RowsMethod(Method[State]):
     def next_shots(self, state: State, size: int) -> np.ndarray:
         return self.descent.next_shots(state.descent, size)
 
-    def value(self, state: State) -> Value | None:
-        return self.descent.value(state.descent)
+    def after_change(self, state: State, is_lasting: bool) -> State:
+        descent = self.descent.after_change(state.descent, is_lasting)
+        return state._replace(
+            descent=descent, are_rows_coupled=0 if is_lasting else state.are_rows_coupled
+        )
+
+    def taking_over(self, point: np.ndarray, shots: float) -> State:
+        return State(self.descent.taking_over(point, shots))
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         descent, trace_point = self.descent.prepare(state.descent, given)
@@ -60,7 +68,9 @@ class RowsMethod(Method[State]):
     def ask(self, state: State, view: View) -> tuple[State, GradientRequest]:
         traced = view.structure.trace
         if traced and view.plan.can_draw and not state.are_rows_coupled and may_have_rows(traced):
-            if data := DataSet.find(traced, view.generator()):
+            # Every step probes anew, so a coupling that the first one misses shows soon after.
+            probes = 1 if state.descent.metric.steps else FIRST_PROBES
+            if data := DataSet.find(traced, view.generator(), probes):
                 return self._ask_for_rows(state, view, data)
             state = state._replace(are_rows_coupled=1)
         if traced:
@@ -79,7 +89,7 @@ class RowsMethod(Method[State]):
         elif state.turnover.rate:
             descent = limit_shots(descent, state.turnover, seen.shots)
         state = state._replace(descent=descent, noise=noise)
-        return Outcome(descent.answer.returned, state, Report.of(measured))
+        return Outcome(descent.returned, state, Report.of(measured))
 
     def _ask_for_rows(
         self, state: State, view: View, data: DataSet
@@ -90,7 +100,7 @@ class RowsMethod(Method[State]):
         shots = self._shots_of_a_row(state.noise, view.funds.prices)
         effort = max(descent.shots.wanted, descent.shots.floor)
         if view.funds.prices or not descent.metric.steps:
-            some_rows = data.draw(UNIT_ROWS, view.generator())
+            some_rows = RowDraw.drawn(data, UNIT_ROWS, view.generator())
             probe = view.quote(method.request(descent, shots)._replace(selection=some_rows))
             tariff = Tariff(probe.shots / shots, probe.circuits / shots, Bill(calls=probe.calls))
             paced = pace(Wish(descent.shots.wanted, shots, can_thin=True), tariff, view.funds)
@@ -102,7 +112,7 @@ class RowsMethod(Method[State]):
         if rows == data.size:
             shots = min(max(shots, round(effort * UNIT_ROWS / data.size)), method.most_shots)
         request = method.request(descent, shots)
-        request = request._replace(selection=data.draw(rows, view.generator()))
+        request = request._replace(selection=RowDraw.drawn(data, rows, view.generator()))
         if data.trace.layout.outer.degree > 2:  # Its bias must fall as the rows add up.
             least = min(math.isqrt(int(descent.metric.total_shots)), method.most_shots)
             request = request._replace(unshifted_shots=max(request.unshifted_shots, least))

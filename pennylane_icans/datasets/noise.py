@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.datasets.rows import RowDraw
+from pennylane_icans.datasets.drawing import RowDraw
 from pennylane_icans.methods.base import MeasuredGradient
 from pennylane_icans.methods.descent.observation import RATE, SMALLEST, TINY
 from pennylane_icans.planning.requests import GradientRequest

@@ -52,6 +52,12 @@ def estimate_gradient(
         readout_mitigation: correct for the device's readout errors. The circuits that calibrate
             them run in the same job, and count in ``shots_used`` and in the variance.
 
+    Returns:
+        The gradient as one flat vector, its variance, and what measuring it has spent.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the cost has no parameter-shift gradient
+
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
         ... def cost(x):
@@ -60,6 +66,9 @@ def estimate_gradient(
         >>> estimate = icans.estimate_gradient(cost, np.array([np.pi / 2]), shots=50)
         >>> estimate.gradient, estimate.shots_used
         (array([-1.]), 100)
+
+    References:
+        Wierichs, Izaac, Wang and Lin, arXiv:2107.12390, on general parameter-shift rules.
     """
     arguments = Arguments(args)
     sampler = make_sampler(sampling, seed, readout_mitigation)
@@ -95,6 +104,13 @@ def estimate_value(
             ``"paper"`` gives all groups the same
         readout_mitigation: as for :func:`estimate_gradient`. The calibration is part of ``shots``.
 
+    Returns:
+        The value, its standard error, and what measuring it has spent.
+
+    Raises:
+        ShotBudgetExhausted: if ``shots`` cannot pay for every circuit
+        ValueError: if a setting is out of its range, or the cost is not supported
+
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
         ... def cost(x):
@@ -124,8 +140,8 @@ def estimate_value(
             + " (and a calibration needs 100)" * readout_mitigation
             + ". Raise shots."
         ) from error
-    (found,) = measurement.values
-    return ValueEstimate(found.value, found.standard_error, *account.ledger.spent)
+    value = measurement.value()
+    return ValueEstimate(value.value, value.standard_error, *account.ledger.spent)
 
 
 def _allocation(shots: Any, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.driver.step import DryStep, Step
-from pennylane_icans.driver.turns import TakenStep, Turn, quote_step, take_step
+from pennylane_icans.driver.turns import Extras, TakenStep, Turn, quote_step, take_step
 from pennylane_icans.gradients.estimate import StepEstimate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.planning.plan import Plan, PlanMemory
@@ -26,6 +26,11 @@ class Call(NamedTuple):
     cost: Callable[..., Any]
     arguments: Arguments
     kwargs: dict[str, Any]
+
+    def flat(self, output: Any) -> np.ndarray:
+        """Return the trained parameters in what a step has returned, as one flat vector."""
+        arguments = self.arguments
+        return arguments.flat([output] if len(arguments.args) == 1 else output)
 
 
 class Progress(NamedTuple):
@@ -74,10 +79,10 @@ class Driver:
         return self.progress.plan_memory if self.progress else PlanMemory()
 
     def step(
-        self, call: Call, method: Method, plan: Plan, conditions: Conditions, wants_value: bool
+        self, call: Call, method: Method, plan: Plan, conditions: Conditions, extras: Extras
     ) -> TakenStep:
         """Take a step of a method, and commit it if it succeeds."""
-        turn = self._turn(call.arguments, method, wants_value)
+        turn = self._turn(call.arguments, method, extras)
         with self.attempt(call, plan, conditions) as step:
             try:
                 taken = take_step(step, turn)
@@ -104,7 +109,7 @@ class Driver:
 
     def quote(self, call: Call, method: Method, plan: Plan, conditions: Conditions) -> Bill:
         """Return what the next step would spend. Nothing is sent, and nothing changes."""
-        turn = self._turn(call.arguments, method, wants_value=False)
+        turn = self._turn(call.arguments, method, Extras())
         step = DryStep(*call, self.sampler, plan, self._new_account(conditions))
         self.sampler.begin()
         try:
@@ -146,15 +151,15 @@ class Driver:
         self._attempt = None
         return spent
 
-    def _turn(self, arguments: Arguments, method: Method, wants_value: bool) -> Turn:
+    def _turn(self, arguments: Arguments, method: Method, extras: Extras) -> Turn:
         """Pair the method with its state, which must be for parameters of the same shapes."""
         before = self.progress
         if before is None:
-            return Turn(method, method.initial_state(arguments.x.size), None, wants_value)
+            return Turn(method, method.initial_state(arguments.x.size), None, extras)
         if before.shapes != arguments.shapes:
             raise ValueError(
                 f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
                 f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
             )
         arguments.refine(before.x)
-        return Turn(method, before.state, before.x, wants_value)
+        return Turn(method, before.state, before.x, extras)

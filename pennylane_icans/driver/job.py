@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Tally
-from pennylane_icans.circuits.layout import Trace
+from pennylane_icans.circuits.layout import Layout, Trace
 from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.planning.plan import Plan
+from pennylane_icans.planning.plan import Allocation, Plan
 from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.sampling.sampler import Sampler
 
-_NOTHING = np.zeros(0, dtype=np.int64)
+_NO_PARAMETERS = np.zeros(0, dtype=np.int64)
 
 
 class Task(NamedTuple):
@@ -27,57 +27,93 @@ class Task(NamedTuple):
     def for_value(cls, traced: Trace, shots: int) -> Task:
         """Ask for the value alone, which is a gradient with no gate to shift."""
         unshifted = Trace(traced.layout.unshifted, traced.angles)
-        return cls(unshifted, GradientRequest(_NOTHING, _NOTHING, shots))
+        return cls(unshifted, GradientRequest(_NO_PARAMETERS, _NO_PARAMETERS, shots))
+
+
+class _PlannedTask(NamedTuple):
+    """A task with its packed layout, and the shots of each block that measures something."""
+
+    layout: Layout
+    request: GradientRequest
+    allocations: list[Allocation]
 
 
 class Job:
     """The circuits that a plan makes of some tasks. Making it sends nothing.
 
-    Unshifted copies of one circuit form one batch, so that a simulator can broadcast them.
+    Each block of each task is a part. The unshifted parts of one circuit are joined into one
+    batch, so that a simulator can broadcast them.
 
     Attributes:
         order: the batches, ready for the sampler, with their bill
     """
 
     def __init__(self, tasks: Sequence[Task], plan: Plan, sampler: Sampler) -> None:
-        self._sampler, self._planned = sampler, []
-        parts: list[Batch] = []
-        for traced, request in tasks:
-            layout, angles = plan.pack(traced, request)
-            allocations = plan.allocate(layout, request, sampler.generator)
-            self._planned.append((layout, request, allocations))
-            for index, (shots, _, chances) in zip(layout.measuring, allocations):
-                block, is_drawn = layout.blocks[index], chances is not None
-                circuit, shifts = block.packing.circuit, block.packing.shifts
-                parts.append(Batch(circuit, block.device, angles[index], shifts, shots, is_drawn))
-        members: dict[Hashable, list[int]] = {}
-        for k, part in enumerate(parts):
-            key = (part.circuit, part.device) if part.shifts is UNSHIFTED else k
-            members.setdefault(key, []).append(k)
-        self._parts, self._members = parts, list(members.values())
-        self._batches = [_joined([parts[k] for k in own]) for own in self._members]
-        self.order = sampler.order(self._batches, plan.max_shots)
+        self._sampler = sampler
+        self._tasks: list[_PlannedTask] = []
+        self._parts: list[Batch] = []
+        for task in tasks:
+            packed = plan.pack(task.trace, task.request)
+            allocations = plan.allocate(packed.layout, task.request, sampler.generator)
+            self._tasks.append(_PlannedTask(packed.layout, task.request, allocations))
+            self._parts += _parts_of(packed, allocations)
+        parts_by_batch: dict[Hashable, list[int]] = {}
+        for index, part in enumerate(self._parts):
+            key = (part.circuit, part.device) if part.shifts is UNSHIFTED else index
+            parts_by_batch.setdefault(key, []).append(index)
+        self._parts_by_batch = list(parts_by_batch.values())
+        batches = [_joined([self._parts[i] for i in indices]) for indices in self._parts_by_batch]
+        self.order = sampler.order(batches, plan.max_shots)
 
-    def samples(self, tallies: list[Any]) -> list[Samples]:
+    def samples(self, results: list[Any]) -> list[Samples]:
         """Return the samples of each task, from what the sampler returned for the order."""
-        kind = self._sampler.samples_class or Samples
-        tallies = self._sampler.tallies(self.order, tallies)
-        found: dict[int, Tally] = {}
-        for members, tally in zip(self._members, tallies):
-            start = 0
-            for k in members:
-                own = slice(start, start := start + len(self._parts[k].angles))
-                part = Tally(tally.counts[own], tally.classes, tally.shots[own])
-                found[k] = part if len(members) > 1 else tally
-        in_turn = (found[k] for k in range(len(found)))
+        tally_of_part: dict[int, Tally] = {}
+        for indices, tally in zip(self._parts_by_batch, self._sampler.tallies(self.order, results)):
+            copies = [len(self._parts[index].angles) for index in indices]
+            tally_of_part.update(zip(indices, _split(tally, copies)))
+        tallies = (tally_of_part[index] for index in range(len(self._parts)))
+        samples_class = self._sampler.samples_class or Samples
         return [
-            kind(layout, request, own, [next(in_turn) for _ in own], self._sampler.generator)
-            for layout, request, own in self._planned
+            samples_class(
+                task.layout,
+                task.request,
+                task.allocations,
+                [next(tallies) for _ in task.allocations],
+                self._sampler.generator,
+            )
+            for task in self._tasks
         ]
+
+
+def _parts_of(packed: Trace, allocations: list[Allocation]) -> list[Batch]:
+    parts = []
+    for index, allocation in zip(packed.layout.measuring, allocations):
+        block = packed.layout.blocks[index]
+        part = Batch(
+            circuit=block.packing.circuit,
+            device=block.device,
+            angles=packed.angles[index],
+            shifts=block.packing.shifts,
+            shots=allocation.shots,
+            drawn=allocation.chances is not None,
+        )
+        parts.append(part)
+    return parts
 
 
 def _joined(parts: list[Batch]) -> Batch:
     if len(parts) == 1:
         return parts[0]
-    angles, shots = zip(*((part.angles, part.shots) for part in parts))
-    return parts[0]._replace(angles=np.concatenate(angles), shots=np.concatenate(shots))
+    return parts[0]._replace(
+        angles=np.concatenate([part.angles for part in parts]),
+        shots=np.concatenate([part.shots for part in parts]),
+    )
+
+
+def _split(tally: Tally, copies: list[int]) -> list[Tally]:
+    """Undo ``_joined`` on the results: cut a tally into parts with so many copies each."""
+    if len(copies) == 1:
+        return [tally]
+    ends = np.cumsum(copies)[:-1]
+    pieces = zip(np.split(tally.counts, ends), np.split(tally.shots, ends))
+    return [Tally(counts, tally.classes, shots) for counts, shots in pieces]

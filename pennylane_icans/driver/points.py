@@ -8,6 +8,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,6 +52,13 @@ class FixedPoint:
         return self._pooled.value_with_error(resamples)
 
 
+class _KnownCircuit(NamedTuple):
+    """A circuit that the cost has run, with a copy's number for each row of angles in bytes."""
+
+    block: Block
+    copies: dict[bytes, int]
+
+
 class BranchingPoint:
     """A cost that decides on measured numbers in Python, so that noise can change its course.
 
@@ -62,17 +70,18 @@ class BranchingPoint:
     """
 
     def __init__(self, step: Step, x: np.ndarray, shots: int) -> None:
-        self._step, self._x = step, x
-        #: For each structure and device: a block, and the copy that stands for each row of angles.
-        self._circuits: dict[Hashable, tuple[Block, dict[bytes, int]]] = {}
+        self._step = step
+        self._x = x
+        #: Both of these have an entry for each pair of structure and device.
+        self._circuits: dict[Hashable, _KnownCircuit] = {}
         self._counts: dict[Hashable, Counts] = {}
         self._rng = np.random.default_rng(0)
         self.first_trace = step.call_cost(x, partial(self._measure_now, shots))
-        self._copies_of(self.first_trace)
+        self._register(self.first_trace)
 
     def trace(self) -> Trace:
         """Return all the circuits that the cost has been seen to run."""
-        return _trace_of(list(self._circuits.values()))
+        return _trace_of([(known.block, list(known.copies)) for known in self._circuits.values()])
 
     def add(self, new: Samples) -> None:
         """Take in the samples of a round that ran ``trace()``."""
@@ -82,30 +91,35 @@ class BranchingPoint:
     def estimate(self, resamples: int = RESAMPLES) -> Value:
         """Estimate the cost from all the rounds so far."""
         counts = list(self._counts.values())
-        rng, features = generator_for(counts), [own.features(True) for own in counts]
-        traced = self._call(features)
+        means = [of_block.features(True) for of_block in counts]
+        traced = self._call(means)
+        weights = self._weights(traced, means)
         on_this_branch = partial(self._value, traced)
-        trials = (
-            [own.resampled(rng, FEW_SHOTS).features(True) for own in counts]
+
+        rng = generator_for(counts)
+        noisier = (
+            [of_block.resampled(rng, FEW_SHOTS).features(True) for of_block in counts]
             for _ in range(_BRANCH_TRIALS)
         )
+        if all(self._on_any_branch(trial) == on_this_branch(trial) for trial in noisier):
+            return estimate_cost(counts, on_this_branch, weights, math.inf, resamples)
+        return estimate_cost(counts, self._on_any_branch, weights, math.inf, resamples // 2)
 
-        def on_any_branch(means: list[np.ndarray]) -> float:
-            try:
-                return self._value(self._call(means), means)
-            except (ArithmeticError, ValueError):  # Resamples can leave the domain of the cost.
-                return math.nan
-
-        slopes = traced.layout.outer.gradient(self._input(traced, features))[0]
-        weights = {key: np.zeros(own.shape) for key, own in zip(self._counts, features)}
-        for block, key, copies in self._copies_of(traced):
+    def _weights(self, traced: Trace, means: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the derivatives of the cost by the features of each known circuit."""
+        slopes, _ = traced.layout.outer.gradient(self._input(traced, means))
+        weights = {key: np.zeros(mean.shape) for key, mean in zip(self._counts, means)}
+        for block, key, copies in self._register(traced):
             if key in weights:
-                known = copies < len(weights[key])
-                np.add.at(weights[key], copies[known], block.weights(slopes)[known])
-        is_settled = all(on_any_branch(means) == on_this_branch(means) for means in trials)
-        cost_of = on_this_branch if is_settled else on_any_branch
-        resamples = resamples if is_settled else resamples // 2
-        return estimate_cost(counts, cost_of, list(weights.values()), math.inf, resamples)
+                has_run = copies < len(weights[key])
+                np.add.at(weights[key], copies[has_run], block.weights(slopes)[has_run])
+        return list(weights.values())
+
+    def _on_any_branch(self, means: list[np.ndarray]) -> float:
+        try:
+            return self._value(self._call(means), means)
+        except (ArithmeticError, ValueError):  # Resamples can leave the domain of the cost.
+            return math.nan
 
     def _call(self, means: list[np.ndarray]) -> Trace:
         """Call the cost on some features. What it prints of them is not the user's result."""
@@ -116,52 +130,59 @@ class BranchingPoint:
         return traced.layout.outer.value(self._input(traced, means))
 
     def _answer(self, means: list[np.ndarray], recorded: Recorded, size: int) -> Estimates:
-        m = self._input(Trace.of_circuits(recorded, size), means)
-        return Estimates(m, m.copy())
+        features = self._input(Trace.of_circuits(recorded, size), means)
+        return Estimates(features, features.copy())
 
     def _input(self, traced: Trace, means: list[np.ndarray]) -> np.ndarray:
         """Fill in the features of a trace. Those of circuits that have not run are random."""
-        m, measured = traced.layout.prior_features.copy(), dict(zip(self._counts, means))
-        for block, key, copies in self._copies_of(traced):
-            known = measured.get(key, np.zeros((0, len(block.circuit.readout.offsets))))
-            if (missing := copies.max() + 1 - len(known)) > 0:
-                readout = block.circuit.readout
+        features = traced.layout.prior_features.copy()
+        measured = dict(zip(self._counts, means))
+        for block, key, copies in self._register(traced):
+            readout = block.circuit.readout
+            known = measured.get(key, np.zeros((0, len(readout.offsets))))
+            missing = copies.max() + 1 - len(known)
+            if missing > 0:
                 guess = (readout.random_features(missing, self._rng) + readout.prior_features) / 2
                 known = np.vstack([known, guess])
-            block.store(m, known[copies])
-        return m
+            block.store(features, known[copies])
+        return features
 
-    def _copies_of(self, traced: Trace) -> list[tuple[Block, Hashable, np.ndarray]]:
-        """Find each circuit of a trace among those that are known, and add those that are not."""
-        found = []
+    def _register(self, traced: Trace) -> list[tuple[Block, Hashable, np.ndarray]]:
+        """Add the circuits of a trace to those that are known.
+
+        Returns:
+            for each of its blocks, the block, its key, and the known copy for each of its copies
+        """
+        places = []
         for index in traced.layout.measuring:
             block = traced.layout.blocks[index]
             key: Hashable = block.structure, block.device
-            _, known = self._circuits.setdefault(key, (block, {}))
+            known = self._circuits.setdefault(key, _KnownCircuit(block, {})).copies
             copies = [known.setdefault(row.tobytes(), len(known)) for row in traced.angles[index]]
-            found.append((block, key, np.array(copies)))
-        return found
+            places.append((block, key, np.array(copies)))
+        return places
 
     def _measure_now(self, shots: int, recorded: Recorded, size: int) -> Estimates:
         """Answer a look of the first call, by running the circuits that it is the first to need."""
-        self._copies_of(Trace.of_circuits(recorded, size))
+        self._register(Trace.of_circuits(recorded, size))
         ran = {key: len(counts.counts) for key, counts in self._counts.items()}
         new = {
-            key: (block, list(known)[ran.get(key, 0) :])
-            for key, (block, known) in self._circuits.items()
-            if len(known) > ran.get(key, 0)
+            key: (known.block, list(known.copies)[ran.get(key, 0) :])
+            for key, known in self._circuits.items()
+            if len(known.copies) > ran.get(key, 0)
         }
         if new:
             (samples,) = self._step.run([Task.for_value(_trace_of(list(new.values())), shots)])
             for key, counts in zip(new, samples.unshifted):
                 self._add(key, counts, ran.get(key, 0))
-        return self._answer([own.features(True) for own in self._counts.values()], recorded, size)
+        means = [counts.features(True) for counts in self._counts.values()]
+        return self._answer(means, recorded, size)
 
     def _add(self, key: Hashable, counts: Counts, first_copy: int) -> None:
         copies = first_copy + len(counts.counts)
         counts = _padded(counts, first_copy, copies)
-        old = self._counts.get(key)
-        self._counts[key] = counts if old is None else _padded(old, 0, copies).plus(counts)
+        earlier = self._counts.get(key)
+        self._counts[key] = counts if earlier is None else _padded(earlier, 0, copies).plus(counts)
 
 
 def _padded(counts: Counts, before: int, copies: int) -> Counts:
@@ -169,13 +190,15 @@ def _padded(counts: Counts, before: int, copies: int) -> Counts:
     return replace(counts, counts=np.pad(counts.counts, widths), shots=np.pad(counts.shots, widths))
 
 
-def _trace_of(circuits: Sequence[tuple[Block, Sequence[bytes] | dict[bytes, int]]]) -> Trace:
+def _trace_of(circuits: Sequence[tuple[Block, Sequence[bytes]]]) -> Trace:
     """Make a trace that measures every feature of some blocks, at the given rows of angles."""
-    recorded, size = [], 0
+    recorded = []
+    size = 0
     for block, rows in circuits:
         angles = np.array([np.frombuffer(row) for row in rows])
         count = len(rows) * len(block.circuit.readout.offsets)
-        features, size = np.arange(size, size + count).reshape(len(rows), -1), size + count
+        features = np.arange(size, size + count).reshape(len(rows), -1)
+        size += count
         recorded.append((Block.gather(block.structure, block.device, features, []), angles))
     return Trace.of_circuits(recorded, size)
 

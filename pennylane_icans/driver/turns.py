@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NoReturn, cast
+from typing import Generic, NamedTuple, NoReturn, cast
 
 import numpy as np
 
@@ -27,8 +28,27 @@ from pennylane_icans.methods.base import (
 )
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
+from pennylane_icans.spending.budget import Budget
+from pennylane_icans.spending.funds import Funds
 from pennylane_icans.spending.ledger import Bill
+from pennylane_icans.tracing.classical import ClassicalPart
 from pennylane_icans.tracing.undifferentiated import Kind
+
+#: A check needs so many shots a circuit for an error bar that means something.
+_FEWEST_CHECK_SHOTS = 8
+_CHECK_RESAMPLES = 40
+
+
+class Extras(NamedTuple):
+    """What a step measures at the given parameters for others, in the job of the method.
+
+    Attributes:
+        value: whether to measure the cost there for the user
+        check_allowance: what may be spent to measure it for the referee, if that is enough
+    """
+
+    value: bool = False
+    check_allowance: Budget | None = None
 
 
 @dataclass(frozen=True)
@@ -37,13 +57,12 @@ class Turn(Generic[State]):
 
     Attributes:
         latest_params: what the method's latest step returned; None before the first
-        wants_value: whether to measure the cost at the given parameters as well
     """
 
     method: Method[State]
     state: State
     latest_params: np.ndarray | None = None
-    wants_value: bool = False
+    extras: Extras = Extras()  # noqa: RUF009 - a tuple
 
 
 @dataclass(frozen=True)
@@ -53,8 +72,9 @@ class TakenStep(Generic[State]):
     Attributes:
         request: what the method asked for
         points: what came back for each point of that
-        plan: the name of the plan that served it
         trace: the whole cost at the point of a gradient
+        value_circuits: those that a value of the cost needs, as far as the step has seen
+        check: the cost at the given parameters, if the step measured it for the referee
     """
 
     params: np.ndarray
@@ -62,53 +82,70 @@ class TakenStep(Generic[State]):
     record: StepEstimate
     request: Request
     points: list[Point]
-    plan: str
     trace: Trace | None
+    value_circuits: int
+    check: Value | None
+
+
+class _Asked(NamedTuple, Generic[State]):
+    """The method's state and request, and those that join it for the user and the referee."""
+
+    state: State
+    request: Request
+    for_user: ValuesRequest | None = None
+    for_referee: ValuesRequest | None = None
+
+    @property
+    def requests(self) -> list[Request]:
+        return [request for request in (self.request, self.for_user, self.for_referee) if request]
 
 
 def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
     """Measure what a method asks for in one job, and return where it moves."""
-    state, request, for_user = _ask(step, turn)
-    points, *at_given = measure(step, [request, *for_user])
+    asked = _ask(step, turn)
+    request = asked.request
+    points, *at_given = measure(step, asked.requests)
     outcome: Outcome[State]
     if isinstance(request, GradientRequest):
         gradient = _gradient(step, cast(Samples, points[0]))
-        outcome = turn.method.tell_gradient(state, request, gradient)
+        outcome = turn.method.tell_gradient(asked.state, request, gradient)
     else:
-        outcome = turn.method.tell_values(state, request, _values(step, request, points))
+        outcome = turn.method.tell_values(asked.state, request, _values(step, request, points))
     samples = [point for point in points if isinstance(point, Samples)]
     if samples:
         step.learn(samples)
     report = outcome.report
-    if at_given:
+    if asked.for_user:
         report = report._replace(value=value_of(at_given[0][0], with_errors=False))
     return TakenStep(
         params=outcome.params,
         state=outcome.state,
-        record=record_of(step, report),
+        record=_record(step, report, request),
         request=request,
         points=points,
-        plan=step.plan.name_for(request),
         trace=step.trace(request.point, 0) if isinstance(request, GradientRequest) else None,
+        value_circuits=samples[0].unshifted_circuits if samples else 1,
+        check=at_given[-1][0].value_with_error(_CHECK_RESAMPLES) if asked.for_referee else None,
     )
 
 
 def quote_step(step: DryStep, turn: Turn[State]) -> Bill:
     """Return what ``take_step`` would spend up to its first job, and spend nothing."""
-    _, request, for_user = _ask(step, turn)
-    rehearse(step, [request, *for_user])
+    rehearse(step, _ask(step, turn).requests)
     return step.account.ledger.spent
 
 
 def measure_gradient(step: Step, request: GradientRequest) -> StepEstimate:
     """Measure one gradient for no method."""
     (samples,) = step.run(step.tasks(request))
-    return record_of(step, Report.of(_gradient(step, samples)))
+    return _record(step, Report.of(_gradient(step, samples)), request)
 
 
-def record_of(step: Step, report: Report) -> StepEstimate:
+def _record(step: Step, report: Report, request: Request) -> StepEstimate:
     """Add to a report what its step has spent."""
     bill = step.account.step_bill
+    value = report.value
+    has_error = value and not math.isnan(value.standard_error)
     return StepEstimate(
         gradient=report.gradient,
         variance=report.variance * report.shots,
@@ -116,28 +153,56 @@ def record_of(step: Step, report: Report) -> StepEstimate:
         shots_used=bill.shots,
         circuits=bill.circuits,
         device_calls=bill.calls,
-        value=report.value.value if report.value else None,
+        value=value.value if value else None,
         job_ids=tuple(step.sampler.receipts.job_ids),
+        standard_error=value.standard_error if value and has_error else None,
+        method=report.method,
+        plan=step.plan.name_for(request),
+        why=report.why,
     )
 
 
-def _ask(step: Step, turn: Turn[State]) -> tuple[State, Request, list[ValuesRequest]]:
-    """Return the method's state and request, and any further request for the user's value."""
+def _ask(step: Step, turn: Turn[State]) -> _Asked[State]:
     given = step.arguments.x
     state, trace_point = turn.method.prepare(turn.state, given)
-    state, request = turn.method.ask(state, _view(step, turn, trace_point))
+    view = _view(step, turn, trace_point)
+    state, request = turn.method.ask(state, view)
     if turn.latest_params is None and isinstance(request, GradientRequest):
         (task,) = step.tasks(request)
         warn_if_flat(step.plan.pack(task.trace, request).layout)
-    if not turn.wants_value:
-        return state, request, []
+    for_user = None
+    if turn.extras.value:
+        request, for_user = _with_value(request, given)
+    allowance = turn.extras.check_allowance
+    return _Asked(state, request, for_user, _check(view, request, allowance) if allowance else None)
+
+
+def _with_value(request: Request, given: np.ndarray) -> tuple[Request, ValuesRequest | None]:
+    """Have a request measure the cost at the given parameters, or return a second that does."""
     if isinstance(request, ValuesRequest):
         is_included = np.array_equal(request.points[-1], given)
-        return state, request, [] if is_included else [ValuesRequest([given], request.shots)]
+        return request, None if is_included else ValuesRequest([given], request.shots)
     shots = request.unshifted_shots or int(request.shots.max())
     if np.array_equal(request.point, given):
-        return state, request._replace(unshifted_shots=shots), []
-    return state, request, [ValuesRequest([given], shots, request.selection)]
+        return request._replace(unshifted_shots=shots), None
+    return request, ValuesRequest([given], shots, request.selection)
+
+
+def _check(view: View, request: Request, allowance: Budget) -> ValuesRequest | None:
+    """Return the largest request for the given parameters that an allowance pays for."""
+    funds = Funds((allowance,))
+    selection = request.selection and request.selection.for_values(funds, 1)
+    fewest = max(view.plan.min_shots, _FEWEST_CHECK_SHOTS)
+    circuits = _FEWEST_CHECK_SHOTS if selection else view.structure.value_circuits
+    if funds.shots_left() < fewest * circuits:  # This spares most steps the quote.
+        return None
+    check = ValuesRequest([view.given], fewest, selection)
+    bill = view.quote(check)
+    overhead = Bill(0, bill.circuits, max(0, bill.calls - 1))
+    multiple = funds.shots_left(overhead) / max(bill.shots, 1)
+    if multiple < 1 or not allowance.allows(overhead):
+        return None
+    return check._replace(shots=int(min(fewest * multiple, view.plan.max_shots or math.inf)))
 
 
 def _view(step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View:
@@ -150,7 +215,8 @@ def _view(step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View
         x, look_shots, needs_gradient = trace_point
         has_gradient = needs_gradient or step.find_kind(x, look_shots) is Kind.DIFFERENTIABLE
         traced = step.trace(x, look_shots) if has_gradient else None
-        structure = CostStructure(partial(step.layout, x, look_shots), traced)
+        classical_part = ClassicalPart(step.cost, step.arguments, step.kwargs, step.kind)
+        structure = CostStructure(partial(step.layout, x, look_shots), traced, x, classical_part)
         quote_of = partial(quote, step, like=trace_point)
         generator = partial(_seeded_generator, step, trace_point)
     return View(
@@ -161,7 +227,7 @@ def _view(step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View
         quote=quote_of,
         generator=generator,
         is_continued=turn.latest_params is not None and np.array_equal(turn.latest_params, given),
-        wants_value=turn.wants_value,
+        wants_value=turn.extras.value,
     )
 
 
@@ -200,4 +266,5 @@ def _gradient(step: Step, samples: Samples) -> MeasuredGradient:
 
 def _values(step: Step, request: ValuesRequest, points: list[Point]) -> MeasuredValues:
     values = [value_of(point, request.with_errors) for point in points]
-    return MeasuredValues(values, points[0].shots, step.account.funds)
+    total_shots = sum(point.total_shots for point in points)
+    return MeasuredValues(values, points[0].shots, total_shots, step.account.funds)

@@ -3,48 +3,76 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from pennylane_icans.driver.job import Task
-from pennylane_icans.driver.points import point_at
+from pennylane_icans.driver.points import BranchingPoint, FixedPoint, point_at
 from pennylane_icans.driver.repeats import Repeats, add_repeats
 from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import ShotBudgetExhausted
+from pennylane_icans.gradients.pool import Pool
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.limits import MAX_STEP_SHOTS
-from pennylane_icans.spending.ledger import Bill
+from pennylane_icans.planning.requests import Selection
 from pennylane_icans.tracing.undifferentiated import Kind
 
 #: The shots a circuit of a first round, which finds out where the noise is.
 PILOT_SHOTS = 64
 #: With a budget for fewer pilots than this, a single round is better.
 _FEWEST_PILOTS = 8
-#: A round aims this far above the shots that seem needed, and at most at so many times those run.
-_MARGIN, _MOST_GROWTH = 1.05, 16
+#: A round aims this far above the shots that seem needed.
+_MARGIN = 1.05
+#: It adds at most so many times the shots that have run.
+_MOST_GROWTH = 16
 #: The repeats of a cost on samples in its first round.
 _PILOT_REPEATS = 8
 #: A cost that is random, as over minibatches, is called this often in a round.
-_DRAWS = 32
+_RANDOM_CALLS = 32
+
+
+@dataclass(eq=False)
+class _Site:
+    """All that has been measured at one point.
+
+    Attributes:
+        calls: the calls of the cost that were traced there. Only a random cost has several.
+        repeats: in their place, what a cost on samples has given
+        shots: those that each circuit has had, summed over the calls
+    """
+
+    x: np.ndarray
+    calls: list[FixedPoint | BranchingPoint] = field(default_factory=list)
+    repeats: Repeats | None = None
+    shots: float = 0.0
+    value: Value | None = None
 
 
 class ValueMeasurement:
     """The cost at some points. Each call of ``refine`` adds to the shots of the calls before.
 
-    Attributes:
-        values: the estimate at each point; None until it has been measured
+    Args:
+        selection: the part of the cost to measure, where all of it would be too dear
     """
 
-    def __init__(self, step: Step, points: Sequence[np.ndarray]) -> None:
-        self._step, self._points = step, points
+    def __init__(
+        self, step: Step, points: Sequence[np.ndarray], selection: Selection | None = None
+    ) -> None:
+        self._step = step
+        self._selection = selection
+        self._sites = [_Site(x) for x in points]
         self._is_random = step.problem_at(points[0]).is_random()
-        self._round = self._repeat if step.kind is Kind.SAMPLED else self._measure
-        self._draws: list[list] = [[] for _ in points]
-        self._shots = np.zeros(len(points))
-        self.values: list = [None] * len(points)
 
-    def refine(self, precision: float, which: Sequence[int] | None = None) -> bool:
+    def value(self, index: int = 0) -> Value:
+        """Return the estimate at one of the points, which must have been measured."""
+        value = self._sites[index].value
+        assert value is not None
+        return value
+
+    def refine(self, precision: float, which: Iterable[int] | None = None) -> bool:
         """Measure until the chosen points have this standard error, and say if they got there.
 
         A precision of zero spends all of the budget.
@@ -52,95 +80,115 @@ class ValueMeasurement:
         Raises:
             ShotBudgetExhausted: if not even one round fits
         """
-        which = range(len(self._points)) if which is None else which
-        while wanted := {k: n for k in which if (n := self._shots_wanted(k, precision))}:
-            is_first = not all(self.values[k] for k in wanted)
+        sites = self._sites if which is None else [self._sites[index] for index in which]
+        run_round = self._repeat if self._step.kind is Kind.SAMPLED else self._measure
+        can_go_on = True
+        while can_go_on:
+            wanted = {site: self._shots_wanted(site, precision) for site in sites}
+            wanted = {site: shots for site, shots in wanted.items() if shots}
+            if not wanted:
+                break
             try:
-                if not self._round(wanted, precision):
-                    break
+                can_go_on = run_round(wanted, precision)
             except ShotBudgetExhausted:
-                if is_first:
+                if any(site.value is None for site in wanted):
                     raise
                 break
-        return all(self.values[k].standard_error <= precision for k in which)
+        return all(site.value and site.value.standard_error <= precision for site in sites)
 
-    def _shots_wanted(self, k: int, precision: float) -> float:
+    def spend_all(self) -> None:
+        """Spend the budget on all the points, and in one job unless the cost is on samples."""
+        if self._step.kind is Kind.SAMPLED:
+            self.refine(0.0)
+        else:
+            self._measure(dict.fromkeys(self._sites, math.inf), 0.0)
+
+    @property
+    def _shots_left(self) -> float:
+        return self._step.account.funds.shots_left()
+
+    @property
+    def _shots_spent(self) -> int:
+        return self._step.account.ledger.spent.shots
+
+    def _shots_wanted(self, site: _Site, precision: float) -> float:
         """Return the shots a circuit that the next round should add to a point."""
-        if self.values[k] is None:
+        if site.value is None:
             return PILOT_SHOTS
-        error, done = self.values[k].standard_error, self._shots[k]
+        error = site.value.standard_error
         if error <= precision:
             return 0.0
         if not precision:
             return math.inf
-        needed = done * (error / precision) * (error / precision)
-        if min(needed, self._step.account.funds.steps_left(Bill(1))) > MAX_STEP_SHOTS:
+        needed = site.shots * (error / precision) * (error / precision)
+        if min(needed, self._shots_left) > MAX_STEP_SHOTS:
             raise ValueError(
                 f"precision={precision:g} needs about {needed:.2g} shots a circuit, and the limit "
-                f"of a job is {MAX_STEP_SHOTS:,}. The {self._step.account.ledger.spent.shots:,} so "
-                f"far gave {self.values[k].value:.6g} ± {error:.2g}. Ask for less, or limit the "
-                "shots."
+                f"of a job is {MAX_STEP_SHOTS:,}. The {self._shots_spent:,} so far gave "
+                f"{site.value.value:.6g} ± {error:.2g}. Ask for less, or limit the shots."
             )
-        return min(_MARGIN * needed - done, _MOST_GROWTH * done)
+        return min(_MARGIN * needed - site.shots, _MOST_GROWTH * site.shots)
 
-    def _repeat(self, wanted: dict[int, float], precision: float) -> bool:
+    def _repeat(self, wanted: dict[_Site, float], precision: float) -> bool:
         """Run one more round of a cost on samples, and say whether another could follow."""
-        for k in wanted:
-            self._draws[k] = self._draws[k] or [Repeats(self._step, self._points[k])]
-        points = [self._draws[k][0] for k in wanted]
-        each = points[0].first.shots
-        # The first round shows the scatter, and how many QNode calls a repeat makes.
-        left, spent = (
-            self._step.account.funds.steps_left(Bill(1)),
-            self._step.account.ledger.spent.shots,
-        )
-        left = (
-            left * self._shots.sum() / spent - each
-            if spent
-            else min(left / 2, _PILOT_REPEATS * each)
-        )
-        shots = [min(n, left) if self._shots[k] else left for k, n in wanted.items()]
-        add_repeats(self._step, list(zip(points, shots)))
-        for k, point in zip(wanted, points):
-            self._shots[k], self.values[k] = point.shots, point.value_with_error()
-        return self._step.account.funds.steps_left(Bill(1)) >= max(each, spent / PILOT_SHOTS)
+        repeats = [site.repeats or Repeats(self._step, site.x) for site in wanted]
+        of_a_repeat = repeats[0].first.shots
+        spent = self._shots_spent
+        if spent:  # The first round has shown how many QNode calls a repeat makes.
+            done = sum(site.shots for site in self._sites)
+            affordable = self._shots_left * done / spent - of_a_repeat
+        else:
+            affordable = min(self._shots_left / 2, _PILOT_REPEATS * of_a_repeat)
+        shots = [min(n, affordable) if site.shots else affordable for site, n in wanted.items()]
+        add_repeats(self._step, list(zip(repeats, shots)))
+        for site, point in zip(wanted, repeats):
+            site.repeats = point
+            site.shots = point.shots
+            site.value = point.value_with_error()
+        return self._shots_left >= max(of_a_repeat, spent / PILOT_SHOTS)
 
-    def _measure(self, wanted: dict[int, float], precision: float) -> bool:
+    def _measure(self, wanted: dict[_Site, float], precision: float) -> bool:
         """Run one job, and say whether another could follow."""
-        step, new = self._step, {}
-        for k in wanted:
-            if self._is_random or not self._draws[k]:
-                count = _DRAWS if self._is_random else 1
-                shots = max(2, PILOT_SHOTS // count)
-                new[k] = [point_at(step, self._points[k], shots) for _ in range(count)]
-        draws = [(k, draw) for k in wanted for draw in new.get(k, self._draws[k])]
-        traces = [draw.trace() for _, draw in draws]
-        pilot = step.quote([Task.for_value(traced, PILOT_SHOTS) for traced in traces])
-        each = max(1, pilot.shots) / PILOT_SHOTS / (_DRAWS if self._is_random else 1)
-        left = step.account.funds.steps_left(Bill(1)) / each
-        if not precision and step.account.funds.steps_left(pilot) < _FEWEST_PILOTS:
-            wanted = dict.fromkeys(wanted, math.inf)
-        for k in wanted:
-            share = min(wanted[k], left * (len(wanted) if precision else 1))
-            share /= len(new.get(k, self._draws[k]))
-            wanted[k] = max(2, math.ceil(min(share, step.plan.max_shots or MAX_STEP_SHOTS)))
-        before = step.account.ledger.spent.shots
-        found = step.run([Task.for_value(t, int(wanted[k])) for (k, _), t in zip(draws, traces)])
-        for (k, draw), samples in zip(draws, found):
-            draw.add(samples)
-            self._shots[k] += samples.request.unshifted_shots
-        step.learn(found)
-        for k in wanted:
-            self._draws[k] += new.get(k, [])
-            self.values[k] = self._estimate(self._draws[k])
-        left = step.account.funds.steps_left(Bill(1)) / each
-        has_run = step.account.ledger.spent.shots > before
-        return has_run and left >= max(2, self._shots.max() / PILOT_SHOTS)
+        step = self._step
+        calls = {site: self._calls_for_round(site) for site in wanted}
+        members = [(site, call, call.trace()) for site in wanted for call in calls[site]]
+        pilot = step.quote([Task.for_value(traced, PILOT_SHOTS) for _, _, traced in members])
+        # This is what it costs to add one shot a circuit to each of the points.
+        unit_shots = max(1, pilot.shots) / PILOT_SHOTS / (_RANDOM_CALLS if self._is_random else 1)
+        affordable = self._shots_left / unit_shots * (len(wanted) if precision else 1)
+        is_only_round = not precision and step.account.funds.steps_left(pilot) < _FEWEST_PILOTS
 
-    def _estimate(self, draws: list) -> Value:
+        tasks = []
+        for site, _, traced in members:
+            share = min(math.inf if is_only_round else wanted[site], affordable) / len(calls[site])
+            shots = max(2, math.ceil(min(share, step.plan.max_shots or MAX_STEP_SHOTS)))
+            tasks.append(Task.for_value(traced, shots))
+        spent_before = self._shots_spent
+        measured = step.run(tasks)
+        for (site, call, _), samples in zip(members, measured):
+            call.add(samples)
+            site.shots += samples.request.unshifted_shots
+        step.learn(measured)
+        for site in wanted:
+            site.calls = site.calls + calls[site] if self._is_random else calls[site]
+            site.value = self._estimate(site)
+
+        worth_a_job = max(2, max(site.shots for site in self._sites) / PILOT_SHOTS)
+        return self._shots_spent > spent_before and self._shots_left / unit_shots >= worth_a_job
+
+    def _calls_for_round(self, site: _Site) -> list[FixedPoint | BranchingPoint]:
+        """Return the calls that the next round measures. A random cost gets new ones."""
+        if site.calls and not self._is_random:
+            return site.calls
+        count = _RANDOM_CALLS if self._is_random else 1
+        look_shots = max(2, PILOT_SHOTS // count)
+        calls = [point_at(self._step, site.x, look_shots) for _ in range(count)]
+        if self._selection is None or count > 1 or isinstance(calls[0], BranchingPoint):
+            return calls
+        whole = calls[0].trace()
+        return [FixedPoint(self._selection.of(whole, partial(self._step.generator, whole)))]
+
+    def _estimate(self, site: _Site) -> Value:
         if not self._is_random:
-            return draws[0].estimate()
-        values, _, biases, errors = np.array([draw.estimate(_DRAWS // 4) for draw in draws]).T
-        variance = max(values.var(ddof=1), np.mean(errors**2)) / len(draws)
-        bias = float(biases.mean())
-        return Value(float(values.mean()), variance, bias, math.sqrt(variance + bias**2))
+            return site.calls[0].estimate()
+        return Pool.of_all(call.estimate(_RANDOM_CALLS // 4) for call in site.calls).value()

@@ -32,3 +32,7 @@ class DrawnOuter(ABC):
     @abstractmethod
     def variance_with_draw(self, of_shots: Variance, parts: np.ndarray) -> Variance:
         """Return the whole variance of a sum, from the ``parts`` that the groups add to it."""
+
+    @abstractmethod
+    def largest_omission(self) -> float:
+        """Return about how much any one thing that was not drawn could add to the value."""

@@ -1,14 +1,18 @@
-"""The method of AutoCANS, which chooses one of several others and runs that."""
+"""The method of AutoCANS: a shortcut opens the run where it pays, and gradient descent takes over.
+
+Gradient descent works on every cost that has a gradient, but needs many shots for each of its many
+circuits. A shortcut needs fewer, and rests on a model of the cost that may be wrong. So descent
+takes over once the budget affords it, or when the shortcut's predictions fail.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import (
     MeasuredGradient,
     MeasuredValues,
@@ -19,6 +23,16 @@ from pennylane_icans.methods.base import (
 )
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
+from pennylane_icans.spending.pacer import FEWEST_STEPS, PROBE_SHOTS, Tariff
+
+#: The name of the method that takes over.
+DESCENT = "gradient"
+#: A budget affords descent if it holds so many shots for each circuit of a gradient.
+AMPLE_FOR_DESCENT = 5000.0
+#: A shortcut then has this part of it. After a failure, that part of those shots is enough.
+OPENING = 0.1
+#: A shortcut has failed after so many wrong predictions.
+MOST_FAILURES = 3
 
 
 class Candidate(NamedTuple):
@@ -26,23 +40,39 @@ class Candidate(NamedTuple):
 
     Attributes:
         make: makes it from ``min_shots`` and ``max_shots``
-        suits: tells whether it should open a run on the cost in view
+        reason: says why it should open a run on the cost in view, or returns "" if it should not
+        yields_to_budget: whether descent is the better method once the budget affords that
     """
 
     make: Callable[[int, int | None], Method]
-    suits: Callable[[View], bool] = lambda view: True
+    reason: Callable[[View], str] = lambda view: ""
+    yields_to_budget: bool = False
 
 
 class State(NamedTuple):
-    """The name of the method that runs, and its own state. That is None until one is chosen."""
+    """The method that runs, with its own state.
+
+    Attributes:
+        method: its name, or "auto" until the first step has chosen one
+        why: the reason for that choice, until a step has reported it
+        shots: those that all the steps have had
+        opens_until: the part of the budget at which a shortcut ends; zero until that is settled
+        signature: that of the cost in the latest step
+        steady_steps: for how many steps that has been the same
+    """
 
     method: str
     of_method: Any = None
+    why: str = ""
+    shots: float = 0.0
+    opens_until: float = 0.0
+    signature: np.ndarray = np.zeros(0)
+    steady_steps: int = 0
 
 
 @dataclass(frozen=True)
 class AutoMethod(Method[State]):
-    """Runs the method that ``choice`` names, or with ``"auto"`` the first candidate that suits."""
+    """Runs the method that ``choice`` names, or with ``"auto"`` chooses as the run goes."""
 
     candidates: Mapping[str, Candidate]
     choice: str = "auto"
@@ -52,35 +82,33 @@ class AutoMethod(Method[State]):
     def _method(self, name: str) -> Method:
         return self.candidates[name].make(self.min_shots, self.max_shots)
 
-    def _started(self, name: str, size: int) -> State:
-        return State(name, self._method(name).initial_state(size))
-
     def initial_state(self, size: int) -> State:
-        return State("auto") if self.choice == "auto" else self._started(self.choice, size)
+        if self.choice == "auto":
+            return State("auto")
+        return State(self.choice, self._method(self.choice).initial_state(size), "it was asked for")
 
     def template(self, size: int, stored: Any) -> State:
-        return self._started(stored["method"], size)
-
-    def name(self, state: State) -> str:
-        return state.method.partition(":")[0]
+        return State("", self._method(stored["method"]).initial_state(size))
 
     def next_shots(self, state: State, size: int) -> np.ndarray:
         return self._method(state.method).next_shots(state.of_method, size)
 
-    def value(self, state: State) -> Value | None:
-        return self._method(state.method).value(state.of_method)
-
-    def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint | None]:
+    def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
+        at_given = TracePoint(given, LEAST_UNSHIFTED, needs_gradient=False)
         if state.method == "auto":
-            return state, TracePoint(given, LEAST_UNSHIFTED, needs_gradient=False)
+            return state, at_given
         of_method, trace_point = self._method(state.method).prepare(state.of_method, given)
-        return state._replace(of_method=of_method), trace_point
+        return state._replace(of_method=of_method), trace_point or at_given
 
     def ask(self, state: State, view: View) -> tuple[State, Request]:
         if state.method == "auto":
-            name = next(name for name, method in self.candidates.items() if method.suits(view))
-            # Every method begins at the given parameters, so the view serves it as it is.
-            state, _ = self.prepare(self._started(name, view.given.size), view.given)
+            state = self._opened(view)
+        state = self._with_signature(state, view)
+        if self.choice == "auto" and state.method != DESCENT and view.structure.has_gradient:
+            state = self._handed_over_if_due(state, view)
+        if state.method != DESCENT and 0 < state.opens_until < 1:
+            budgets = tuple(budget.scaled(state.opens_until) for budget in view.funds.budgets)
+            view = replace(view, funds=view.funds._replace(budgets=budgets))
         of_method, request = self._method(state.method).ask(state.of_method, view)
         return state._replace(of_method=of_method), request
 
@@ -88,10 +116,68 @@ class AutoMethod(Method[State]):
         self, state: State, request: GradientRequest, measured: MeasuredGradient
     ) -> Outcome[State]:
         outcome = self._method(state.method).tell_gradient(state.of_method, request, measured)
-        return Outcome(outcome.params, state._replace(of_method=outcome.state), outcome.report)
+        return self._wrapped(state, outcome, measured.total_shots)
 
     def tell_values(
         self, state: State, request: ValuesRequest, measured: MeasuredValues
     ) -> Outcome[State]:
         outcome = self._method(state.method).tell_values(state.of_method, request, measured)
-        return Outcome(outcome.params, state._replace(of_method=outcome.state), outcome.report)
+        return self._wrapped(state, outcome, measured.total_shots)
+
+    def _wrapped(self, state: State, outcome: Outcome, shots: int) -> Outcome[State]:
+        public_name = state.method.partition(":")[0]
+        report = outcome.report._replace(method=public_name, why=state.why)
+        state = state._replace(of_method=outcome.state, why="", shots=state.shots + shots)
+        return Outcome(outcome.params, state, report)
+
+    def _opened(self, view: View) -> State:
+        """Choose the method of the first step."""
+        reasons = ((name, candidate.reason(view)) for name, candidate in self.candidates.items())
+        fallback = DESCENT, "no shortcut applies to this cost"
+        name, why = next(((name, why) for name, why in reasons if why), fallback)
+        method = self._method(name)
+        # Every method begins at the given parameters, so the view serves it as it is.
+        of_method, _ = method.prepare(method.initial_state(view.given.size), view.given)
+        return State(name, of_method, why)
+
+    def _with_signature(self, state: State, view: View) -> State:
+        """Tell the method if the cost is no longer the one that it has measured."""
+        signature = view.structure.signature
+        is_comparable = signature.size and signature.size == state.signature.size
+        if not is_comparable or np.allclose(signature, state.signature, rtol=1e-6, atol=0):
+            return state._replace(signature=signature, steady_steps=state.steady_steps + 1)
+        # A cost that changes in every other step is one on minibatches.
+        is_lasting = state.steady_steps > 2
+        of_method = self._method(state.method).after_change(state.of_method, is_lasting)
+        return state._replace(of_method=of_method, signature=signature, steady_steps=1)
+
+    def _handed_over_if_due(self, state: State, view: View) -> State:
+        """Plan how far the shortcut runs, and let descent take over once it has."""
+        funds = view.funds
+        yields = self.candidates[state.method].yields_to_budget
+        has_failed = self._method(state.method).failures(state.of_method) >= MOST_FAILURES
+        if not (yields or has_failed):
+            return state
+        probe = GradientRequest(view.given, np.full(view.given.size, PROBE_SHOTS), PROBE_SHOTS)
+        tariff = Tariff.of(view.quote(probe), PROBE_SHOTS)
+        shots_a_circuit = state.shots / max(tariff.unit_shots, 1)
+
+        def affords(shots: float) -> bool:
+            return funds.steps_left(tariff.bill(shots / FEWEST_STEPS)) >= FEWEST_STEPS
+
+        used = funds.planned_fraction_used
+        if used is None:
+            is_ample = shots_a_circuit >= OPENING * AMPLE_FOR_DESCENT and affords(shots_a_circuit)
+        else:
+            if not state.opens_until or (state.opens_until == 1 and used < OPENING):
+                until = used + OPENING * (1 - used) if affords(AMPLE_FOR_DESCENT) else 1.0
+                state = state._replace(opens_until=until)
+            is_ample = state.opens_until < 1 and used >= (1 - OPENING) * state.opens_until
+        if yields and is_ample:
+            why = "the budget affords its gradients"
+        elif has_failed and affords(OPENING * AMPLE_FOR_DESCENT):
+            why = "the predictions of the method before it failed"
+        else:
+            return state
+        of_method = self._method(DESCENT).taking_over(view.given, shots_a_circuit)
+        return state._replace(method=DESCENT, of_method=of_method, why=why)

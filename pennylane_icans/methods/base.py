@@ -95,11 +95,13 @@ class MeasuredValues(NamedTuple):
     Attributes:
         values: the cost at each point. Its errors are NaN unless they were asked for.
         shots: those that each circuit really got
+        total_shots: those of all the circuits together
         funds: what is left now
     """
 
     values: list[Value]
     shots: int
+    total_shots: int
     funds: Funds
 
     @property
@@ -115,12 +117,16 @@ class Report(NamedTuple):
         variance: that of each entry of ``gradient``
         shots: those of each parameter
         value: the cost before the move, if the step measured that
+        method: which one took the step, if there was a choice
+        why: in the first step of that method, why it was chosen
     """
 
     gradient: np.ndarray
     variance: np.ndarray
     shots: np.ndarray
     value: Value | None
+    method: str | None = None
+    why: str = ""
 
     @classmethod
     def of(cls, measured: MeasuredGradient) -> Report:
@@ -171,13 +177,17 @@ class Method(Generic[State]):
         """Return the shots of each parameter in the step that follows a state."""
         raise NotImplementedError
 
-    def value(self, state: State) -> Value | None:
-        """Return the cost at the parameters of the latest step, if the method knows it."""
-        return None
+    def after_change(self, state: State, is_lasting: bool) -> State:
+        """Take note that the cost has changed: for good, or as it does from batch to batch."""
+        return state
 
-    def name(self, state: State) -> str | None:
-        """Return what the result and the progress bar call the method, if there was a choice."""
-        return None
+    def failures(self, state: State) -> int:
+        """Return how many of its predictions have proved wrong, if it is a shortcut."""
+        return 0
+
+    def taking_over(self, point: np.ndarray, shots: float) -> State:
+        """Return the state in which it goes on from where so many shots a circuit have led."""
+        return self.initial_state(point.size)
 
     def template(self, size: int, stored: Any) -> State:
         """Return a state with the fields and shapes that a stored one must have."""

@@ -9,14 +9,18 @@ import numpy as np
 
 from pennylane_icans.circuits import frequencies
 from pennylane_icans.circuits.layout import Layout, Trace
+from pennylane_icans.circuits.signature import signature
 from pennylane_icans.gradients.bounds import Geometry, derive_geometry, derive_lipschitz
+from pennylane_icans.limits import FEW_TERMS
 from pennylane_icans.memo import Memo
+from pennylane_icans.tracing.classical import ClassicalPart
 from pennylane_icans.tracing.fingerprint import fingerprint
 
 # A cost that is traced once presents the same layout at every step.
 _geometry = lru_cache(maxsize=2)(derive_geometry)
 _lipschitz = lru_cache(maxsize=2)(derive_lipschitz)
 _fingerprints: Memo[str] = Memo(2)
+_signatures: Memo[np.ndarray] = Memo(2)
 
 
 class CostStructure:
@@ -25,11 +29,20 @@ class CostStructure:
     Args:
         find_layout: returns the circuits of the cost, and how they depend on the parameters
         trace: the cost with its angles; None if it has no gradient
+        point: the parameters at which it was traced
     """
 
-    def __init__(self, find_layout: Callable[[], Layout], trace: Trace | None = None) -> None:
+    def __init__(
+        self,
+        find_layout: Callable[[], Layout],
+        trace: Trace | None = None,
+        point: np.ndarray | None = None,
+        classical_part: ClassicalPart | None = None,
+    ) -> None:
         self._find_layout = find_layout
         self._trace = trace
+        self._point = point
+        self._classical_part = classical_part
 
     @cached_property
     def _layout(self) -> Layout:
@@ -81,6 +94,12 @@ class CostStructure:
         return sum(int(np.count_nonzero(spread)) for spread in self._layout.unshifted_spreads)
 
     @property
+    def random_value(self) -> float:
+        """The cost if all outcomes were equally likely; infinity where that is not defined."""
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(self._layout.prior_value, nan=np.inf, posinf=np.inf))
+
+    @property
     def lipschitz(self) -> float:
         """The paper's L, or infinity if the curvature has no bound."""
         return _lipschitz(self._layout)
@@ -123,10 +142,34 @@ class CostStructure:
         return float(np.mean(in_all[is_used] / on_wire[is_used])) if is_used.any() else 0.0
 
     @property
-    def signature(self) -> float:
-        """A number that changes if the observable does, as along a dissociation curve."""
-        layout = self._layout
-        return layout.prior_value + float(sum(spread.sum() for spread in layout.spreads))
+    def classical_parameters(self) -> np.ndarray:
+        """The indices of the parameters that feed no gate, if they are few, and otherwise none."""
+        outer = self._layout.outer
+        if not outer.has_terms or outer.has_slow_terms or len(outer.term_parameters) > FEW_TERMS:
+            return np.zeros(0, dtype=np.int64)
+        return outer.term_parameters[~self._feeds_gate[outer.term_parameters]]
+
+    @property
+    def _feeds_gate(self) -> np.ndarray:
+        return frequencies.squared_frequencies(self._layout).typical > 0
+
+    def separate_parameters(self, point: np.ndarray) -> np.ndarray:
+        """Tell which parameters enter the cost only through a term of their own, or not at all."""
+        assert self._classical_part is not None
+        return self._classical_part.separate_parameters(point, ~self._feeds_gate)
+
+    def classical_value(self, point: np.ndarray) -> float:
+        """Return the cost at a point if its measurements are held at made-up values."""
+        assert self._classical_part is not None
+        return self._classical_part.value(point)
+
+    @property
+    def signature(self) -> np.ndarray:
+        """Numbers that change if the cost does; none if it has no gradient or has branched."""
+        if self._trace is None or self._point is None or self.has_branched:
+            return np.zeros(0)
+        traced, point = self._trace, self._point
+        return _signatures.get(self._layout, lambda: signature(traced, point))
 
     def fingerprint(self, point: np.ndarray) -> str:
         """Return a digest of the cost, which was traced at ``point``; empty without a gradient."""

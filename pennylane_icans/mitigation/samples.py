@@ -198,11 +198,6 @@ class CorrectedSamples(Samples):
         bias = math.copysign(math.hypot(value.bias, shared), value.bias)
         return value._replace(bias=bias, standard_error=error)
 
-    def with_shared_error(self, value: Value) -> Value:
-        """Widen a rule's estimate near this point by what it lacks of the calibration's error."""
-        missing = max(self.calibration_error() ** 2 - value.bias**2, 0.0)
-        return value._replace(standard_error=math.sqrt(value.standard_error**2 + missing))
-
 
 def _probes(errors: Errors, most: int) -> Iterator[Errors]:
     """Yield errors whose changes to a linear function have its variance as their sum of squares."""

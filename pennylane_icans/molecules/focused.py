@@ -27,6 +27,7 @@ from pennylane_icans.molecules.selection import Selector, membership
 from pennylane_icans.planning.lean.plan import LeanPlan, assumptions, padded, with_fewest_shifts
 from pennylane_icans.planning.plan import Allocation, Generator, Measured, Plan
 from pennylane_icans.planning.requests import GradientRequest, Request
+from pennylane_icans.spending.funds import Funds
 
 #: The parts of a step's shots that go to the audit, and to the unshifted circuits.
 AUDIT_SHARE, VALUE_SHARE = 0.04, 0.12
@@ -105,6 +106,9 @@ class TermChoice:
 
     def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
         return self.packed if whole is self.point.traced else whole
+
+    def for_values(self, funds: Funds, points: int) -> None:
+        """A value needs every term."""
 
 
 def can_focus(traced: Trace) -> bool:

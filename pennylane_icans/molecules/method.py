@@ -8,14 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
-from pennylane_icans.methods.descent.shots import GROWTH as SLOW_GROWTH
 from pennylane_icans.molecules import newton
 from pennylane_icans.molecules.focused import Aim, FocusedPlan, TermChoice, can_focus
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.spending.ledger import Bill
-from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace
+from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace, unhurried_size
 
 #: A step has at least so many times ``min_shots`` for each trained gate, and for each group.
 LEAST_A_GATE = 20
@@ -35,13 +33,11 @@ class State(NamedTuple):
     Attributes:
         shots: those of each parameter in the latest step
         total_shots: those of all steps
-        signature: a number that changes if the observable does, as along a dissociation curve
     """
 
     rule: newton.State
     shots: np.ndarray
     total_shots: float = 0.0
-    signature: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +54,11 @@ class NewtonMethod(Method[State]):
         """The plan chooses them anew in each step, so those of the latest are the best guess."""
         return state.shots
 
-    def value(self, state: State) -> Value | None:
-        return Value(state.rule.value, state.rule.error**2, 0.0, state.rule.error)
+    def after_change(self, state: State, is_lasting: bool) -> State:
+        return state._replace(rule=newton.initial_state(len(state.shots)))
+
+    def failures(self, state: State) -> int:
+        return state.rule.failures
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         return state, TracePoint(given, 8 * self.min_shots)
@@ -95,9 +94,11 @@ class NewtonMethod(Method[State]):
         first_part = FIRST_PART
         if 0 < whole_budget < math.inf:
             first_part = min(FIRST_PART, FIRST_MULTIPLE * least / whole_budget)
-        growth = GROWTH / 2 if view.funds.budgets else SLOW_GROWTH
+        size = per_shot * unhurried_size(state.total_shots / per_shot)
+        if view.funds.budgets:  # The run may end sooner than its budget, but it will end.
+            size = GROWTH / 2 * state.total_shots
         return Wish(
-            size=growth * state.total_shots,
+            size=size,
             least=min(least, whole_budget / 3),
             can_thin=bool(view.funds.prices),
             steps=math.log1p(GROWTH / first_part) / math.log1p(GROWTH),
@@ -130,27 +131,28 @@ class NewtonMethod(Method[State]):
     def tell_gradient(
         self, state: State, request: GradientRequest, measured: MeasuredGradient
     ) -> Outcome[State]:
-        value, shots, structure = measured.value, measured.shots, measured.structure
-        assert value is not None
+        shots = measured.shots
         spent = max(1, measured.total_shots)
-        unseen = max(0.0, value.standard_error**2 - value.variance)
-        numbers = np.array([[spent], [value.value], [value.variance], [unseen]])
         seen = newton.Measurement(
-            request.point, measured.gradient, measured.variance, 1.0 * (shots > 0), *numbers
+            point=request.point,
+            gradient=measured.gradient,
+            noise=measured.variance,
+            is_measured=1.0 * (shots > 0),
+            shots=np.array([spent]),
         )
-        is_same = math.isclose(structure.signature, state.signature, rel_tol=1e-9)
-        rule = state.rule if is_same else newton.initial_state(len(shots))
         # The gates of one parameter are taken to act together, as the parts of an excitation do.
-        gates = structure.gates_fed
+        gates = measured.structure.gates_fed
         alike = request.selection.alike if isinstance(request.selection, TermChoice) else 1.0
         curvature = measured.curvature * gates * alike
-        frequency = np.sqrt(structure.squared_frequencies * gates)
-        rule = newton.update(rule, seen, curvature, shots, frequency)
-        state = State(rule, shots, state.total_shots + spent, structure.signature)
+        frequency = np.sqrt(measured.structure.squared_frequencies * gates)
+        rule = newton.update(state.rule, seen, curvature, shots, frequency)
+        state = State(rule, shots, state.total_shots + spent)
         return Outcome(rule.iterate, state, Report.of(measured))
 
 
-def suits_newton(view: View) -> bool:
-    """Tell whether the plan can focus on the cost in view."""
+def why_newton(view: View) -> str:
+    """Say why the Newton rule should open a run, or return "" if it should not."""
     traced = view.structure.trace
-    return isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced)
+    if isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced):
+        return "excitations act on a basis state that lies near a minimum"
+    return ""

@@ -59,6 +59,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         "method": "auto",
         "readout_mitigation": False,
     }
+    _IS_REFEREED = True
     #: There is no single step size: each parameter has its own, and it changes at every step.
     stepsize = None
     lipschitz = None

@@ -11,12 +11,12 @@ import pennylane as qml
 from pennylane_icans import formats
 from pennylane_icans.driver.driver import Call, Driver
 from pennylane_icans.driver.samplers import make_sampler
-from pennylane_icans.driver.turns import TakenStep
+from pennylane_icans.driver.turns import Extras, TakenStep
 from pennylane_icans.errors import warn, whole_number
 from pennylane_icans.gradients.estimate import StepEstimate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.optimizers import codec
-from pennylane_icans.optimizers.migration import VERSION, upgraded
+from pennylane_icans.optimizers.migration import VERSION, upgraded, upgraded_settings
 from pennylane_icans.optimizers.stored import decode_driver, encode_driver
 from pennylane_icans.planning.plan import Plan, PlanMemory
 from pennylane_icans.spending.budget import Budget, Conditions
@@ -39,6 +39,8 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     _SETTINGS: ClassVar[tuple[str, ...]]
     #: Settings that an earlier version of the state lacks, with the values that keep its meaning.
     _LATER_SETTINGS: ClassVar[dict[str, Any]] = {"readout_mitigation": False}
+    #: Whether ``minimize`` spends a share of the budget on checking the run and on its value.
+    _IS_REFEREED: ClassVar[bool] = False
 
     def __init__(
         self, shot_budget: int | None, sampling: str, seed: Any, readout_mitigation: bool = False
@@ -131,7 +133,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """
         self._refuse_grad_fn(grad_fn)
         call = Call(objective_fn, Arguments(args), kwargs)
-        return call.arguments.output(self._step(call, Conditions()).params)
+        return call.arguments.output(self._step(call, Conditions(), Extras()).params)
 
     def step_and_cost(
         self, objective_fn: Callable[..., Any], *args: Any, grad_fn: None = None, **kwargs: Any
@@ -147,7 +149,7 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         """
         self._refuse_grad_fn(grad_fn)
         call = Call(objective_fn, Arguments(args), kwargs)
-        taken = self._step(call, Conditions(), wants_value=True)
+        taken = self._step(call, Conditions(), Extras(value=True))
         assert taken.record.value is not None
         return call.arguments.output(taken.params), np.float64(taken.record.value)
 
@@ -172,14 +174,14 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
                 "shots of every circuit itself. Leave grad_fn out."
             )
 
-    def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+    def _step(self, call: Call, conditions: Conditions, extras: Extras) -> TakenStep:
         """Take a step under a caller's conditions and the optimizer's own."""
         check_keywords(call.cost, call.kwargs)
         conditions = self._with_own_terms(conditions)
         if not (conditions.budgets or self._has_warned):
             conditions = conditions._replace(before_sending=self._warn_of_runaway)
         plan = self._plan(self._driver.plan_memory)
-        return self._driver.step(call, self._method(), plan, conditions, wants_value)
+        return self._driver.step(call, self._method(), plan, conditions, extras)
 
     def _with_own_terms(self, conditions: Conditions) -> Conditions:
         """Add the optimizer's own budget and prices to a caller's."""
@@ -243,14 +245,15 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         if stored.get("optimizer") != type(self).__name__:
             raise ValueError(f"it belongs to {stored.get('optimizer')}, not {type(self).__name__}")
         try:
-            stored = upgraded(stored, self._LATER_SETTINGS, getattr(self, "plan", ""))
+            settings = upgraded_settings(stored, self._LATER_SETTINGS, getattr(self, "plan", ""))
             loaded = type(self)(
-                **self._constructor_arguments(stored["settings"]),
+                **self._constructor_arguments(settings),
                 shot_budget=stored["shot_budget"] if self.shot_budget is None else self.shot_budget,
                 sampling=self._driver.sampler.sampling,
                 seed=None,
             )
-            decode_driver(stored, loaded._driver, loaded._method())
+            method = loaded._method()
+            decode_driver(upgraded(stored, method), loaded._driver, method)
         except (KeyError, TypeError, AttributeError, OverflowError) as error:
             raise ValueError(f"it is damaged: {error!r}") from error
         return loaded

@@ -9,177 +9,220 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pennylane_icans import formats
+from pennylane_icans.driver.driver import Call
 from pennylane_icans.errors import warn
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.optimizers.result import Ending, StepRecord
+from pennylane_icans.optimizers.migration import VERSION, Stored, upgraded_checkpoint
+from pennylane_icans.optimizers.referee import Check
+from pennylane_icans.optimizers.result import Ending, Limits, StepRecord
 from pennylane_icans.spending.ledger import Bill, Prices, price_of
-from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.identity import Problem
 
-_HEADER = formats.header("checkpoint", 4)
+_HEADER = formats.header("checkpoint", VERSION)
+#: A random cost may match the digests of versions 1 and 2 in any of so many calls.
+_TRIES = 4
+
+
+class SavedRun(NamedTuple):
+    """A run as far as it has come.
+
+    Attributes:
+        start: the parameters at which it began
+        earlier: what the optimizer had spent before that
+        checks: those of its referee
+        reserve: the part of its budget that it keeps for the end, once that is settled
+        ending: how it ended, if no step has followed
+    """
+
+    start: np.ndarray
+    earlier: Bill
+    history: list[StepRecord]
+    checks: Sequence[Check] = ()
+    reserve: float | None = None
+    ending: Ending | None = None
+
+
+class _Written(NamedTuple):
+    """How many records the history file holds, their checksum, and the bytes that they fill."""
+
+    steps: int = 0
+    checksum: int = 0
+    size: int = 0
 
 
 class Checkpoint:
     """Saves and restores one run. Inside its ``with`` block no other process can use the files.
 
     Attributes:
-        earlier: what the optimizer had spent before the run began
         prices: those of the run; before ``open``, those that were saved
-        start_value: the cost at the start, if the first step measured it
-        ending: how the run ended, if no step has followed
     """
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        cost: Callable[..., Any],
-        arguments: Arguments,
-        kwargs: dict[str, Any],
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], call: Call) -> None:
         self.path = Path(path).expanduser()
         self.prices: Prices | None = None
-        self.start_value: Value | None = None
-        self.ending: Ending | None = None
         self._history_path = self.path.with_name(self.path.name + ".history")
-        self._cost, self._arguments, self._kwargs = cost, arguments, kwargs
-        self._problem: dict[str, Any] = {}
-        self._stored: dict[str, Any] | None = None
-        #: How many records are saved, their checksum, and the bytes of the history that they fill.
-        self._saved = 0, 0, 0
+        self._call = call
+        self._problem: Stored = {}
+        self._earlier = Bill()
+        self._stored: Stored | None = None
+        self._written = _Written()
 
     def __enter__(self) -> Checkpoint:
         with ExitStack() as stack:
             stack.enter_context(formats.locked(self.path, "checkpoint"))
             if self.path.exists():
                 try:
-                    self._stored = stored = self._read_state()
+                    self._stored = self._read_state()
                 except (ValueError, OSError) as error:
                     raise self._refusal(error) from error
-                self.prices = stored.get("prices") and Prices(**stored["prices"])
+                if self._stored.get("prices"):
+                    self.prices = Prices(**self._stored["prices"])
             self._lock = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._lock.close()
 
-    def open(self, controls: Controls, prices: Prices | None) -> list[StepRecord]:
-        """Load the optimizer and return the history so far, or start the files of a new run."""
+    def open(self, controls: Controls, prices: Prices | None) -> SavedRun:
+        """Load the optimizer and return the run so far, or start the files of a new run."""
         if self.prices not in (None, prices):
             raise self._refusal(f"it was made with {self.prices}, not {prices}")
-        self._controls, self.prices, self.earlier = controls, prices, controls.total
+        self._controls = controls
+        self.prices = prices
         if self._stored is not None:
             return self._resume(self._stored)
-        x, shapes = self._arguments.x, [list(shape) for shape in self._arguments.shapes]
-        aspects = Problem(self._cost, self._arguments, self._kwargs, x).digests()
-        self._problem = {"shapes": shapes, "start": x.tolist(), "aspects": aspects}
+        arguments = self._call.arguments
+        self._earlier = controls.total
+        self._problem = {
+            "shapes": [list(shape) for shape in arguments.shapes],
+            "start": arguments.x.tolist(),
+            "aspects": Problem(*self._call, arguments.x).digests(),
+        }
         try:
             formats.write_atomically(self._history_path, "")
-            self.save([])
+            self.save([], [], None, None)
         except OSError as error:
             raise ValueError(
                 f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
             ) from error
-        return []
+        return SavedRun(arguments.x, self._earlier, [])
 
-    @property
-    def start(self) -> np.ndarray:
-        """The parameters at which the run began."""
-        return np.array(self._problem["start"])
-
-    def save(self, history: list[StepRecord]) -> None:
+    def save(
+        self,
+        history: Sequence[StepRecord],
+        checks: Sequence[Check],
+        reserve: float | None,
+        ending: Ending | None,
+    ) -> None:
         """Save the optimizer, and those records that are new."""
-        count, checksum, size = self._saved
-        if count < len(history) and self._history_path.stat().st_size > size:
-            os.truncate(self._history_path, size)  # A failed write left part of a line.
-        for record in history[count:]:
-            flat = self._flat(record.params)
-            fields = codec.encode(replace(record, params=flat))
-            del fields["price"]  # It follows from the prices of the run.
-            formats.append_line(self._history_path, line := formats.dumps(fields))
-            count, checksum, size = count + 1, _checksum(fields, checksum), size + len(line) + 1
-            self._saved = count, checksum, size
+        new_records = history[self._written.steps :]
+        if new_records and self._history_path.stat().st_size > self._written.size:
+            os.truncate(self._history_path, self._written.size)  # A failed write left a part.
+        for record in new_records:
+            self._append(record)
         body = {
             "problem": self._problem,
-            "earlier": codec.encode(self.earlier),
+            "earlier": codec.encode(self._earlier),
             "prices": codec.encode(self.prices),
-            "start_value": codec.encode(self.start_value),
-            "ending": codec.encode(self.ending),
-            "history": {"steps": count, "checksum": checksum},
+            "checks": [codec.encode(check) for check in checks],
+            "reserve": reserve,
+            "ending": codec.encode(ending),
+            "history": {"steps": self._written.steps, "checksum": self._written.checksum},
             "optimizer": self._controls.optimizer.state_dict(),
         }
         text = formats.dumps({**_HEADER, "checksum": _checksum(body), **body})
         formats.write_atomically(self.path, text + "\n")
 
-    def _flat(self, output: Any) -> np.ndarray:
-        return self._arguments.flat([output] if len(self._arguments.args) == 1 else output)
+    def _append(self, record: StepRecord) -> None:
+        flat = self._call.flat(record.params)
+        fields = codec.encode(replace(record, params=flat))
+        del fields["price"]  # It follows from the prices of the run.
+        line = formats.dumps(fields)
+        formats.append_line(self._history_path, line)
+        self._written = _Written(
+            steps=self._written.steps + 1,
+            checksum=_checksum(fields, self._written.checksum),
+            size=self._written.size + len(line) + 1,
+        )
 
-    def _difference(self, problem: dict[str, Any]) -> str | None:
-        """Name what differs between the stored problem and this one."""
-        given = self._cost, self._arguments, self._kwargs, np.array(problem["start"])
-        if "aspects" in problem:
-            return Problem(*given).difference(problem["aspects"])
-        calls = [identify(*given)[0] for _ in range(4)]  # Versions 1 and 2 have these digests.
-        stored = problem["digests"].items()
-        return next((name for name, own in stored if all(c[name] != own for c in calls)), None)
-
-    def _refusal(self, cause: Any) -> ValueError:
+    def _refusal(self, cause: object) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} cannot be resumed: {cause}. It was left as it is. "
             "Pass another path to start a new run."
         )
 
-    def _resume(self, stored: dict[str, Any]) -> list[StepRecord]:
+    def _resume(self, stored: Stored) -> SavedRun:
         try:
             self._check_settings(stored)
             lines = self._read_history(stored["history"])
             history = [self._record(line) for line in lines]
         except (ValueError, OSError) as error:
             raise self._refusal(error) from error
-        start = np.array(stored["problem"]["start"])
         if aspect := self._difference(stored["problem"]):
             raise self._refusal(f"it is of a different problem, with other {aspect}")
-        known = start, self._flat(history[-1].params) if history else start
-        if not any(np.array_equal(x, self._arguments.x) for x in known):
-            message = f"Resuming {self.path}, which began at other parameters than those given."
-            warn(message)
-        self._controls.load(stored["optimizer"])
-        self.start_value = stored.get("start_value") and Value(**stored["start_value"])
-        self.ending = stored.get("ending") and Ending(**stored["ending"])
-        self._problem, self.earlier = stored["problem"], _earlier(stored, history)
-        text = "".join(formats.dumps(line) + "\n" for line in lines)
-        self._saved = len(lines), stored["history"]["checksum"], len(text)
-        formats.write_atomically(self._history_path, text)
-        return history
+        arguments = self._call.arguments
+        start = np.array(stored["problem"]["start"])
+        latest = self._call.flat(history[-1].params) if history else start
+        if not (np.array_equal(start, arguments.x) or np.array_equal(latest, arguments.x)):
+            warn(f"Resuming {self.path}, which began at other parameters than those given.")
 
-    def _read_state(self) -> dict[str, Any]:
+        self._controls.load(stored["optimizer"])
+        stored = upgraded_checkpoint(stored, lines)
+        self._problem = stored["problem"]
+        self._earlier = Bill(**stored["earlier"])
+        text = "".join(formats.dumps(line) + "\n" for line in lines)
+        formats.write_atomically(self._history_path, text)
+        self._written = _Written(len(lines), stored["history"]["checksum"], len(text))
+        checks = [
+            Check(check["step"], Bill(**check["spent"]), Value(**check["value"]))
+            for check in stored["checks"]
+        ]
+        ending = stored["ending"]
+        if ending:
+            ending = Ending(**{**ending, "limits": Limits(**ending["limits"])})
+        return SavedRun(start, self._earlier, history, checks, stored["reserve"], ending)
+
+    def _difference(self, problem: Stored) -> str | None:
+        """Name what differs between the stored problem and this one."""
+        start = np.array(problem["start"])
+        if "aspects" in problem:
+            return Problem(*self._call, start).difference(problem["aspects"])
+        calls = [identify(*self._call, start)[0] for _ in range(_TRIES)]
+        for name, digest in problem["digests"].items():
+            if all(call[name] != digest for call in calls):
+                return name
+        return None
+
+    def _read_state(self) -> Stored:
         try:
             stored = json.loads(formats.read_text(self.path))
         except ValueError as error:
             raise ValueError(f"it is damaged, or not JSON ({error})") from error
         formats.check_header(stored, _HEADER)
-        body = {k: v for k, v in stored.items() if k not in (*_HEADER, "checksum")}
+        body = {name: stored[name] for name in stored if name not in (*_HEADER, "checksum")}
         if stored.get("checksum") != _checksum(body):
             raise ValueError("it is damaged: its content does not match its checksum")
         return body
 
-    def _check_settings(self, stored: dict[str, Any]) -> None:
+    def _check_settings(self, stored: Stored) -> None:
         shapes = [tuple(shape) for shape in stored["problem"]["shapes"]]
-        if shapes != list(self._arguments.shapes):
+        given_shapes = list(self._call.arguments.shapes)
+        if shapes != given_shapes:
             raise ValueError(
                 f"it is of a different problem, whose parameters have the shapes {shapes} and not "
-                f"{list(self._arguments.shapes)}"
+                f"{given_shapes}"
             )
         saved = self._controls.settings_in(stored["optimizer"])
         for name, value in self._controls.settings.items():
@@ -188,43 +231,33 @@ class Checkpoint:
             if saved[name] != value and not is_open:
                 raise ValueError(f"it was made with {name}={saved[name]!r}, not {name}={value!r}")
 
-    def _read_history(self, expected: dict[str, int]) -> list[Any]:
+    def _read_history(self, expected: dict[str, int]) -> list[Stored]:
         if not expected["steps"]:
             return []
         if not self._history_path.exists():
             raise ValueError(f"its history {self._history_path} is missing; keep the two together")
-        checksum = 0
         try:
-            text = [
-                line for line in formats.read_text(self._history_path).split("\n") if line.strip()
-            ]
-            lines = [json.loads(line) for line in text[: expected["steps"]]]
+            texts = filter(str.strip, formats.read_text(self._history_path).split("\n"))
+            lines = [json.loads(text) for text in list(texts)[: expected["steps"]]]
         except ValueError:
             lines = []
+        checksum = 0
         for line in lines:
             checksum = _checksum(line, checksum)
-        if (len(lines), checksum) != (expected["steps"], expected["checksum"]):
+        if len(lines) != expected["steps"] or checksum != expected["checksum"]:
             raise ValueError(f"its history {self._history_path} is damaged")
         return lines
 
-    def _record(self, line: dict[str, Any]) -> StepRecord:
-        params = self._arguments.output(np.array(line["params"], dtype=float))
+    def _record(self, line: Stored) -> StepRecord:
         spent = Bill(line["shots_used"], line["circuits"], line["device_calls"])
-        read = {"params": params, "shots": np.array(line["shots"])}
-        read["job_ids"] = tuple(line.get("job_ids", ()))
-        return StepRecord(**{**line, **read}, price=price_of(spent, self.prices))
-
-
-def _earlier(stored: dict[str, Any], history: list[StepRecord]) -> Bill:
-    if "earlier" in stored:
-        return Bill(**stored["earlier"])
-    # Version 1 holds only the shots. The rest is what the history does not account for.
-    if not stored["earlier_shots"]:
-        return Bill()
-    total = stored["optimizer"]["total"]
-    circuits = total["circuits"] - sum(record.circuits for record in history)
-    calls = total["calls"] - sum(record.device_calls for record in history)
-    return Bill(stored["earlier_shots"], circuits, calls)
+        fields = {
+            **line,
+            "params": self._call.arguments.output(np.array(line["params"], dtype=float)),
+            "shots": np.array(line["shots"]),
+            "job_ids": tuple(line.get("job_ids", ())),
+            "price": price_of(spent, self.prices),
+        }
+        return StepRecord(**fields)
 
 
 def _checksum(value: Any, previous: int = 0) -> int:

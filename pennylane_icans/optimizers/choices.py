@@ -8,9 +8,9 @@ from pennylane_icans.datasets.method import RowsMethod
 from pennylane_icans.methods.auto import Candidate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.methods.descent.method import GradientMethod
-from pennylane_icans.methods.surrogate.method import ModelMethod, suits_model
+from pennylane_icans.methods.surrogate.method import ModelMethod, why_model
 from pennylane_icans.molecules.focused import FocusedPlan
-from pennylane_icans.molecules.method import NewtonMethod, suits_newton
+from pennylane_icans.molecules.method import NewtonMethod, why_newton
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.planning.weighted import WeightedPlan
@@ -25,8 +25,8 @@ def _gradient_method(min_shots: int, max_shots: int | None) -> Method:
 #: ``method="auto"`` takes the first that suits the cost. Users see a name up to its colon, and
 #: can ask for those without one.
 METHODS: dict[str, Candidate] = {
-    "model": Candidate(ModelMethod, suits_model),
-    "gradient:newton": Candidate(NewtonMethod, suits_newton),
+    "model": Candidate(ModelMethod, why_model, yields_to_budget=True),
+    "gradient:newton": Candidate(NewtonMethod, why_newton),
     "gradient": Candidate(_gradient_method),
 }
 

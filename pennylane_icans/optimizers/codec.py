@@ -11,12 +11,11 @@ import numpy as np
 
 def encode(value: Any) -> Any:
     """Records become objects, arrays become lists, and NaN becomes null."""
-    if hasattr(value, "_asdict"):
-        return {name: encode(item) for name, item in value._asdict().items()}
-    if dataclasses.is_dataclass(value):
-        return {name: encode(item) for name, item in vars(value).items()}
+    fields = _fields_of(value)
+    if fields is not None:
+        return {name: encode(item) for name, item in fields.items()}
     if isinstance(value, np.ndarray):
-        return [None if item != item else item for item in value.tolist()]
+        return [None if _is_nan(item) else item for item in value.tolist()]
     if isinstance(value, tuple):
         return list(value)
     return value.item() if isinstance(value, np.generic) else value
@@ -28,8 +27,8 @@ def decode(stored: Any, template: Any, name: str = "state") -> Any:
     An empty array in the template stands for any length, NaN in it allows null, and None stands
     for a number or null. A plain tuple stands for any number of texts.
     """
-    if hasattr(template, "_asdict") or dataclasses.is_dataclass(template):
-        fields = template._asdict() if hasattr(template, "_asdict") else vars(template)
+    fields = _fields_of(template)
+    if fields is not None:
         if not isinstance(stored, dict) or stored.keys() != fields.keys():
             raise ValueError(f"it is damaged: {name} must have the fields {', '.join(fields)}")
         return type(template)(**{key: decode(stored[key], fields[key], key) for key in fields})
@@ -42,17 +41,35 @@ def decode(stored: Any, template: Any, name: str = "state") -> Any:
         if not isinstance(stored, list):
             raise ValueError(f"it is damaged: {name} must be a list")
         return tuple(decode(item, "", name) for item in stored)
-    if stored is None and (template is None or template != template):
+    return _decode_scalar(stored, template, name)
+
+
+def _fields_of(value: Any) -> dict[str, Any] | None:
+    """Return the fields of a named tuple or a dataclass, and None for anything else."""
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return None
+
+
+def _decode_scalar(stored: Any, template: str | float | None, name: str) -> str | float | None:
+    allows_null = template is None or _is_nan(template)
+    if stored is None and allows_null:
         return template
     if isinstance(template, str):
-        valid = isinstance(stored, str)
+        is_valid = isinstance(stored, str)
     elif isinstance(template, int):
-        valid = type(stored) is int and 0 <= stored < 2**63
+        is_valid = type(stored) is int and 0 <= stored < 2**63
     else:
-        valid = type(stored) in (int, float) and math.isfinite(stored)
-    if not valid:
+        is_valid = type(stored) in (int, float) and math.isfinite(stored)
+    if not is_valid:
         raise ValueError(f"it is damaged: {name} holds {stored!r}")
     return stored if isinstance(template, str | int) else float(stored)
+
+
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
 
 
 def encode_generator(rng: np.random.Generator | None) -> dict[str, str] | None:

@@ -8,8 +8,7 @@ from typing import Any
 
 from pennylane_icans.driver.driver import Call, Progress
 from pennylane_icans.driver.step import Step
-from pennylane_icans.driver.turns import TakenStep
-from pennylane_icans.gradients.value import Value
+from pennylane_icans.driver.turns import Extras, TakenStep
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.plan import PlanMemory
@@ -41,14 +40,9 @@ class Controls:
         return self.optimizer._driver.progress
 
     @property
-    def value(self) -> Value | None:
-        """The cost at the parameters of its latest step, if it knows that."""
-        return self.optimizer._method().value(self.progress.state) if self.progress else None
-
-    @property
-    def method_name(self) -> str | None:
-        """The method that it has chosen, if it chooses one."""
-        return self.optimizer._method().name(self.progress.state) if self.progress else None
+    def is_refereed(self) -> bool:
+        """Whether a run of it keeps a share of its budget for the referee."""
+        return self.optimizer._IS_REFEREED
 
     @property
     def sampling(self) -> str:
@@ -90,16 +84,16 @@ class Controls:
         """Return the settings of a stored state, or raise if this optimizer cannot load it."""
         return self.optimizer._loaded(state)._settings()
 
-    def take_step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+    def take_step(self, call: Call, conditions: Conditions, extras: Extras) -> TakenStep:
         """Take a step under the caller's conditions and the optimizer's own budget."""
-        return self.optimizer._step(call, conditions, wants_value)
+        return self.optimizer._step(call, conditions, extras)
 
     def step(
         self, cost: Callable[..., Any], args: tuple, kwargs: dict, conditions: Conditions
     ) -> Any:
         """Take such a step, and return only what ``optimizer.step`` would."""
         call = Call(cost, Arguments(args), kwargs)
-        return call.arguments.output(self.take_step(call, conditions).params)
+        return call.arguments.output(self.take_step(call, conditions, Extras()).params)
 
     def quote(self, call: Call, conditions: Conditions) -> Bill:
         """Return what its next step would spend."""
@@ -123,6 +117,11 @@ class Controls:
             yield
         finally:
             self.optimizer._driver.sampler.watch = before
+
+    @property
+    def unrecorded_job_ids(self) -> tuple[str, ...]:
+        """The jobs that were billed since its latest step."""
+        return tuple(self.optimizer._driver.sampler.receipts.job_ids)
 
     def take_job_ids(self) -> list[str]:
         """Return the jobs that were billed since its latest step, which then count as recorded."""

@@ -125,7 +125,8 @@ class ConvergenceTest:
         for error, finalists in ((2.0, 2 * FINALISTS), (0.8, FINALISTS), (0.35, FINALISTS)):
             if not measurement.refine(error * self._precision, [0, *(k + 1 for k in left)]):
                 return False
-            centre, *values = measurement.values
+            centre = measurement.value(0)
+            values = {k: measurement.value(k + 1) for k in left}
             fall = {k: centre.value - values[k].value - FALL * self._precision for k in left}
             doubt = {
                 k: 2 * math.hypot(centre.standard_error, values[k].standard_error) for k in left

@@ -5,74 +5,125 @@ from __future__ import annotations
 from typing import Any
 
 from pennylane_icans.driver.samplers import make_sampler
-from pennylane_icans.methods.descent import chain
+from pennylane_icans.methods.base import Method
 from pennylane_icans.methods.descent.observation import WINDOW
 from pennylane_icans.optimizers import codec
 from pennylane_icans.spending.ledger import Bill
 
 VERSION = 4
 Stored = dict[str, Any]
-
-#: For each field of AutoCANS's state that had another name, its part and that name in version 2.
-_FORMER_NAMES = {
-    ("metric", "total_shots"): ("metric", "spent"),
-    ("start", "point"): ("average", "start"),
-    ("start", "is_warm"): ("average", "is_warm"),
-    ("start", "shrinks"): ("average", "holds_back"),
-    ("shots", "wanted"): ("shots", "s"),
-    ("shots", "unshifted_share"): ("shots", "share"),
-}
-#: The fields that version 4 adds to the states of some optimizers. A step fills them anew.
-_ADDED_IN_4: dict[str, Stored] = {
-    "SPSAOptimizer": {"point": [], "perturbation": []},
-    "SOFFOptimizer": {"point": [], "frequency": 0.0},
-}
-_NO_ROWS: Stored = {
-    "row_noise": 0.0,
-    "shot_noise": 0.0,
-    "are_coupled": 0,
-    "angles": [],
-    "point": [],
-    "turnover": 0.0,
+#: The fields of the gradient method that version 3 has renamed, by their part and former name.
+_RENAMED_IN_3 = {
+    ("metric", "spent"): "total_shots",
+    ("shots", "s"): "wanted",
+    ("shots", "share"): "unshifted_share",
 }
 
 
-def upgraded(stored: Stored, later_settings: Stored, plan: str) -> Stored:
-    """Return a state of any version as one of ``VERSION``.
+def upgraded_settings(stored: Stored, later_settings: Stored, plan: str) -> Stored:
+    """Return the settings of a state of any version.
 
     Args:
         later_settings: the settings that earlier versions lack, with the values to give them
         plan: that of the optimizer which loads it. AutoCANS's first rule goes on under it.
     """
     if stored["version"] == VERSION:
+        return stored["settings"]
+    settings = dict(stored["settings"])
+    if stored["version"] < 3 and stored["optimizer"] == "AutoCANSOptimizer":
+        settings["method"] = "gradient"
+        settings.setdefault("plan", "lean" if plan == "auto" else plan)
+    return {**later_settings, **settings}
+
+
+def upgraded(stored: Stored, method: Method) -> Stored:
+    """Return a state of any version as one of ``VERSION``, for the method of its settings."""
+    if stored["version"] == VERSION:
         return stored
     if stored["version"] < 3:
-        stored = _to_version_3(stored, plan)
-    stored = {**stored, "settings": {**later_settings, **stored["settings"]}}
-    return _to_version_4(stored) if stored["progress"] else stored
+        stored = _to_version_3(stored)
+    if not stored["progress"]:
+        return stored
+    return {**stored, "progress": _progress_in_version_4(stored, method)}
 
 
-def _to_version_4(stored: Stored) -> Stored:
+def upgraded_checkpoint(stored: Stored, history: list[Stored]) -> Stored:
+    """Return the body of a checkpoint of any version with the fields of ``VERSION``."""
+    if "checks" in stored:
+        return stored
+    checks = []
+    if start_value := stored.get("start_value"):
+        checks.append({"step": 0, "spent": Bill()._asdict(), "value": start_value})
+    ending = stored.get("ending")
+    if ending:
+        ending = {
+            **{name: ending[name] for name in ("reason", "value", "standard_error")},
+            "returned_step": 0 if ending["returns_start"] else len(history),
+            "limits": {name: ending[name] for name in ("shot_budget", "price_budget", "precision")},
+        }
+    earlier = stored.get("earlier") or _earlier_in_version_1(stored, history)._asdict()
+    return {**stored, "earlier": earlier, "checks": checks, "reserve": None, "ending": ending}
+
+
+def _earlier_in_version_1(stored: Stored, history: list[Stored]) -> Bill:
+    """That version holds only the shots. The rest is what the history does not account for."""
+    if not stored["earlier_shots"]:
+        return Bill()
+    total = stored["optimizer"]["total"]
+    return Bill(
+        shots=stored["earlier_shots"],
+        circuits=total["circuits"] - sum(line["circuits"] for line in history),
+        calls=total["calls"] - sum(line["device_calls"] for line in history),
+    )
+
+
+def _progress_in_version_4(stored: Stored, method: Method) -> Stored:
     progress = dict(stored["progress"])
-    method = progress.pop("method")
+    name = progress.pop("method")
     variances = progress.pop("variances")
     memory = {"noise": variances, "audit": {"weighted_errors": [], "weights": []}}
-    if method == "gradient:newton":  # The focused plan kept its audit in the place of the noise.
+    if name == "gradient:newton":  # The focused plan kept its audit in the place of the noise.
         memory = {
             "noise": {"scatter": [], "freedom": []},
             "audit": {"weighted_errors": variances["scatter"], "weights": variances["freedom"]},
         }
-    state = {**progress["state"], **_ADDED_IN_4.get(stored["optimizer"], {})}
-    if method == "gradient":
-        rows = state.pop("rows")
-        state["shots"] = {"asked": 0.0, **state["shots"]}
-        state = _with_rows(state, rows)
-    if method:
-        state = {"method": method, "of_method": state}
-    return {**stored, "progress": {**progress, "state": state, "plan_memory": memory}}
+    last_step = {
+        **progress["last_step"],
+        "standard_error": None,
+        "method": name.partition(":")[0] or None,
+        "plan": None,
+        "why": "",
+    }
+
+    state = progress["state"]
+    if name == "gradient":
+        # The average was returned less a part of its move from the start. That is now the average.
+        average = {**state["average"], "mean": progress["x"]}
+        state = {**state, "average": average, "start": {"is_held": 0}}
+        state = _with_rows(state)
+    if name == "model":
+        state = {"params": progress["x"], "rule": state}
+    if name:
+        state = {"method": name, "of_method": state, "shots": float(stored["total"]["shots"])}
+    template = codec.encode(method.template(len(progress["x"]), state))
+    state = _fitted(state, template)
+    return {**progress, "state": state, "last_step": last_step, "plan_memory": memory}
 
 
-def _with_rows(descent: Stored, rows: Stored) -> Stored:
+def _fitted(old: Stored, template: Stored) -> Stored:
+    """Return today's fields, with the old values, or a new state's where there are none."""
+    fields = {}
+    for name, initial in template.items():
+        value: Any = old.get(name, initial)
+        fields[name] = _fitted(value, initial) if isinstance(initial, dict) else value
+    return fields
+
+
+def _with_rows(descent: Stored) -> Stored:
+    """Put what the gradient method knew of a data set beside its state."""
+    rows = descent.get("rows")
+    if rows is None:
+        return {"descent": descent}
     return {
         "descent": descent,
         "noise": {"of_a_row": rows["row_noise"], "of_a_shot": rows["shot_noise"]},
@@ -81,8 +132,7 @@ def _with_rows(descent: Stored, rows: Stored) -> Stored:
     }
 
 
-def _to_version_3(stored: Stored, plan: str) -> Stored:
-    settings = dict(stored["settings"])
+def _to_version_3(stored: Stored) -> Stored:
     progress = stored["progress"]
     if progress:
         progress = {
@@ -91,36 +141,23 @@ def _to_version_3(stored: Stored, plan: str) -> Stored:
             "method": "",
             "last_step": {**progress["last_step"], "job_ids": []},
         }
-    if stored["optimizer"] == "AutoCANSOptimizer":
-        settings["method"] = "gradient"
-        settings.setdefault("plan", "lean" if plan == "auto" else plan)
-        if progress:
-            parts = progress["state"] if stored["version"] == 2 else _in_parts(progress)
-            progress["method"] = "gradient"
-            progress["state"] = {**_of_autocans(parts, len(progress["x"])), "rows": _NO_ROWS}
+    if progress and stored["optimizer"] == "AutoCANSOptimizer":
+        state = progress["state"] if stored["version"] == 2 else _in_parts(progress["state"])
+        for (part, former_name), name in _RENAMED_IN_3.items():
+            if former_name in state[part]:
+                state = {**state, part: {**state[part], name: state[part][former_name]}}
+        progress = {**progress, "method": "gradient", "state": state}
     added = {"unfinished": Bill()._asdict(), **make_sampler("auto", None).encode(Bill())}
-    return {**added, **stored, "settings": settings, "progress": progress}
+    return {**added, **stored, "progress": progress}
 
 
-def _in_parts(progress: Stored) -> Stored:
-    """Arrange the flat state of the first rule as version 2 does."""
-    old = progress["state"]
+def _in_parts(flat: Stored) -> Stored:
+    """Arrange the state of AutoCANS's first rule as version 2 does."""
     return {
-        "iterate": old["iterate"],
-        "guard": old,
-        "schedule": old,
-        "shots": old,
-        "metric": {**old, "steps": old["k"]},
-        "average": {**old, "weight": WINDOW * old["spent"]},
-        "answer": {"returned": progress["x"]},
+        "iterate": flat["iterate"],
+        "guard": flat,
+        "schedule": flat,
+        "shots": flat,
+        "metric": {**flat, "steps": flat["k"]},
+        "average": {**flat, "weight": WINDOW * flat["spent"]},
     }
-
-
-def _of_autocans(old: Stored, size: int) -> Stored:
-    """Keep every average that today's rule uses. Those of momentum and drift have no successor."""
-    state = {**codec.encode(chain.initial_state(size)), "iterate": old["iterate"]}
-    for part in chain.State._fields[1:]:
-        for name in state[part]:
-            former_part, former_name = _FORMER_NAMES.get((part, name), (part, name))
-            state[part][name] = old.get(former_part, {}).get(former_name, state[part][name])
-    return state

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+from pennylane_icans.driver.driver import Call
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, whole_number
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
-from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
+from pennylane_icans.optimizers.result import Limits, MinimizeResult, StepRecord
 from pennylane_icans.optimizers.run import Run
 from pennylane_icans.progress import Status, progress_bar
 from pennylane_icans.sampling.remote.courier import Watch
@@ -62,6 +63,14 @@ def minimize(
             this, and measure the value to this standard error, all within the budget
         seed: seeds the default optimizer. None takes a seed from the device.
 
+    Returns:
+        The parameters with their value and its error bar, what the run has spent, and its history.
+
+    Raises:
+        ShotBudgetExhausted: if not even the first step fits in the budget
+        ValueError: if a setting is out of its range, the cost is not supported, or the checkpoint
+            is of another run
+
     Example:
         >>> @qml.qnode(qml.device("default.qubit", seed=1))
         ... def cost(x):
@@ -86,16 +95,17 @@ def minimize(
             f"seed={seed!r} seeds the default optimizer, and optimizer= replaces that. Pass the "
             f"seed to your own, as in {type(optimizer).__name__}(seed={seed!r})."
         )
-    prices, arguments, kwargs = checked_prices(prices), Arguments(args), kwargs or {}
+    prices = checked_prices(prices)
+    call = Call(cost, Arguments(args), kwargs or {})
     controls = Controls(AutoCANSOptimizer(seed=seed) if optimizer is None else optimizer)
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
-            saved = stack.enter_context(Checkpoint(checkpoint, cost, arguments, kwargs))
+            saved = stack.enter_context(Checkpoint(checkpoint, call))
         prices = controls.prices_of_run(prices or (saved.prices if saved else None))
         check_price_budget(price_budget, prices, shot_budget)
-        limits = shot_budget, price_budget, precision
-        run = Run(cost, arguments, kwargs, controls, prices, saved, limits)
+        limits = Limits(shot_budget, price_budget, precision)
+        run = Run(call, controls, limits, prices, saved)
         status = Status(progress)
         stack.enter_context(controls.watched(Watch(run.save if saved else None, status)))
         if run.ending is None:
@@ -115,7 +125,7 @@ def minimize(
 
 
 def _attach(error: Exception, result: MinimizeResult) -> None:
-    vars(error)["partial_result"] = result
+    error.partial_result = result  # type: ignore[attr-defined]
     error.add_note(
         f"minimize had finished {len(result.history):,} steps and spent {result.shots_used:,} "
         "shots. The partial_result of this exception holds their parameters and history."
@@ -131,9 +141,10 @@ def _take_steps(
     def used() -> float:
         return run.spent.shots if budget.shots is not None else run.price or 0.0
 
-    size, unit = (budget.shots, "shot") if budget.shots is not None else (budget.price, "price")
+    is_in_shots = budget.shots is not None
+    total = budget.shots if is_in_shots else budget.price
     idle = 0
-    with progress_bar(size or 0, unit, show, used()) as bar:
+    with progress_bar(total or 0, "shot" if is_in_shots else "price", show, used()) as bar:
         status.bar = bar
         while idle < _MOST_IDLE_STEPS:
             try:
@@ -143,13 +154,22 @@ def _take_steps(
                     raise
                 return "budget"
             idle = 0 if record.shots_used else idle + 1
-            value = "" if record.value is None else f", cost {record.value:.4g}"
-            price = "" if run.price is None else f", price {run.price:.4g}"
-            choice = f", {run.method} method, {run.plan} plan" if run.method else ""
-            bar.set_postfix_str(f"step {record.step}{value}{price}{choice}", refresh=False)
+            bar.set_postfix_str(_describe(record, run.price), refresh=False)
             bar.update(used() - bar.n)
             if callback is not None and callback(record):
                 return "callback"
             if has_converged:
                 return "converged"
     return "no shots"
+
+
+def _describe(record: StepRecord, price: float | None) -> str:
+    """Return what the progress bar says of the latest step."""
+    parts = [f"step {record.step}"]
+    if record.value is not None:
+        parts.append(f"cost {record.value:.4g}")
+    if price is not None:
+        parts.append(f"price {price:.4g}")
+    if record.method:
+        parts += [f"{record.method} method", f"{record.plan} plan"]
+    return ", ".join(parts)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.errors import require
+from pennylane_icans.spending.ledger import Bill
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,8 @@ class StepRecord:
         step: its number, from 1
         params: the parameters after it, shaped like the return value of ``step``
         shots: the shots that each parameter got, for each shifted circuit and group
-        shots_used: the shots of this step, those of failed attempts at it included
+        shots_used: the shots of this step, with those of failed attempts at it, and of checks
+            and tests that came with it or after it
         total_shots_used: the shots of the run so far
         circuits: the circuits of this step
         device_calls: the jobs or tasks that a device billed for it
@@ -26,6 +28,10 @@ class StepRecord:
         value: the cost before it, if the step measured that anyway; otherwise None
         price: what this step cost; None without prices
         job_ids: the service's name for each job that it billed; empty on a simulator
+        standard_error: that of ``value``, under AutoCANS
+        method: the method of AutoCANS that took it; None for other optimizers
+        plan: its measurement plan
+        why: in the first step of a method, why AutoCANS took that one; otherwise empty
     """
 
     step: int
@@ -39,32 +45,53 @@ class StepRecord:
     value: float | None
     price: float | None = None
     job_ids: tuple[str, ...] = ()
+    standard_error: float | None = None
+    method: str | None = None
+    plan: str | None = None
+    why: str = ""
+
+    @property
+    def bill(self) -> Bill:
+        """What this step has spent."""
+        return Bill(self.shots_used, self.circuits, self.device_calls)
+
+
+class Limits(NamedTuple):
+    """The arguments of ``minimize`` that say when a run ends."""
+
+    shot_budget: int | None = None
+    price_budget: float | None = None
+    precision: float | None = None
 
 
 class Ending(NamedTuple):
-    """How a run ended, and the limits that it was given.
+    """How a run ended, and under which limits.
 
     Attributes:
-        returns_start: whether it measured that it ended above its start, and so returns that
+        returned_step: the step whose parameters are the result; 0 for the start
     """
 
     reason: str
     value: float | None
     standard_error: float | None
-    returns_start: bool
-    shot_budget: int | None
-    price_budget: float | None
-    precision: float | None
+    returned_step: int
+    limits: Limits
 
-    def stands_for(self, shots: int | None, price: float | None, precision: float | None) -> bool:
+    def stands_for(self, limits: Limits) -> bool:
         """Tell whether a call with these limits has nothing to add to the run."""
+        before = self.limits
         if self.reason == "converged":
-            return precision is not None and precision >= (self.precision or 0)
-        pairs = (shots, self.shot_budget), (price, self.price_budget)
-        has_more = any(old is not None and (new is None or new > old) for new, old in pairs)
+            return limits.precision is not None and limits.precision >= (before.precision or 0)
         return (
-            self.reason in ("budget", "no shots") and precision == self.precision and not has_more
+            self.reason in ("budget", "no shots")
+            and limits.precision == before.precision
+            and not _is_raised(before.shot_budget, limits.shot_budget)
+            and not _is_raised(before.price_budget, limits.price_budget)
         )
+
+
+def _is_raised(before: float | None, now: float | None) -> bool:
+    return before is not None and (now is None or now > before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +100,7 @@ class MinimizeResult:
 
     Attributes:
         params: the last parameters, shaped like the return value of ``step``. If the run measured
-            that they are worse than the start, it warns and gives the start.
+            that they are worse than earlier ones or the start, it warns and gives those.
         shots_used: all the shots of the run, those before a resume included
         reason: why it stopped: ``"budget"``, ``"converged"``, ``"callback"``, ``"interrupted"``,
             ``"no shots"`` if step after step had nothing to measure, or ``"error"`` in a
@@ -82,8 +109,8 @@ class MinimizeResult:
         price: what the whole run cost; None without prices
         value: the cost at ``params``, under AutoCANS or with a ``precision``; otherwise None
         standard_error: that of ``value``
-        method: the method that AutoCANS took; None for other optimizers
-        plan: the measurement plan of the latest step that this call took
+        method: the method that AutoCANS ended with; None for other optimizers
+        plan: the measurement plan of the latest step
     """
 
     params: Any

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,17 @@ def _decode_progress(stored: dict[str, Any], method: Method) -> Progress:
     if size != sum(np.prod(shape, dtype=int) for shape in shapes) or not size:
         raise ValueError(f"it is damaged: {size} parameters do not have the shapes {shapes}")
     unknown = np.full(size, np.nan)
+    shots = np.zeros(size, dtype=np.int64)
+    record = StepEstimate(unknown, unknown, shots, 0, 0, 0, None)
+    for name in ("method", "plan"):  # Either is a text or null.
+        if stored["last_step"].get(name) is not None:
+            record = replace(record, **{name: ""})  # type: ignore[arg-type]
     template = Progress(
         steps=0,
         shapes=(),
         x=np.zeros(size),
         state=method.template(size, stored["state"]),
-        last_step=StepEstimate(unknown, unknown, np.zeros(size, dtype=np.int64), 0, 0, 0, None),
+        last_step=record,
         plan_memory=PlanMemory(),
     )
     return codec.decode({**stored, "shapes": []}, template, "progress")._replace(shapes=shapes)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pennylane_icans.circuits.layout import Trace
+from pennylane_icans.spending.funds import Funds
 
 
 class Draw(NamedTuple):
@@ -28,6 +29,9 @@ class Selection(Protocol):
 
     def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
         """Return the trace of that part, given a trace of the whole cost."""
+
+    def for_values(self, funds: Funds, points: int) -> Selection | None:
+        """Return the part on which some funds best measure so many values; None for the whole."""
 
 
 class GradientRequest(NamedTuple):

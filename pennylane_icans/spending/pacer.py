@@ -21,6 +21,10 @@ FEW_STEPS = 8
 AMPLE_SHOTS = 1000.0
 #: Shots that are free count as if this many a circuit cost as much as the rest of a step.
 FREE_SHOTS = 1e5
+#: Without a budget to plan for, a step takes at most this part of the shots so far.
+GROWTH = 0.035
+#: Beyond so many shots a circuit, that part falls.
+LONG_RUN = 2500.0
 
 
 class Wish(NamedTuple):
@@ -81,6 +85,14 @@ class Pace(NamedTuple):
     size: float
     floor: float
     most_circuits: float = math.inf
+
+
+def unhurried_size(size_so_far: float) -> float:
+    """Return the size that follows steps of this total, in a run with no end in sight.
+
+    In the long run the total grows as the fourth power of the steps, as under the gradient method.
+    """
+    return GROWTH * size_so_far / max(1.0, size_so_far / LONG_RUN) ** 0.25
 
 
 def pace(wish: Wish, tariff: Tariff, funds: Funds) -> Pace:

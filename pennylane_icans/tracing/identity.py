@@ -72,7 +72,7 @@ class Problem:
         x = self._start + (k > 0) * 0.3 * np.sin(k + 2.4 * np.arange(self._start.size))
 
         def look(_: Any, size: int) -> Estimates:
-            return Estimates(_made_up(k, size), _made_up(k, size))
+            return Estimates(made_up_features(k, size), made_up_features(k, size))
 
         try:
             with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
@@ -98,25 +98,25 @@ class Problem:
             with contextlib.redirect_stdout(io.StringIO()):
                 return digests_of(self._trace(self._start))
         except NeedsValue as stopped:
-            return _of_circuits(*stopped.args)
+            return circuit_digests(*stopped.args)
 
 
 def digests_of(traced: Trace) -> dict[str, str]:
     """Return a digest of each aspect of one trace."""
     outer = traced.layout.outer
     with np.errstate(all="ignore"):
-        features = [_made_up(k, outer.n_features) for k in range(len(_PATTERNS))]
+        features = [made_up_features(k, outer.n_features) for k in range(len(_PATTERNS))]
         classical = [list(map(outer.value, features)), *map(outer.gradient, features[:2])]
-    circuits = _of_circuits(list(zip(traced.layout.blocks, traced.angles)))
+    circuits = circuit_digests(list(zip(traced.layout.blocks, traced.angles)))
     return {**circuits, ASPECTS[-1]: digest(classical)}
 
 
-def _made_up(k: int, size: int) -> np.ndarray:
+def made_up_features(k: int, size: int) -> np.ndarray:
     centre, amplitude = _PATTERNS[k]
     return centre + amplitude * np.sin(1.0 + k + 2.4 * np.arange(size))
 
 
-def _of_circuits(recorded: Any) -> dict[str, str]:
+def circuit_digests(recorded: Any) -> dict[str, str]:
     gates, observables = ([_of_circuit(b.circuit)[k] for b, _ in recorded] for k in range(2))
     return dict(zip(ASPECTS, map(digest, (gates, observables, [rows for _, rows in recorded]))))
 

@@ -122,7 +122,7 @@ def test_any_history_gives_finite_steps_and_allocations(history, has_spare_shots
             state,
             observation(state, *measured, has_spare_shots=has_spare_shots, budget_used=used_part),
         )
-        assert np.isfinite([*state.answer.returned, *chain.value(state)]).all()
+        assert np.isfinite(state.returned).all()
         assert 0 <= state.shots.wanted <= 100
 
 
@@ -131,7 +131,7 @@ def test_many_updates_at_zero():
     with np.errstate(over="raise", invalid="raise", divide="raise"):
         for _ in range(20_000):
             state = chain.update(state, observation(state, zero, zero, zero, zero + 1))
-    assert not state.answer.returned.any()
+    assert not state.returned.any()
     assert np.isfinite(state.shots.wanted)
 
 

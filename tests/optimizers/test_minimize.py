@@ -236,7 +236,8 @@ def test_the_checkpoint_of_version_1_opens(tmp_path, file, name):
     lines = (tmp_path / f"checkpoint-{file}.json.history").read_text().splitlines()
     result = minimize(tmp_path / f"checkpoint-{file}.json", name=name)
     history = described(result)[2]
-    added = {"price": None, "job_ids": []}
+    added = {"price": None, "job_ids": [], "why": ""}
+    added |= dict.fromkeys(["standard_error", "method", "plan"])
     assert history[: len(lines)] == [{**json.loads(line), **added} for line in lines]
     assert len(history) > len(lines)
     assert sum(record["shots_used"] for record in history) == result.shots_used

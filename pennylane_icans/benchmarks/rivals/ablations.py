@@ -13,6 +13,7 @@ from pennylane_icans.methods.descent.method import GradientMethod
 from pennylane_icans.methods.descent.metric import Metric
 from pennylane_icans.methods.descent.schedule import Schedule
 from pennylane_icans.methods.descent.shots import Shots
+from pennylane_icans.methods.descent.start import Start
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan, PlanMemory
@@ -33,7 +34,7 @@ _IDLE: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "secant": ("secants", {"after": lambda self, *_: self}),
     "average": ("average", {"retention": lambda *_: 0.0}),
-    "warm-start": ("start", {"shrunk": lambda _, mean, *__: mean}),
+    "warm-start": ("start", {"after": lambda *_: Start(is_held=0)}),
     "unshifted-shots": ("shots", {"for_cost": lambda s, gates, _: Shots.for_cost(s, gates, 1)}),
 }
 #: Leaving out "nothing" gives the baseline. So do the parts of earlier rules, whose names stay.

@@ -25,6 +25,7 @@ from pennylane_icans.planning.plan import (
     PlanMemory,
 )
 from pennylane_icans.planning.requests import GradientRequest
+from pennylane_icans.spending.funds import Funds
 
 _TINY = 1e-280
 
@@ -37,6 +38,9 @@ class _GroupShares:
 
     def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
         return whole
+
+    def for_values(self, funds: Funds, points: int) -> None:
+        """Values get even shots."""
 
 
 class _SharedPlan(Plan):

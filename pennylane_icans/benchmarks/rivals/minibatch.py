@@ -6,7 +6,7 @@ from typing import Any
 
 from pennylane_icans.benchmarks.rivals.tuned import Adam
 from pennylane_icans.driver.driver import Call
-from pennylane_icans.driver.turns import TakenStep
+from pennylane_icans.driver.turns import Extras, TakenStep
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan, PlanMemory
 from pennylane_icans.spending.budget import Conditions
@@ -24,7 +24,7 @@ class MinibatchAdam(Adam):
     def _plan(self, memory: PlanMemory) -> Plan:
         return LeanPlan(memory=memory)
 
-    def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+    def _step(self, call: Call, conditions: Conditions, extras: Extras) -> TakenStep:
         cost: Any = call.cost
         rows = self._driver.sampler.generator(None).choice(cost.size, self.batch, replace=False)
-        return super()._step(call._replace(kwargs={"rows": rows}), conditions, wants_value)
+        return super()._step(call._replace(kwargs={"rows": rows}), conditions, extras)

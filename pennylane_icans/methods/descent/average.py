@@ -22,8 +22,9 @@ class Average(NamedTuple):
 
     def retention(self, seen: Observation, metric: Metric, stepsize: float) -> float:
         """Return the part of their weight that earlier iterates keep after a step."""
-        wander = stepsize**2 / seen.shots * math.sqrt(self.weight * metric.noise)
-        return math.exp(-(1 / WINDOW - 1) * seen.shots / metric.total_shots - WANDER * wander)
+        ageing = (1 / WINDOW - 1) * seen.shots / metric.total_shots
+        wandering = stepsize**2 / seen.shots * math.sqrt(self.weight * metric.noise)
+        return math.exp(-ageing - WANDER * wandering)
 
     def after(self, iterate: np.ndarray, shots: float, retention: float) -> Average:
         """Return the mean with one more iterate."""

@@ -1,26 +1,32 @@
-"""The parts of AutoCANS in their order. A part is left out by starting with an idle one."""
+"""The parts of the gradient method in their order. An idle part in its place leaves one out."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.methods.descent.answer import Answer
 from pennylane_icans.methods.descent.average import Average
 from pennylane_icans.methods.descent.guard import Guard
 from pennylane_icans.methods.descent.metric import Metric
-from pennylane_icans.methods.descent.observation import TINY, Observation
+from pennylane_icans.methods.descent.observation import TINY, WINDOW, Observation
 from pennylane_icans.methods.descent.roughness import Roughness
 from pennylane_icans.methods.descent.schedule import Schedule
 from pennylane_icans.methods.descent.secant import Secants
-from pennylane_icans.methods.descent.shots import GROWTH, Shots
+from pennylane_icans.methods.descent.shots import Shots
 from pennylane_icans.methods.descent.start import Start
+from pennylane_icans.spending.pacer import GROWTH
+
+#: While a warm start is held, a step takes this part of the shots so far.
+HOLD_GROWTH = 0.2
 
 
 class State(NamedTuple):
-    """The point at which the next step measures, and the state of each part."""
+    """The point at which the next step measures, and the state of each part.
+
+    Attributes:
+        has_changed: 1 if the cost has changed since the latest step
+    """
 
     iterate: np.ndarray
     metric: Metric
@@ -30,31 +36,50 @@ class State(NamedTuple):
     secants: Secants
     average: Average
     start: Start
-    answer: Answer
     shots: Shots
+    has_changed: int = 0
+
+    @property
+    def returned(self) -> np.ndarray:
+        """The parameters that the latest step returned."""
+        return self.average.mean
 
 
 def initial_state(size: int) -> State:
     """Return the state before the first step."""
     zero = np.zeros(size)
     return State(
-        zero,
-        Metric(0, 0.0, zero, 0.0, zero, zero),
-        Guard(),
-        Roughness(zero),
-        Schedule(),
-        Secants(),
-        Average(zero),
-        Start(zero),
-        Answer(zero, zero),
-        Shots(),
+        iterate=zero,
+        metric=Metric(0, 0.0, zero, 0.0, zero, zero),
+        guard=Guard(),
+        roughness=Roughness(zero),
+        schedule=Schedule(),
+        secants=Secants(),
+        average=Average(zero),
+        start=Start(),
+        shots=Shots(),
     )
 
 
 def update(state: State, seen: Observation) -> State:
-    """Move the iterate down the measured gradient, and return the state after that step."""
+    """Take in a gradient at the iterate, and return the state after that step."""
+    if state.has_changed:
+        state = _after_change(state, seen)
     metric = state.metric.after(seen)
-    stiffness, has_failed = metric.stiffness, state.guard.has_failed(seen)
+    if not state.start.is_held:
+        return _descend(state, seen, metric)
+    start = state.start.after(seen, metric)
+    if start.is_held:
+        shots = state.shots._replace(wanted=HOLD_GROWTH * metric.total_shots)
+        return state._replace(metric=metric, start=start, shots=shots)
+    schedule = state.schedule._replace(earliest=start.is_warm * start.shots)
+    state = state._replace(start=type(start)(is_held=0), schedule=schedule)
+    return _descend(state, start.pooled(seen), metric)
+
+
+def _descend(state: State, seen: Observation, metric: Metric) -> State:
+    """Move the iterate down the gradient."""
+    stiffness = metric.stiffness
     guard = state.guard.after(seen, metric.size)
     roughness = state.roughness.after(seen, stiffness)
     effective_shots = roughness.effective_shots(seen, metric)
@@ -66,76 +91,89 @@ def update(state: State, seen: Observation) -> State:
     largest = guard.largest_stepsize(seen.gates)
 
     secants = state.secants.after(state.iterate, seen)
-    change, of_parameters = secants.move(seen, stiffness, stepsize, largest, guard.gain), None
+    change = secants.move(seen, stiffness, stepsize, largest, guard.gain)
+    of_parameters = None
     if change is None:
         stepsize = min(stepsize, largest)
         of_parameters = stepsize / stiffness
         change = -of_parameters * seen.gradient
-    iterate, guard = state.iterate + change, guard.expecting(seen, change, of_parameters)
+    iterate = state.iterate + change
 
-    # After a step that failed, the iterates that led to it count for half.
-    retention = state.average.retention(seen, metric, stepsize) / (1 + has_failed)
-    average = state.average.after(iterate, seen.shots, retention)
-    start = state.start.after(seen, metric, state.answer, has_failed)
-    returned = start.shrunk(average.mean, metric, stiffness)
-    answer = state.answer.after(seen, state.iterate, returned, retention)
-    shots = state.shots.after(metric.total_shots, per_shot, largest)
-    return State(
-        iterate,
-        metric,
-        guard,
-        roughness,
-        schedule,
-        secants,
-        average,
-        start,
-        answer,
-        shots,
+    retention = state.average.retention(seen, metric, stepsize)
+    if state.guard.has_failed(seen):  # The iterates that led to that count for half.
+        retention /= 2
+    return state._replace(
+        iterate=iterate,
+        metric=metric,
+        guard=guard.expecting(seen, change, of_parameters),
+        roughness=roughness,
+        schedule=schedule,
+        secants=secants,
+        average=state.average.after(iterate, seen.shots, retention),
+        shots=state.shots.after(metric.total_shots, per_shot, largest),
     )
 
 
 def _noise_share(seen: Observation, stiffness: np.ndarray) -> float:
     """Return the part of the squared gradient that its noise explains."""
-    noise, square = (seen.noise / stiffness).sum(), (seen.gradient**2 / stiffness).sum()
+    noise = (seen.noise / stiffness).sum()
+    square = (seen.gradient**2 / stiffness).sum()
     return float(noise / square) if noise < square else 1.0
-
-
-def value(state: State) -> tuple[float, float]:
-    """Return the cost at the returned parameters, and its standard error.
-
-    As far as they were taken back to the start, the value that was measured there counts.
-    """
-    answer, start, mean = state.answer, state.start, state.average.mean
-    if start.value is None:
-        return answer.value, answer.standard_error
-    taken_back, move = (
-        state.metric.frequency @ (x - mean) ** 2 for x in (answer.returned, start.point)
-    )
-    weight, gap = min(1.0, taken_back / (move + TINY)), start.value - answer.value
-    errors = answer.standard_error * (1 - weight), math.sqrt(start.noise) * weight
-    return answer.value + weight * gap, math.hypot(*errors, weight * (1 - weight) * gap)
 
 
 def continue_from(state: State, given: np.ndarray) -> State:
     """Take up parameters that the user changed, as early in the schedule as the change needs."""
-    metric, average, returned = state.metric, state.average, state.answer.returned
-    changed = (given != returned) | (metric.steps == 0)
-    if not np.count_nonzero(changed):
+    if not state.metric.steps:
+        return state._replace(iterate=given, average=state.average._replace(mean=given))
+    is_changed = given != state.returned
+    if not is_changed.any():
         return state
-    iterate, start, mean = (
-        np.where(changed, given, old) for old in (state.iterate, state.start.point, average.mean)
-    )
-    # This is a chord and not an arc, so that wrapping an angle is no change.
-    distance = np.sum((2 * np.sin(np.sqrt(metric.frequency) * (given - returned) / 2)) ** 2)
-    shots = given.size / max(float(distance), TINY)
+    # These are chords and not arcs, so that wrapping an angle is no change.
+    chords = 2 * np.sin(np.sqrt(state.metric.frequency) * (given - state.returned) / 2)
+    state = _rewound(state, float(chords @ chords))
     return state._replace(
-        iterate=iterate,
-        metric=metric._replace(total_shots=min(metric.total_shots, shots)),
+        iterate=np.where(is_changed, given, state.iterate),
+        average=state.average._replace(mean=given),
+    )
+
+
+def _after_change(state: State, seen: Observation) -> State:
+    """Take up a changed cost, whose gradient shows how far the minimum has moved."""
+    metric = state.metric.after(seen)
+    squared_slopes = np.maximum(seen.gradient**2 - seen.noise, 0.0)
+    squared_distance = float(squared_slopes / metric.stiffness**2 @ metric.frequency)
+    return _rewound(state, squared_distance)._replace(has_changed=0)
+
+
+def _rewound(state: State, squared_distance: float) -> State:
+    """Set all counts of shots back to where a run is about so far from its minimum, in radians."""
+    shots = len(state.iterate) / max(squared_distance, TINY)
+    return state._replace(
+        metric=state.metric._replace(total_shots=min(state.metric.total_shots, shots)),
         guard=state.guard._replace(target=None, lowest=None),
-        schedule=state.schedule._replace(clock=min(state.schedule.clock, shots)),
+        schedule=state.schedule._replace(
+            clock=min(state.schedule.clock, shots), earliest=min(state.schedule.earliest, shots)
+        ),
         secants=type(state.secants)(),
-        average=average._replace(mean=mean, weight=min(average.weight, shots)),
-        start=state.start._replace(point=start),
-        answer=state.answer._replace(returned=given, weight=min(state.answer.weight, shots)),
+        average=state.average._replace(weight=min(state.average.weight, shots)),
+        start=state.start._replace(shots=min(state.start.shots, shots)),
         shots=state.shots._replace(wanted=min(state.shots.wanted, GROWTH * shots)),
+    )
+
+
+def taking_over(point: np.ndarray, shots: float) -> State:
+    """Return the state of a run that another method has brought to ``point``.
+
+    It goes on as if it had spent those ``shots`` a circuit itself, so its first steps are no
+    noisier than the point is. The first gradient shows whether the point is as good as that.
+    """
+    state = initial_state(len(point))
+    return state._replace(
+        iterate=point,
+        metric=state.metric._replace(total_shots=shots),
+        schedule=Schedule(clock=shots, earliest=shots),
+        average=Average(point, WINDOW * shots),
+        start=Start(is_held=0),
+        shots=Shots(wanted=GROWTH * shots),
+        has_changed=1,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,11 @@ class Guard(NamedTuple):
     """The factor on the largest step size, and what the next step should find.
 
     Attributes:
+        gain: that factor, at most one
+        scatter: the variance of a random cost, as its falls below ``lowest`` have shown
         target: the most that the cost should be
         lowest: the least that it can be, unless it is random, as over minibatches
-        scatter: the variance of such a random cost, as its falls below ``lowest`` have shown
+        target_noise: the variance of the value that the target was set from
     """
 
     gain: float = 1.0
@@ -39,19 +41,22 @@ class Guard(NamedTuple):
 
     def after(self, seen: Observation, size: float) -> Guard:
         """Judge the last step. The least gain suits parameters that all act as one."""
-        below = 0.0 if self.lowest is None else max(0.0, self.lowest - seen.value)
         gain = min(1.0, RECOVERY * self.gain)
         if self.has_failed(seen):
             gain = CUT * max(self.gain, 1 / math.sqrt(size))
+        below = 0.0 if self.lowest is None else max(0.0, self.lowest - seen.value)
         return type(self)(gain, self.scatter + RATE * (2 * below**2 - self.scatter))
 
-    def expecting(self, seen: Observation, change: np.ndarray, stepsize: Any) -> Guard:
-        """Set the target of a move. Without a ``stepsize``, the cost must merely not rise."""
-        fall, target = abs(float(seen.gradient @ change)), seen.value
-        if stepsize is not None:
-            clear = fall - 2 * float(stepsize @ seen.noise)
-            target = seen.value - PROMISE * clear if clear > 0 else None  # type: ignore[assignment]
-        return type(self)(self.gain, self.scatter, target, seen.value - fall, seen.value_noise)
+    def expecting(
+        self, seen: Observation, change: np.ndarray, stepsizes: np.ndarray | None
+    ) -> Guard:
+        """Set the target of a move. Without ``stepsizes``, the cost must merely not rise."""
+        fall = abs(float(seen.gradient @ change))
+        target: float | None = seen.value
+        if stepsizes is not None:
+            clear_fall = fall - 2 * float(stepsizes @ seen.noise)
+            target = seen.value - PROMISE * clear_fall if clear_fall > 0 else None
+        return self._replace(target=target, lowest=seen.value - fall, target_noise=seen.value_noise)
 
     def largest_stepsize(self, gates: np.ndarray) -> float:
         """Return the limit, in units of one over a parameter's stiffness."""

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.observation import SMALLEST, Observation
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.planning.requests import Draw, GradientRequest
-from pennylane_icans.spending.pacer import PROBE_SHOTS, Pace, Tariff, Wish, pace
+from pennylane_icans.spending.ledger import Bill
+from pennylane_icans.spending.pacer import FEWEST_STEPS, PROBE_SHOTS, Pace, Tariff, Wish, pace
 
-#: The part of a budget of shots that goes to the value at the start, to judge the start by.
-START_SHARE = 0.01
+#: The shots of the unshifted circuits in the first step, which judges the start by its curvature.
+FIRST_UNSHIFTED = 64
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,11 @@ class GradientMethod(Method[chain.State]):
     def next_shots(self, state: chain.State, size: int) -> np.ndarray:
         return self.request(state, max(state.shots.wanted, state.shots.floor)).shots
 
-    def value(self, state: chain.State) -> Value | None:
-        value, error = chain.value(state)
-        return Value(value, error**2, state.answer.bias, error) if state.answer.weight else None
+    def after_change(self, state: chain.State, is_lasting: bool) -> chain.State:
+        return state._replace(has_changed=1) if is_lasting else state
+
+    def taking_over(self, point: np.ndarray, shots: float) -> chain.State:
+        return chain.taking_over(point, shots)
 
     def prepare(self, state: chain.State, given: np.ndarray) -> tuple[chain.State, TracePoint]:
         state = chain.continue_from(state, given)
@@ -56,15 +58,16 @@ class GradientMethod(Method[chain.State]):
         floor = float(min(max(paced.floor, SMALLEST), self.most_shots))
         draw = Draw(min(1.0, shots / self.min_shots), paced.most_circuits)
         request = self.request(state, shots)._replace(draw=draw)
-        if not state.metric.steps:
-            request = self._with_start_value(request, view)
+        if state.start.is_held and not state.metric.steps:
+            unshifted_shots = max(request.unshifted_shots, self._first_unshifted_shots(view))
+            request = request._replace(unshifted_shots=unshifted_shots)
         return state._replace(shots=state.shots._replace(asked=shots, floor=floor)), request
 
     def tell_gradient(
         self, state: chain.State, request: GradientRequest, measured: MeasuredGradient
     ) -> Outcome[chain.State]:
         state = chain.update(state, self.observation(state, request, measured))
-        return Outcome(state.answer.returned, state, Report.of(measured))
+        return Outcome(state.returned, state, Report.of(measured))
 
     def fitted_to(self, state: chain.State, view: View) -> chain.State:
         """Size the unshifted circuits for the cost in view."""
@@ -91,11 +94,11 @@ class GradientMethod(Method[chain.State]):
             value_noise=measured.value.variance,
             frequency=measured.structure.squared_frequencies,
             gates=measured.structure.gates_fed,
-            value_error=measured.value.standard_error,
-            value_bias=measured.value.bias,
+            random_value=measured.structure.random_value,
             budget_used=measured.funds.planned_fraction_used,
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
             shares=measured.structure.angle_shares,
+            classical=measured.structure.classical_parameters,
         )
 
     @property
@@ -118,11 +121,7 @@ class GradientMethod(Method[chain.State]):
         wanted = max(round(state.shots.unshifted_share * shots), least, self.min_shots)
         return min(wanted, self.most_shots)
 
-    def _with_start_value(self, request: GradientRequest, view: View) -> GradientRequest:
-        """Give the first step's unshifted circuits ``START_SHARE`` of the budget of shots."""
-        budgets = [budget.shots for budget in view.funds.budgets if budget.shots is not None]
-        if not budgets or not view.funds.may_plan:
-            return request
-        circuits = max(1, view.structure.value_circuits)
-        shots = min(int(START_SHARE * min(budgets) / circuits), self.most_shots)
-        return request._replace(unshifted_shots=max(request.unshifted_shots, shots))
+    def _first_unshifted_shots(self, view: View) -> int:
+        """Return those that show whether the start lies in a bowl, as far as a budget allows."""
+        affordable = view.funds.steps_in_all(Bill(view.structure.value_circuits)) / FEWEST_STEPS
+        return int(min(FIRST_UNSHIFTED, affordable, self.most_shots))

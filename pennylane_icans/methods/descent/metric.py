@@ -20,6 +20,7 @@ class Metric(NamedTuple):
 
     Attributes:
         total_shots: the shots a circuit, summed over the steps
+        frequency: each parameter's squared frequency; zero if it is unused
         scale: the amplitude of the typical sinusoid
         curvature: each parameter's, less the mean of all
         variance: that of each derivative with one shot a circuit
@@ -40,10 +41,15 @@ class Metric(NamedTuple):
         return _size(self.frequency, self.shares)
 
     @property
+    def per_unit(self) -> np.ndarray:
+        """Turns a parameter's curvature or squared slope into an angle's; zero if it is unused."""
+        return _inverse(self.frequency)
+
+    @property
     def stiffness(self) -> np.ndarray:
         """The curvature that each parameter is taken to have, between its own and that of all."""
-        own = self.scale + OWN_CURVATURE * np.maximum(self.curvature, -self.scale)
-        return np.maximum(own, TINY**0.5) * (self.frequency + (self.frequency == 0))
+        amplitude = self.scale + OWN_CURVATURE * np.maximum(self.curvature, -self.scale)
+        return np.maximum(amplitude, TINY**0.5) * np.where(self.frequency > 0, self.frequency, 1.0)
 
     @property
     def noise(self) -> float:
@@ -53,28 +59,51 @@ class Metric(NamedTuple):
 
     def after(self, seen: Observation) -> Metric:
         """Return the averages with one more step."""
-        steps, total_shots = self.steps + 1, self.total_shots + seen.shots
-        slow = min(1.0, seen.shots / (WINDOW * total_shots))
-        frequency = np.maximum(seen.frequency, (1 - slow) * self.frequency + slow * seen.frequency)
-        used, shares = frequency > 0, seen.shares
+        steps = self.steps + 1
+        total_shots = self.total_shots + seen.shots
+        slow_rate = min(1.0, max(seen.shots / (WINDOW * total_shots), 1 / steps))
+        latest = self._frequencies_in(seen)
+        frequency = np.maximum(latest, self.frequency + slow_rate * (latest - self.frequency))
+        shares = seen.shares
         if shares.size and self.shares.size:  # A minibatch may leave some weights without a slope.
             shares = np.where(seen.frequency > 0, shares, self.shares)
-        per_unit, size = used / (frequency + ~used), _size(frequency, shares)
-        curvature, noise = seen.curvature * per_unit, float(seen.noise @ per_unit) / size
+        per_unit = _inverse(frequency)
+        size = _size(frequency, shares)
+
+        # A sinusoid's amplitude is the root of its squared slope plus its squared curvature.
+        curvature = seen.curvature * per_unit
         common = float(curvature.sum()) / size
-        curvature = curvature / shares if shares.size else curvature
-        slope = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
-        scale = math.sqrt(common**2 + slope + NOISE_FLOOR**2 * noise)
+        noise = float(seen.noise @ per_unit) / size
+        squared_slope = max(0.0, float(seen.gradient**2 @ per_unit) / size - noise)
+        # Where the cost is flat, as beyond a hinge, a step says nothing of its scale.
+        scale = math.sqrt(common**2 + squared_slope + NOISE_FLOOR**2 * noise) or self.scale
+        excess = (curvature / shares if shares.size else curvature) - common
+        variance = seen.single_shot_variance * per_unit
         return type(self)(
-            steps,
-            total_shots,
-            frequency,
-            self.scale + max(RATE, 1 / steps) * (scale - self.scale),
-            self.curvature + min(slow, RATE) * (curvature - common - self.curvature),
-            self.variance + slow * (seen.single_shot_variance * per_unit - self.variance),
-            shares,
+            steps=steps,
+            total_shots=total_shots,
+            frequency=frequency,
+            scale=self.scale + max(RATE, 1 / steps) * (scale - self.scale),
+            curvature=self.curvature + min(slow_rate, RATE) * (excess - self.curvature),
+            variance=self.variance + slow_rate * (variance - self.variance),
+            shares=shares,
         )
+
+    def _frequencies_in(self, seen: Observation) -> np.ndarray:
+        """A classical parameter has no gate to give it a unit, so its curvature does that."""
+        curved = seen.classical[seen.curvature[seen.classical] > 0]
+        if not (len(curved) and self.scale):
+            return seen.frequency
+        frequency = seen.frequency.copy()
+        frequency[curved] = seen.curvature[curved] / self.scale
+        return frequency
+
+
+def _inverse(frequency: np.ndarray) -> np.ndarray:
+    is_used = frequency > 0
+    return is_used / np.where(is_used, frequency, 1.0)
 
 
 def _size(frequency: np.ndarray, shares: np.ndarray) -> float:
-    return max(1.0, float(shares @ (frequency > 0) if shares.size else np.count_nonzero(frequency)))
+    is_used = frequency > 0
+    return max(1.0, float(shares @ is_used if shares.size else np.count_nonzero(is_used)))

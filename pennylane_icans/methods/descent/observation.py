@@ -1,7 +1,8 @@
-"""What a step tells the parts of AutoCANS, and the constants that several of them share."""
+"""What a step tells the parts of the gradient method, and the constants that several share."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,11 @@ class Observation(NamedTuple):
         value_noise: the variance of the value
         frequency: each parameter's squared frequency; zero if it is unused
         gates: the effective number of gates that each parameter feeds
-        value_error: its standard error, which also allows for outcomes that never came up
-        value_bias: the correction that was made to the value
+        random_value: the cost if all outcomes were equally likely
         budget_used: the part of the budget that is gone after this step, if the run plans for one
         has_spare_shots: whether prices or ``min_shots`` gave it more shots than the rule asked for
         shares: the part of an angle that each parameter counts for; empty if each counts as one
+        classical: the parameters that feed no gate, and whose curvature is measured one by one
     """
 
     shots: float
@@ -46,8 +47,8 @@ class Observation(NamedTuple):
     value_noise: float
     frequency: np.ndarray
     gates: np.ndarray
-    value_error: float = 0.0
-    value_bias: float = 0.0
+    random_value: float = math.inf
     budget_used: float | None = None
     has_spare_shots: bool = False
     shares: np.ndarray = np.zeros(0)
+    classical: np.ndarray = np.zeros(0, dtype=np.int64)

@@ -24,9 +24,13 @@ CUT = 0.8
 
 
 class Roughness(NamedTuple):
-    """The last gradient, with averages of its square, its product with the one before and its jump.
+    """The latest gradient, and running averages over the gradients in units of the stiffness.
 
-    ``damping`` is a factor on the step size.
+    Attributes:
+        square: that of their squares
+        product: that of each one's product with the one before
+        jump: that of half the squared difference from the one before
+        damping: a factor on the step size
     """
 
     gradient: np.ndarray
@@ -40,12 +44,12 @@ class Roughness(NamedTuple):
         scaled = seen.gradient / stiffness
         square = float(scaled @ seen.gradient)
         if not self.square:
-            return Roughness(seen.gradient, square, square)
+            return Roughness(seen.gradient, square=square, product=square)
+        product = float(scaled @ self.gradient)
         jump = float((seen.gradient - self.gradient) ** 2 @ (1 / stiffness)) / 2
-        square, product, jump = (
-            old + RATE * (new - old)
-            for old, new in zip(self[1:], (square, float(scaled @ self.gradient), jump))
-        )
+        square = self.square + RATE * (square - self.square)
+        product = self.product + RATE * (product - self.product)
+        jump = self.jump + RATE * (jump - self.jump)
         factor = CUT if product < SWINGING * square else RECOVERY
         damping = min(1.0, max(SMALLEST, factor * self.damping))
         return Roughness(seen.gradient, square, product, jump, damping)

@@ -18,8 +18,22 @@ MEMORY = 8
 #: It takes over where the schedule wants this many times the largest plain step, and directions
 #: that no secant covers get this many times the step size of the latest.
 BOLDNESS = 1.5
-#: A step turns a gate by at most this angle as a root mean square, or all by LEAST_RADIUS.
-RADIUS, LEAST_RADIUS = 0.22, 0.5
+#: A step turns a gate by at most this angle, as a root mean square.
+RADIUS = 0.22
+#: However few the gates are, it may turn them all together by this.
+LEAST_RADIUS = 0.5
+
+
+class Secant(NamedTuple):
+    """A move of the iterate, and how the gradient changed over it."""
+
+    step: np.ndarray
+    change: np.ndarray
+
+    @property
+    def curvature(self) -> float:
+        """The curvature along the step, times its squared length."""
+        return self.step @ self.change
 
 
 class Secants(NamedTuple):
@@ -33,37 +47,58 @@ class Secants(NamedTuple):
         """Add one more gradient. A step without spare shots is too noisy, and clears them all."""
         if not seen.has_spare_shots:
             return Secants()
-        kept, new = (MEMORY + 1) * len(point), (point, seen.gradient, seen.noise)
-        return Secants(*(np.append(old, added)[-kept:] for old, added in zip(self, new)))
+        kept = (MEMORY + 1) * len(point)
+        return Secants(
+            points=np.append(self.points, point)[-kept:],
+            gradients=np.append(self.gradients, seen.gradient)[-kept:],
+            noises=np.append(self.noises, seen.noise)[-kept:],
+        )
 
     def move(
         self, seen: Observation, stiffness: np.ndarray, wanted: float, largest: float, gain: float
     ) -> np.ndarray | None:
         """Return the quasi-Newton step, if there is a secant and the shots are enough for it.
 
-        ``wanted`` is the step size of the schedule, and ``largest`` that which the guard allows.
+        Args:
+            wanted: the step size of the schedule
+            largest: that which the guard allows
+            gain: the guard's factor, which also shortens this step
         """
-        is_worthwhile = len(self.points) and wanted > BOLDNESS * largest
-        if not (pairs := self._pairs(stiffness, wanted) if is_worthwhile else []):
+        if not (len(self.points) and wanted > BOLDNESS * largest):
             return None
-        q, weights = seen.gradient, []
-        for step, change in reversed(pairs):
-            weights.append(step @ q / (step @ change))
-            q = q - weights[-1] * change
-        step, change = pairs[-1]
-        q = q / stiffness * max(largest, BOLDNESS * (step @ change) / (change**2 @ (1 / stiffness)))
-        for (step, change), weight in zip(pairs, reversed(weights)):
-            q = q + step * (weight - change @ q / (step @ change))
+        secants = self._secants(stiffness, wanted)
+        if not secants:
+            return None
+        latest = secants[-1]
+        stepsize = BOLDNESS * latest.curvature / (latest.change**2 @ (1 / stiffness))
+        step = _two_loops(secants, seen.gradient, max(largest, stepsize) / stiffness)
         radius = gain * max(LEAST_RADIUS, RADIUS * math.sqrt(seen.gates.sum()))
-        return -q * min(1.0, radius / math.sqrt(float(seen.frequency @ q**2) + TINY))
+        length = math.sqrt(float(seen.frequency @ step**2) + TINY)
+        return -step * min(1.0, radius / length)
 
-    def _pairs(self, stiffness: np.ndarray, wanted: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return each step with its change of the gradient. Negative curvature is mirrored."""
+    def _secants(self, stiffness: np.ndarray, wanted: float) -> list[Secant]:
+        """Return them, oldest first, each made stiffer. Negative curvature is mirrored."""
         points, gradients, noises = (field.reshape(-1, len(stiffness)) for field in self)
-        steps, changes = np.diff(points, axis=0), np.diff(gradients, axis=0)
-        pairs = []
-        for step, change, noise in zip(steps, changes, noises[1:] + noises[:-1]):
-            if (size := step**2 @ stiffness) > TINY**0.5:
-                added = SIGMAS * math.sqrt(step**2 @ noise) + 2 * max(0.0, -(step @ change))
-                pairs.append((step, change + (added / size + 1 / wanted) * stiffness * step))
-        return pairs
+        measured = map(Secant, np.diff(points, axis=0), np.diff(gradients, axis=0))
+        secants = []
+        for secant, noise in zip(measured, noises[1:] + noises[:-1]):
+            squared_length = secant.step**2 @ stiffness
+            if squared_length > TINY**0.5:
+                for_noise = SIGMAS * math.sqrt(secant.step**2 @ noise)
+                for_sign = 2 * max(0.0, -secant.curvature)
+                added = ((for_noise + for_sign) / squared_length + 1 / wanted) * stiffness
+                secants.append(Secant(secant.step, secant.change + added * secant.step))
+        return secants
+
+
+def _two_loops(secants: list[Secant], gradient: np.ndarray, stepsizes: np.ndarray) -> np.ndarray:
+    """Multiply a gradient by the inverse Hessian that the secants make of a diagonal one."""
+    vector = gradient
+    weights = []
+    for secant in reversed(secants):
+        weights.append(secant.step @ vector / secant.curvature)
+        vector = vector - weights[-1] * secant.change
+    vector = vector * stepsizes
+    for secant, weight in zip(secants, reversed(weights)):
+        vector = vector + secant.step * (weight - secant.change @ vector / secant.curvature)
+    return vector

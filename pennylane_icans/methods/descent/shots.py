@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-#: A step takes at most this part of the shots so far.
-GROWTH = 0.035
+from pennylane_icans.spending.pacer import GROWTH
+
 #: The unshifted circuits get this share of the shots of each gate; see ``Shots.for_cost``.
 UNSHIFTED_SHARE = 0.4
-#: They get at least these shots in the first step, and for a cost that is no polynomial.
+#: They get at least these shots for a cost that is no polynomial.
 LEAST_UNSHIFTED = 16
 
 
@@ -20,7 +20,7 @@ class Shots(NamedTuple):
         wanted: those that the largest step size needs
         floor: the fewest that suit the prices and the budget
         unshifted_share: those of the unshifted circuits, as a multiple
-        least_unshifted: and at least
+        least_unshifted: the fewest of the unshifted circuits
         asked: those that the step in progress has asked for
     """
 
@@ -37,10 +37,14 @@ class Shots(NamedTuple):
         and in any other cost their noise is a bias as well.
         """
         if degree == math.inf:
-            return type(self)(self.wanted, self.floor, float(gates), LEAST_UNSHIFTED)
+            return self._replace(unshifted_share=float(gates), least_unshifted=LEAST_UNSHIFTED)
         share = UNSHIFTED_SHARE * (math.sqrt(gates) if degree <= 1 else gates)
-        return type(self)(self.wanted, self.floor, share)
+        return self._replace(unshifted_share=share, least_unshifted=2)
 
     def after(self, total_shots: float, stepsize_per_shot: float, largest: float) -> Shots:
-        """Ask for as many as the largest step needs. More a step mean fewer circuits and jobs."""
-        return self._replace(wanted=min(largest / stepsize_per_shot, GROWTH * total_shots))
+        """Ask for as many as the largest step needs. More a step mean fewer circuits and jobs.
+
+        A cost without noise needs none, and would never use up a budget without the lower limit.
+        """
+        most = GROWTH * total_shots
+        return self._replace(wanted=min(max(largest / stepsize_per_shot, GROWTH * most), most))

@@ -1,4 +1,9 @@
-"""Keeps noise from carrying the result away from a good start, such as Hartree-Fock."""
+"""Keeps a good start from being spoiled, by not moving until the shots show where to.
+
+A start is *warm* if it lies in a clear bowl, and its slope is small beside the curvature. Steps of
+the usual noise would carry the iterate further from the bottom than it began. So it is held, and
+its gradients are pooled, until the slope stands out from their noise.
+"""
 
 from __future__ import annotations
 
@@ -7,65 +12,71 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.methods.descent.answer import Answer
+from pennylane_icans.gradients.pool import Pool
+from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.descent.metric import Metric
-from pennylane_icans.methods.descent.observation import SIGMAS, TINY, Observation
+from pennylane_icans.methods.descent.observation import SIGMAS, Observation
 
-#: A move is shrunk only within about this many radians of the start.
-NEAR = 0.7
-#: A start is warm only if its mean curvature is so many standard errors above zero.
-SURE = 4.0
-#: From a warm start, the squared move of all parameters together is expected to be about this.
-EXPECTED_MOVE = 0.2
+#: A bowl is clear if its mean curvature is this part of the noise of one shot in a derivative.
+CLEAR_BOWL = 0.3
+#: A slope stands out once its square is so many times its variance.
+CLEAR_SLOPE = 2.0
+#: A start is far from the bottom if its slope is more than this part of its curvature.
+STEEP = 0.5
 
 
 class Start(NamedTuple):
-    """The first parameters, and how far they are trusted.
+    """The means of what the steps at the start have measured, weighted by their shots.
 
     Attributes:
-        is_warm: 1 while the start seems to lie close to the bottom of a bowl
-        shrinks: 0 once a step has failed after any other start. Parameters then act together, so
-            small moves may be real.
-        value: the cost that the first step measured there, with the variance ``noise``
+        is_held: 1 while the iterate stays at the start
+        is_warm: 1 if the start was warm when the iterate left it
+        shots: those that the means rest on, for each circuit
+        noise: the variance of the mean gradient
     """
 
-    point: np.ndarray
+    is_held: int = 1
     is_warm: int = 0
-    shrinks: int = 1
-    value: float | None = None
-    noise: float = 0.0
+    shots: float = 0.0
+    gradient: np.ndarray = np.zeros(0)
+    noise: np.ndarray = np.zeros(0)
+    curvature: np.ndarray = np.zeros(0)
+    value: Pool = Pool()
 
-    def after(self, seen: Observation, metric: Metric, answer: Answer, has_failed: bool) -> Start:
-        """Judge the start in the first step. A clear fall of the cost later overturns that."""
-        if metric.steps == 1:
-            return type(self)(
-                self.point, _is_warm(seen, metric), 1, seen.value, seen.value_error**2
+    def after(self, seen: Observation, metric: Metric) -> Start:
+        """Add a step at the start, and judge the start anew."""
+        pooled = self._replace(
+            shots=seen.shots, gradient=seen.gradient, noise=seen.noise, curvature=seen.curvature
+        )
+        if self.shots:
+            new = seen.shots / (self.shots + seen.shots)
+            pooled = self._replace(
+                shots=self.shots + seen.shots,
+                gradient=self.gradient + new * (seen.gradient - self.gradient),
+                noise=(1 - new) ** 2 * self.noise + new**2 * seen.noise,
+                curvature=self.curvature + new * (seen.curvature - self.curvature),
             )
-        is_warm = self.is_warm
-        if is_warm and self.value is not None:
-            doubt = math.sqrt(self.noise + answer.standard_error**2)
-            is_warm = int(self.value - answer.level < SIGMAS * doubt)
-        shrinks = is_warm if has_failed else self.shrinks
-        return type(self)(self.point, is_warm, shrinks, self.value, self.noise)
+        error = math.sqrt(seen.value_noise)
+        value = Pool.of(Value(seen.value, seen.value_noise, 0.0, error), seen.shots)
+        return pooled._replace(value=self.value + value)._judged(metric, seen.random_value)
 
-    def shrunk(self, mean: np.ndarray, metric: Metric, stiffness: np.ndarray) -> np.ndarray:
-        """Take back most of any move from the start that noise could explain."""
-        move = mean - self.point
-        variance = (metric.variance * metric.frequency / stiffness) / stiffness / metric.total_shots
-        noise = self.is_warm * float(metric.frequency @ variance)
-        clear = max(0.0, float(metric.frequency @ move**2) - (1 + SIGMAS) * noise)
-        near = self.shrinks * math.exp(-clear / NEAR**2)
-        of_each = move**2 / (move**2 + near * SIGMAS * variance + TINY)
-        of_all = 1 - near * noise**2 / (noise**2 + max(EXPECTED_MOVE, clear) ** 2)
-        return mean - move * (1 - of_each * of_all)
+    def _judged(self, metric: Metric, random_value: float) -> Start:
+        value = self.value.value()
+        is_high = value.value - SIGMAS * value.standard_error > random_value
+        per_unit = metric.per_unit / metric.size
+        curvature = float(self.curvature @ per_unit)
+        noises = self.noise * per_unit
+        noise = float(noises.sum())
+        squared_slope = float(self.gradient**2 @ per_unit) - noise
+        uncertainty = math.sqrt(2 * noises @ noises)
+        is_bowl = curvature > CLEAR_BOWL * math.sqrt(noise * self.shots)
+        is_steep = squared_slope - SIGMAS * uncertainty > (STEEP * curvature) ** 2
+        is_clear = squared_slope >= CLEAR_SLOPE * noise + SIGMAS * uncertainty
+        is_warm = is_bowl and not (is_steep or is_high)
+        return self._replace(is_held=int(is_warm and not is_clear), is_warm=int(is_warm))
 
-
-def _is_warm(seen: Observation, metric: Metric) -> int:
-    """Tell whether the slopes, with their uncertainty, are far below a clear curvature."""
-    used = metric.frequency > 0
-    per_unit = 1 / metric.frequency[used]
-    curvature, noise = seen.curvature[used] @ per_unit / metric.size, seen.noise[used] * per_unit
-    square = seen.gradient[used] ** 2 @ per_unit - noise.sum()
-    slope = SIGMAS**2 * max(0.0, square) + math.sqrt(2 * noise @ noise)
-    slope = math.sqrt(slope / metric.size)
-    return int(curvature > max(slope, SURE * seen.value_error))
+    def pooled(self, seen: Observation) -> Observation:
+        """Return the latest step as if it had had the shots of all the steps at the start."""
+        if not self.shots:
+            return seen
+        return seen._replace(shots=self.shots, gradient=self.gradient, noise=self.noise)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
-from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.base import MeasuredValues, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.methods.structure import CostStructure
-from pennylane_icans.methods.surrogate import rule as model
+from pennylane_icans.methods.surrogate import rule
 from pennylane_icans.planning.requests import ValuesRequest
-from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace
+from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace, unhurried_size
 
 #: With more parameters, the points that the model holds would be those of too few steps.
 MOST_PARAMETERS = 40
@@ -21,94 +22,180 @@ MOST_PARAMETERS = 40
 WIDTH = 2.0
 #: The first length of the kernel along a parameter, in radians at its local frequency.
 LENGTH = 1.05
-#: A budget is split into so many steps, over which the shots grow by this factor.
-STEPS, GROWTH = 14, 5.5
+#: A budget is split into so many steps.
+STEPS = 14
+#: Over those, the shots grow by this factor.
+GROWTH = 5.5
 #: Beyond so many shots a circuit, a budget also buys more steps, to follow curved valleys.
-AMPLE_SHOTS, STEPS_A_PARAMETER, MOST_STEPS = 300, 4, 60
-#: Without a budget, the shots a circuit of step k are FIRST_SHOTS * (1 + k / STEPS) ** 3.
+AMPLE_SHOTS = 300
+STEPS_A_PARAMETER = 4
+MOST_STEPS = 60
+#: Without a budget, the first steps have so many shots a circuit.
 FIRST_SHOTS = 32
 
 
+class State(NamedTuple):
+    """The state of the rule, which sees only the parameters that need measuring.
+
+    The others are *separate*: they enter the cost through a classical term of their own, or not
+    at all. They are set without a shot, by descent on that term.
+
+    Attributes:
+        params: all the parameters, as the latest step returned them
+        is_separate: 1 for each parameter that is
+        classical_fall: how far the step in progress has lowered the cost by such a descent
+    """
+
+    params: np.ndarray
+    is_separate: np.ndarray
+    rule: rule.State = rule.State()
+    classical_fall: float = 0.0
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """Whether the model holds each parameter."""
+        return self.is_separate == 0
+
+    def with_modelled(self, modelled: np.ndarray) -> np.ndarray:
+        """Return all the parameters, given those of the model."""
+        params = self.params.copy()
+        params[self.modelled] = modelled
+        return params
+
+
 @dataclass(frozen=True)
-class ModelMethod(Method[model.State]):
-    """Connects the rule in ``methods/surrogate/rule.py`` to a step, and plans its shots."""
+class ModelMethod(Method[State]):
+    """Sizes the steps of the rule in ``rule.py``, and hands it what they measure."""
 
     min_shots: int = 2
     max_shots: int | None = None
 
-    def initial_state(self, size: int) -> model.State:
+    def initial_state(self, size: int) -> State:
         if size > MOST_PARAMETERS:
             raise ValueError(
-                f'method="model" holds at most {MOST_PARAMETERS} parameters, and there are {size}. '
-                'Use method="gradient", or SPSA if the cost has no gradient, or train fewer.'
+                f"The model method holds at most {MOST_PARAMETERS} parameters, and there are "
+                f'{size}. If the cost has a gradient, use method="gradient". If it has none, as on '
+                "samples, use icans.baselines.SPSAOptimizer, or train fewer parameters."
             )
-        return model.initial_state(size)
+        return State(np.zeros(size), np.zeros(size, dtype=np.int64))
 
-    def next_shots(self, state: model.State, size: int) -> np.ndarray:
+    def next_shots(self, state: State, size: int) -> np.ndarray:
         return np.full(size, self._clipped(_unplanned_shots(state)))
 
-    def value(self, state: model.State) -> Value | None:
-        return Value(state.value, state.variance, 0.0, math.sqrt(state.variance))
-
-    def prepare(self, state: model.State, given: np.ndarray) -> tuple[model.State, TracePoint]:
-        state = model.continue_from(state, given)
+    def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
+        centre = given
+        if state.rule.steps:
+            state = state._replace(rule=rule.continue_from(state.rule, given[state.modelled]))
+            centre = state.with_modelled(state.rule.centre)
         look_shots = self._clipped(_unplanned_shots(state))
-        return state, TracePoint(state.centre, look_shots, needs_gradient=False)
+        return state, TracePoint(centre, look_shots, needs_gradient=False)
 
-    def ask(self, state: model.State, view: View) -> tuple[model.State, ValuesRequest]:
-        if not state.steps:
-            state = state._replace(lengths=LENGTH / view.structure.local_frequencies)
-        rng = view.generator()
-        shots = self._clipped(self._shots(view, state))
-        return state, ValuesRequest(model.next_points(state, shots, rng), shots, with_errors=True)
+    def ask(self, state: State, view: View) -> tuple[State, ValuesRequest]:
+        given = view.given
+        is_first = not state.rule.steps
+        if is_first:
+            state = _started(given, view.structure)
+        separate = ~state.modelled
+        if separate.any() and (is_first or (given != state.params)[separate].any()):
+            state = _with_classical_minimum(state._replace(params=given), view.structure)
+        shots = self._clipped(self._shots(state, view))
+        points = rule.next_points(state.rule, shots, view.generator())
+        return state, ValuesRequest(list(map(state.with_modelled, points)), shots, with_errors=True)
 
     def tell_values(
-        self, state: model.State, request: ValuesRequest, measured: MeasuredValues
-    ) -> Outcome[model.State]:
-        found = measured.values
+        self, state: State, request: ValuesRequest, measured: MeasuredValues
+    ) -> Outcome[State]:
         # Each point's own variance would weigh lucky points up, so the step's points share theirs.
-        noise = float(np.mean([value.variance + value.bias**2 for value in found]))
-        noise = noise or float(np.mean([value.standard_error**2 for value in found]))
-        points = np.asarray(request.points)
-        state, gradient, variance = model.update(
-            state, points, measured.means, noise, measured.shots
+        noise = float(np.mean([value.variance + value.bias**2 for value in measured.values]))
+        noise = noise or float(np.mean([value.standard_error**2 for value in measured.values]))
+        points = np.asarray(request.points)[:, state.modelled]
+        update = rule.update(state.rule, points, measured.means, noise, measured.shots)
+
+        size = len(state.params)
+        gradient = np.zeros(size)
+        gradient[state.modelled] = update.gradient
+        variance = np.zeros(size)
+        variance[state.modelled] = update.variance
+        at_centre = measured.values[0]
+        before = at_centre._replace(value=at_centre.value + state.classical_fall)
+        params = state.with_modelled(update.state.returned)
+        state = State(params, state.is_separate, update.state)
+        return Outcome(
+            params, state, Report(gradient, variance, np.full(size, measured.shots), before)
         )
-        report = Report(gradient, variance, np.full(len(gradient), measured.shots), found[0])
-        return Outcome(state.returned, state, report)
+
+    def after_change(self, state: State, is_lasting: bool) -> State:
+        return state._replace(rule=rule.without_points(state.rule)) if is_lasting else state
+
+    def failures(self, state: State) -> int:
+        return state.rule.failures
 
     def _clipped(self, shots: float) -> int:
         return int(max(self.min_shots, min(shots, self.max_shots or MOST_SHOTS)))
 
-    def _shots(self, view: View, state: model.State) -> float:
+    def _shots(self, state: State, view: View) -> float:
         """Return the shots a circuit of the next step."""
         funds = view.funds
+        unplanned = _unplanned_shots(state)
         if funds.planned_fraction_used is None and not funds.prices:
-            return _unplanned_shots(state)
-        size = len(state.centre)
+            return unplanned
+        size = len(state.rule.centre)
         probe_shots = self._clipped(PROBE_SHOTS)
-        probe = view.quote(ValuesRequest([state.centre] * (2 * size + 1), probe_shots))
+        probe = view.quote(ValuesRequest([view.given] * (2 * size + 1), probe_shots))
         tariff = Tariff.of(probe, probe_shots)
         ample_steps = funds.steps_in_all(tariff.bill(AMPLE_SHOTS)._replace(circuits=0, calls=0))
         useful_steps = min(STEPS_A_PARAMETER * size, MOST_STEPS)
         steps = max(STEPS, min(math.sqrt(STEPS * ample_steps), useful_steps))
-        wish = Wish(
-            _unplanned_shots(state), self.min_shots, steps=steps, growth=GROWTH ** (1 / steps)
-        )
+        wish = Wish(unplanned, self.min_shots, steps=steps, growth=GROWTH ** (1 / steps))
         return pace(wish, tariff, funds).size
 
 
-def suits_model(view: View) -> bool:
-    """Tell whether a cost has no gradient, or few parameters that each drive a layer of gates."""
-    return suits_values(view.structure, view.given.size)
+def why_model(view: View) -> str:
+    """Say why the model should open a run on the cost in view, or return "" if it should not."""
+    if not view.structure.has_gradient:
+        return "the cost has no gradient"
+    is_suited = suits_values(view.structure, view.given.size)
+    return "few parameters each drive a layer of gates" if is_suited else ""
 
 
 def suits_values(structure: CostStructure, size: int) -> bool:
-    """Tell whether values at several points serve better than parameter shifts."""
+    """Tell whether a cost has no gradient, or few parameters that each drive a layer of gates."""
     if not structure.has_gradient:
         return True
     # On a data set, each point would pay for every row.
     return size <= MOST_PARAMETERS and structure.copies == 1 and structure.layer_width >= WIDTH
 
 
-def _unplanned_shots(state: model.State) -> int:
-    return round(FIRST_SHOTS * (1 + state.steps / STEPS) ** 3)
+def _unplanned_shots(state: State) -> float:
+    return max(FIRST_SHOTS, unhurried_size(state.rule.shots))
+
+
+def _started(start: np.ndarray, structure: CostStructure) -> State:
+    is_separate = structure.separate_parameters(start)
+    if is_separate.all():  # The model needs a parameter, even if only to find it flat.
+        is_separate = ~is_separate
+    lengths = LENGTH / structure.local_frequencies
+    of_rule = rule.initial_state(start[~is_separate], lengths[~is_separate])
+    return State(start, is_separate.astype(np.int64), of_rule)
+
+
+def _with_classical_minimum(state: State, structure: CostStructure) -> State:
+    """Move the separate parameters to the nearest minimum of their own term."""
+    separate = ~state.modelled
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        params = state.params.copy()
+        params[separate] = values
+        return params
+
+    before = structure.classical_value(state.params)
+    found = minimize(
+        lambda values: structure.classical_value(placed(values)) - before,
+        state.params[separate],
+        method="BFGS",
+        jac="3-point",
+        options={"gtol": 1e-9 * abs(before), "maxiter": 50},
+    )
+    if not found.fun < 0:
+        return state
+    return state._replace(params=placed(found.x), classical_fall=-float(found.fun))

@@ -13,9 +13,13 @@ import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, lapack
 from scipy.optimize import minimize
 
-#: The standard deviations of the priors on the logarithms of each length alone, of all lengths
-#: together and of the amplitude. No logarithm goes beyond BOUND.
-LENGTH_DOUBT, COMMON_DOUBT, AMPLITUDE_DOUBT, BOUND = 0.2, 0.3, 1.0, 3.0
+#: The standard deviations of the priors on the logarithm of each length alone, on that of all
+#: lengths together, and on that of the amplitude.
+LENGTH_PRIOR = 0.2
+COMMON_PRIOR = 0.3
+AMPLITUDE_PRIOR = 1.0
+#: No logarithm goes beyond this.
+BOUND = 3.0
 #: The iterations that each step gives to the likelihood. They go on from those of the step before.
 ITERATIONS = 4
 #: The variances, over the squared amplitude, that the two extra terms may have.
@@ -30,6 +34,7 @@ class Data(NamedTuple):
     """What has been measured. Points and values are in units that make the kernel about one.
 
     Attributes:
+        points: one a row
         noise: the variance of each value
         step: the number of the step that measured it
     """
@@ -54,99 +59,122 @@ class Kernel(NamedTuple):
     changing: int = 0
     random: int = 0
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """How far along each parameter the cost stays alike."""
+        return np.exp(self.log_lengths)
+
     def between(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Return the covariance of the lasting cost at two sets of points, without its offset."""
-        one, other = one / np.exp(self.log_lengths), other / np.exp(self.log_lengths)
-        squares = (one**2).sum(axis=1)[:, None] + (other**2).sum(axis=1) - 2 * one @ other.T
-        return np.exp(2 * self.log_amplitude - np.maximum(squares, 0) / 2)
+        one = one / self.lengths
+        other = other / self.lengths
+        squared_distances = (one**2).sum(1)[:, None] + (other**2).sum(1) - 2 * one @ other.T
+        return np.exp(2 * self.log_amplitude - np.maximum(squared_distances, 0) / 2)
 
     def fitted(self, data: Data) -> Kernel:
         """Return a kernel near this one under which the data are more likely."""
+        of_lengths = LENGTH_PRIOR**2 * np.eye(len(self.log_lengths)) + COMMON_PRIOR**2
+        prior_precision = np.linalg.inv(block_diag(of_lengths, AMPLITUDE_PRIOR**2))
 
-        def kernel(logs: np.ndarray) -> Kernel:
-            return self._replace(log_lengths=logs[:-1], log_amplitude=float(logs[-1]))
+        def kernel_of(logarithms: np.ndarray) -> Kernel:
+            return self._replace(log_lengths=logarithms[:-1], log_amplitude=float(logarithms[-1]))
 
-        of_lengths = LENGTH_DOUBT**2 * np.eye(len(self.log_lengths)) + COMMON_DOUBT**2
-        precision = np.linalg.inv(block_diag(of_lengths, AMPLITUDE_DOUBT**2))
-
-        def surprise(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            process = Surrogate(kernel(logs), data)
-            pull = precision @ logs
-            return process.surprise + logs @ pull / 2, process.surprise_gradient() + pull
+        def negative_log_posterior(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
+            process = Process(kernel_of(logarithms), data)
+            of_prior = prior_precision @ logarithms
+            value = process.negative_log_likelihood + logarithms @ of_prior / 2
+            return value, process.likelihood_gradient() + of_prior
 
         start = np.append(self.log_lengths, self.log_amplitude)
-        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS}
-        bounds = [(-BOUND, BOUND)] * len(start)
-        found = kernel(minimize(surprise, start, jac=True, bounds=bounds, options=options).x)
+        best = minimize(
+            negative_log_posterior,
+            start,
+            jac=True,
+            bounds=[(-BOUND, BOUND)] * len(start),
+            options={"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS},
+        )
         # Within one step, a part that is new in each step looks like a larger amplitude.
-        return found._with_best_extras(data) if np.ptp(data.step) else found
+        has_several_steps = np.ptp(data.step) > 0
+        kernel = kernel_of(best.x)
+        return kernel._with_best_extras(data) if has_several_steps else kernel
 
     def _with_best_extras(self, data: Data) -> Kernel:
+        """Try the neighbouring variances of each extra term, and keep the likeliest."""
+
         def score(kernel: Kernel) -> float:
             extras = bool(kernel.changing) + bool(kernel.random)
-            return Surrogate(kernel, data).surprise + EVIDENCE * extras
+            return Process(kernel, data).negative_log_likelihood + EVIDENCE * extras
 
         # From zero, only a variance above that of the shots could show.
         visible = np.median(data.noise) * np.exp(-2 * self.log_amplitude)
         first = min(int(np.searchsorted(EXTRA_VARIANCES, visible)) + 1, len(EXTRA_VARIANCES) - 1)
-        best, lowest = self, score(self)
-        for name in ("changing", "random"):
-            level = getattr(best, name)
-            for other in sorted({0, level - 1, level + 1} if level else {first, first + 2}):
-                if 0 <= other < len(EXTRA_VARIANCES):
-                    trial = best._replace(**{name: other})  # type: ignore[arg-type]
-                    best, lowest = min((best, lowest), (trial, score(trial)), key=lambda p: p[1])
+        best = self
+        best_score = score(self)
+        for term in ("changing", "random"):
+            level = getattr(best, term)
+            neighbours = {0, level - 1, level + 1} if level else {first, first + 2}
+            for other in sorted(neighbours & set(range(len(EXTRA_VARIANCES)))):
+                trial = best._replace(**{term: other})  # type: ignore[arg-type]
+                trial_score = score(trial)
+                if trial_score < best_score:
+                    best = trial
+                    best_score = trial_score
         return best
 
 
-class Surrogate:
+class Process:
     """The process, given the data.
 
     Attributes:
-        surprise: minus the logarithm of the likelihood of the data, up to a constant
+        negative_log_likelihood: that of the data, up to a constant
     """
 
     def __init__(self, kernel: Kernel, data: Data) -> None:
-        self.kernel, self._data, self._variance = kernel, data, np.exp(2 * kernel.log_amplitude)
-        changing, random = EXTRA_VARIANCES[[kernel.changing, kernel.random]]
+        self.kernel = kernel
+        self._data = data
+        self._variance = np.exp(2 * kernel.log_amplitude)
+        #: The covariance of the data without the offset, which is as uncertain as all the rest.
         self._varying = kernel.between(data.points, data.points)
-        self._whole = self._varying + self._variance  # The offset is as uncertain as the rest.
-        if changing:
-            same_step = 1 + changing * (data.step[:, None] == data.step)
-            self._varying, self._whole = self._varying * same_step, self._whole * same_step
-        self._whole[np.diag_indices(len(data.noise))] += self._variance * (random + JITTER)
-        self._factor = cho_factor(self._whole + np.diag(data.noise), lower=True, check_finite=False)
+        self._covariance = self._varying + self._variance
+        if kernel.changing:
+            is_same_step = data.step[:, None] == data.step
+            factor = 1 + EXTRA_VARIANCES[kernel.changing] * is_same_step
+            self._varying = self._varying * factor
+            self._covariance = self._covariance * factor
+        extra_noise = self._variance * (EXTRA_VARIANCES[kernel.random] + JITTER)
+        self._covariance[np.diag_indices(len(data.noise))] += extra_noise
+        with_noise = self._covariance + np.diag(data.noise)
+        self._factor = cho_factor(with_noise, lower=True, check_finite=False)
         self._weights = self._solved(data.values)
-        self.surprise = data.values @ self._weights / 2 + np.log(np.diag(self._factor[0])).sum()
+        half_log_determinant = np.log(np.diag(self._factor[0])).sum()
+        self.negative_log_likelihood = data.values @ self._weights / 2 + half_log_determinant
 
     def _solved(self, right: np.ndarray) -> np.ndarray:
         return cho_solve(self._factor, right, check_finite=False)
 
-    def surprise_gradient(self) -> np.ndarray:
-        """Return the derivatives of ``surprise`` by the logarithms of the lengths and amplitude."""
-        inverse = np.tril(lapack.dpotri(self._factor[0], lower=True)[0])
-        misfit = inverse + np.tril(inverse, -1).T - np.outer(self._weights, self._weights)
+    def likelihood_gradient(self) -> np.ndarray:
+        """Differentiate that by the logarithms of the lengths and of the amplitude (eq. 5.9)."""
+        lower = np.tril(lapack.dpotri(self._factor[0], lower=True)[0])
+        misfit = lower + np.tril(lower, -1).T - np.outer(self._weights, self._weights)
         weighted = misfit * self._varying
-        points = self._data.points / np.exp(self.kernel.log_lengths)
+        points = self._data.points / self.kernel.lengths
         of_lengths = weighted.sum(axis=1) @ points**2 - (points * (weighted @ points)).sum(axis=0)
-        return np.append(of_lengths, (misfit * self._whole).sum())
+        return np.append(of_lengths, (misfit * self._covariance).sum())
 
     def _covariances(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the covariance of the cost at a point with each datum, and its gradient."""
         covariance = self.kernel.between(point[None], self._data.points)[0]
-        towards = (self._data.points - point) * np.exp(-2 * self.kernel.log_lengths)
+        towards = (self._data.points - point) / self.kernel.lengths**2
         return covariance + self._variance, covariance[:, None] * towards
 
-    def value(self, point: np.ndarray) -> tuple[float, float]:
-        """Return the mean of the cost at a point, and its variance."""
-        covariance, _ = self._covariances(point)
-        variance = 2 * self._variance - covariance @ self._solved(covariance)
-        return float(covariance @ self._weights), max(float(variance), JITTER * self._variance)
+    def means(self, points: np.ndarray) -> np.ndarray:
+        """Return the mean of the cost at some points, one a row."""
+        return (self.kernel.between(points, self._data.points) + self._variance) @ self._weights
 
     def gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of the gradient at a point, and the variance of each entry."""
         _, slopes = self._covariances(point)
-        prior = self._variance * np.exp(-2 * self.kernel.log_lengths)
+        prior = self._variance / self.kernel.lengths**2
         variance = prior - (slopes * self._solved(slopes)).sum(axis=0)
         return self._weights @ slopes, np.maximum(variance, JITTER * prior)
 
@@ -158,14 +186,21 @@ class Surrogate:
         return float(change @ self._weights), float(variance)
 
     def lowest_near(self, centre: np.ndarray, radius: float) -> np.ndarray:
-        """Return the point of the lowest mean, within ``radius`` lengths along each axis."""
-        lengths, amplitude = np.exp(self.kernel.log_lengths), np.sqrt(self._variance)
+        """Return the point of the lowest mean, within a ball of ``radius`` lengths."""
+        lengths = self.kernel.lengths
+        weights = self._weights / np.sqrt(self._variance)
 
         def mean(move: np.ndarray) -> tuple[float, np.ndarray]:
             covariance, slopes = self._covariances(centre + move * lengths)
-            weights = self._weights / amplitude
             return covariance @ weights, lengths * (weights @ slopes)
 
-        start, options = np.zeros(len(centre)), {"maxiter": 50, "ftol": 1e-14, "gtol": 1e-8}
-        bounds = [(-radius, radius)] * len(start)
-        return centre + lengths * minimize(mean, start, jac=True, bounds=bounds, options=options).x
+        ball = {
+            "type": "ineq",
+            "fun": lambda move: 1 - move @ move / radius**2,
+            "jac": lambda move: -2 * move / radius**2,
+        }
+        options = {"maxiter": 100, "ftol": 1e-12}
+        origin = np.zeros(len(centre))
+        move = minimize(mean, origin, jac=True, constraints=[ball], options=options).x
+        move = move * min(1.0, radius / max(float(np.linalg.norm(move)), 1e-300))
+        return centre + lengths * move if mean(move)[0] <= mean(origin)[0] else centre

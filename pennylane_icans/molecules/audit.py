@@ -1,7 +1,8 @@
 """Checks the prediction of the focused plan against shots on the pairs that it left out.
 
-The *miss* of a pair is the squared error of its predicted derivative, over the largest square that
-the derivative could have. A larger miss makes the plan read more, and in the end everything.
+A *pair* is a parameter and a bundle of Pauli words. Its *error* is here always the squared error of
+its predicted derivative, over the largest square that the derivative could have. A larger error
+makes the plan read more pairs, and in the end all of them.
 """
 
 from __future__ import annotations
@@ -12,90 +13,200 @@ import numpy as np
 
 from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block
+from pennylane_icans.molecules.analysis import FocusPoint
+from pennylane_icans.molecules.selection import membership
 from pennylane_icans.planning.plan import AuditMemory
 
-#: The miss that is assumed even if the shots show none. So a long enough run reads every pair.
-LEAST_MISS = 1e-5
-#: Misses differ by about this much, so more shots on one pair say little more of the others.
-_SCATTER = 0.01
+#: The error that is assumed even if the shots show none. So a long enough run reads every pair.
+LEAST_ERROR = 1e-5
+#: Errors differ by about this much, so more shots on one pair say little more of the others.
+_ERROR_SPREAD = 0.01
 #: The weight that each step leaves to the audits before it.
-_MEMORY = 0.8
-#: A miss counts as far as it exceeds so many standard errors: that of all parameters, and of one.
-_SIGMAS_OF_ALL, _SIGMAS_OF_ONE = 1.5, 3.0
+_DECAY = 0.8
+#: The mean error of all parameters counts as far as it exceeds so many standard errors.
+_SIGMAS_OF_ALL = 1.5
+#: The same for the error of a single parameter.
+_SIGMAS_OF_ONE = 3.0
+#: The row of an audit for pairs that symmetry forbids, which noise on a device can bring about.
+_FORBIDDEN = 0
+#: The row for all other pairs.
+_ALLOWED = 1
+
+
+class PredictionErrors(NamedTuple):
+    """What one step found. Each array has an entry for each pair that it checked.
+
+    Attributes:
+        parameter: the parameter of the pair
+        is_allowed: whether symmetry allows it a derivative
+        error: its measured error, without the bias from shot noise, so that it can be negative
+        shot_noise: what shot noise was expected to add to that error
+    """
+
+    parameter: np.ndarray
+    is_allowed: np.ndarray
+    error: np.ndarray
+    shot_noise: np.ndarray
 
 
 class Audit(NamedTuple):
-    """Weighted sums of the measured misses, as (2, parameters), and the sums of their weights.
+    """The errors of all steps so far, with a row for forbidden pairs and one for allowed ones.
 
-    Row 0 is for the pairs that symmetry forbids, which noise on a device can still bring about.
+    Attributes:
+        weighted_errors: (2, parameters): the sums of the measured errors, times their weights
+        weights: (2, parameters): the sums of those weights
     """
 
-    total: np.ndarray
-    weight: np.ndarray
+    weighted_errors: np.ndarray
+    weights: np.ndarray
 
     @classmethod
     def stored_in(cls, memory: AuditMemory, size: int) -> Audit:
-        """Read it from the memory of a plan, which is empty at first."""
-        if not len(memory.weighted_errors) == len(memory.weights) == 2 * size:
-            return cls(*np.zeros((2, 2, size)))
-        return cls(memory.weighted_errors.reshape(2, size), np.abs(memory.weights).reshape(2, size))
+        """Read the audit of ``size`` parameters from a plan's memory, which is empty at first."""
+        shape = (2, size)
+        if len(memory.weighted_errors) != 2 * size or len(memory.weights) != 2 * size:
+            return cls(np.zeros(shape), np.zeros(shape))
+        return cls(memory.weighted_errors.reshape(shape), np.abs(memory.weights).reshape(shape))
 
     def as_memory(self) -> AuditMemory:
-        """Return it in the form in which an optimizer stores it."""
-        return AuditMemory(self.total.ravel(), self.weight.ravel())
+        """Return the audit in the form in which an optimizer stores it."""
+        return AuditMemory(self.weighted_errors.ravel(), self.weights.ravel())
 
-    def miss(self) -> np.ndarray:
-        """Return (2, parameters): each parameter's miss, or that of all if it is larger."""
+    def assumed_errors(self) -> np.ndarray:
+        """Return (2, parameters): each parameter's error, or that of all if it is larger."""
+        pooled = Audit(
+            self.weighted_errors.sum(axis=1, keepdims=True),
+            self.weights.sum(axis=1, keepdims=True),
+        )
+        of_all = pooled._lower_bound(_SIGMAS_OF_ALL)
+        of_each = self._lower_bound(_SIGMAS_OF_ONE)
+        errors = np.maximum(np.maximum(of_all, of_each), 0.0)
+        errors[_ALLOWED] += LEAST_ERROR
+        return errors
 
-        def beyond(total: np.ndarray, weight: np.ndarray, sigmas: float) -> np.ndarray:
-            return (total - sigmas * np.sqrt(2 * weight)) / np.maximum(weight, 1.0)
+    def _lower_bound(self, sigmas: float) -> np.ndarray:
+        """Return the weighted mean errors, less so many of their standard errors."""
+        deviation_of_sum = np.sqrt(2 * self.weights)
+        return (self.weighted_errors - sigmas * deviation_of_sum) / np.maximum(self.weights, 1.0)
 
-        pooled = (part.sum(axis=1, keepdims=True) for part in self)
-        found = np.maximum(beyond(*pooled, _SIGMAS_OF_ALL), beyond(*self, _SIGMAS_OF_ONE))  # type: ignore[call-arg]
-        return np.maximum(found, 0.0) + np.array([[0.0], [LEAST_MISS]])
-
-    def after(
-        self, place: tuple[np.ndarray, np.ndarray], miss: np.ndarray, noise: np.ndarray
-    ) -> Audit:
-        """Add measured misses. ``noise`` is the part that shots were expected to add to each."""
-        weight = 1 / (noise + _SCATTER) ** 2
-        total, weights = (_MEMORY * part for part in self)
-        np.add.at(total, place, weight * miss)
-        np.add.at(weights, place, weight)
-        return Audit(total, weights)
+    def after(self, measured: PredictionErrors) -> Audit:
+        """Return the audit with the errors of one more step. Noisier errors weigh less."""
+        weight = 1 / (measured.shot_noise + _ERROR_SPREAD) ** 2
+        row = np.where(measured.is_allowed, _ALLOWED, _FORBIDDEN)
+        weighted_errors = _DECAY * self.weighted_errors
+        weights = _DECAY * self.weights
+        np.add.at(weighted_errors, (row, measured.parameter), weight * measured.error)
+        np.add.at(weights, (row, measured.parameter), weight)
+        return Audit(weighted_errors, weights)
 
 
-def draw_circuits(noise: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw up to ``count`` flat places of an array, with chances in proportion to its entries."""
-    places = np.flatnonzero(noise)
-    return places[np.argsort(rng.exponential(size=len(places)) / noise.flat[places])[:count]]
+def draw_circuits(
+    point: FocusPoint, is_left_out: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw what to audit, with chances in proportion to the predicted shot noise.
 
-
-def measured_slopes(block: Block, tally: Tally, size: int) -> tuple[np.ndarray, ...]:
-    """Return the derivative of every bundle that a step's circuits happened to measure.
+    Args:
+        point: the cost at the parameters of the step
+        is_left_out: (parameters, groups): the measurement groups that the gradient does not run
+        count: the most entries of that table to draw
+        rng: the generator of the run
 
     Returns:
-        As (parameters, bundles): the derivatives, their variances, and what those variances would
-        be if every shot had a variance of one. The last is zero where nothing was measured.
+        Flat indices into that table, each at most once.
     """
-    packing, stencil = block.packing, block.stencil
-    (rows, groups), bundles = packing.shape, len(packing.term_group)
-    sums = np.zeros((2, rows * bundles))
-    for hits in tally.hits:
-        place = ((hits.cell // groups * bundles)[:, None] + hits.term).ravel()
-        for power, total in enumerate(sums, 1):
-            total += np.bincount(
-                place, (hits.value**power * hits.shots[:, None]).ravel(), len(total)
-            )
-    shots = tally.shots[0, :-1][:, packing.term_group]
-    mean, square = sums.reshape(2, rows, bundles)[:, :-1] / np.maximum(shots, 1)
-    factor = (stencil.coefficient * block.slope[stencil.gate])[:, None]
-    parts = (
-        factor * mean,
-        factor**2 * (square - mean**2) / np.maximum(shots - 1, 1),
-        factor**2 * (shots > 0) / np.maximum(shots, 1),
+    prediction = point.prediction
+    of_bundles = prediction.deviation**2 * point.can_be_nonzero / prediction.stiffness[:, None]
+    of_groups = of_bundles @ membership(point.analysis.bundles.group)
+    deviation = np.sqrt(of_groups) * is_left_out
+    candidates = np.flatnonzero(deviation)
+    # The first to arrive of exponential waiting times are a weighted draw without replacement.
+    waiting_times = rng.exponential(size=len(candidates)) / deviation.flat[candidates]
+    return candidates[np.argsort(waiting_times)[:count]]
+
+
+def prediction_errors(
+    point: FocusPoint, is_read: np.ndarray, block: Block, tally: Tally
+) -> PredictionErrors:
+    """Compare the prediction with all that a step measured of the small derivatives.
+
+    Args:
+        point: the cost at the parameters of the step
+        is_read: (parameters, bundles): the pairs that the gradient added up
+        block: the circuits that ran
+        tally: their outcomes
+    """
+    predictor = point.analysis.predictor
+    prediction = point.prediction
+    measured = _measured_slopes(block, tally, point.size)
+
+    # The large slopes that a parameter always reads say nothing of the small ones. They are those
+    # of the diagonal words, and of the words that flip the same qubits as one of its gates.
+    is_large = predictor.is_direct[:, predictor.family] | (predictor.family == 0)
+    was_measured = measured.unit_variance > 0
+    pairs = np.nonzero(was_measured & point.can_be_nonzero & ~(is_large & is_read))
+    parameter, bundle = pairs
+
+    squared_frequency = predictor.frequency[parameter] ** 2
+    predicted_variance = prediction.deviation[pairs] ** 2
+    largest_square = squared_frequency * predictor.size_squared[bundle]
+    # The diagonal words are large and cancel, so their noise is a better scale than their size.
+    largest_square = np.where(bundle == 0, predicted_variance, largest_square)
+
+    difference = point.weight * measured.slope[pairs] - prediction.slope[pairs]
+    unbiased_square = difference**2 - point.weight**2 * measured.variance[pairs]
+    relative_variance = np.maximum(predicted_variance / largest_square, 1.0)
+    return PredictionErrors(
+        parameter=parameter,
+        is_allowed=point.is_allowed[pairs],
+        error=unbiased_square / largest_square,
+        shot_noise=measured.unit_variance[pairs] / squared_frequency * relative_variance,
     )
-    found = np.zeros((3, size, bundles))
-    for total, part in zip(found, parts):
-        np.add.at(total, block.parameter[stencil.gate], part)
-    return tuple(found)
+
+
+class _Slopes(NamedTuple):
+    """Measured derivatives. Each array is (parameters, bundles).
+
+    Attributes:
+        slope: the derivative of the bundle by the parameter
+        variance: the variance of that derivative
+        unit_variance: what that would be if every shot had a variance of one; zero if none ran
+    """
+
+    slope: np.ndarray
+    variance: np.ndarray
+    unit_variance: np.ndarray
+
+
+def _measured_slopes(block: Block, tally: Tally, size: int) -> _Slopes:
+    """Return the derivative of every bundle that a step's circuits happened to measure."""
+    # These are (shifts, bundles). The last row of the tally is not shifted, and is dropped.
+    shots = tally.shots[0, :-1][:, block.packing.term_group]
+    mean = _sum_over_shots(block, tally, power=1)[:-1] / np.maximum(shots, 1)
+    mean_square = _sum_over_shots(block, tally, power=2)[:-1] / np.maximum(shots, 1)
+
+    stencil = block.stencil
+    coefficient = (stencil.coefficient * block.slope[stencil.gate])[:, None]
+    slope = coefficient * mean
+    variance = coefficient**2 * (mean_square - mean**2) / np.maximum(shots - 1, 1)
+    unit_variance = coefficient**2 * (shots > 0) / np.maximum(shots, 1)
+
+    def by_parameter(of_shifts: np.ndarray) -> np.ndarray:
+        """Add up the rows of each parameter's shifts."""
+        total = np.zeros((size, of_shifts.shape[1]))
+        np.add.at(total, block.parameter[stencil.gate], of_shifts)
+        return total
+
+    return _Slopes(by_parameter(slope), by_parameter(variance), by_parameter(unit_variance))
+
+
+def _sum_over_shots(block: Block, tally: Tally, power: int) -> np.ndarray:
+    """Return (rows, bundles): a power of each bundle's value, summed over the shots of each row."""
+    rows, groups = block.packing.shape
+    bundles = len(block.packing.term_group)
+    total = np.zeros(rows * bundles)
+    for outcomes in tally.hits:
+        row = outcomes.cell // groups
+        place = (row * bundles)[:, None] + outcomes.term
+        of_all_shots = outcomes.value**power * outcomes.shots[:, None]
+        total += np.bincount(place.ravel(), of_all_shots.ravel(), len(total))
+    return total.reshape(rows, bundles)

@@ -1,7 +1,12 @@
 """The focused plan: near a basis state, it measures only the derivatives that can matter.
 
-It leaves something out only for a rule that calls ``focus``. Every other request, such as that of
-a test for convergence, gets the lean plan, which has no bias.
+The gradient of an energy is a sum over *pairs* of a parameter and a bundle of Pauli words. The plan
+predicts the derivative of each pair, and reads those that are worth their shot noise. A few more
+circuits, the *audit*, check the prediction on pairs that were left out. Bundle 0 holds the diagonal
+words, which give the curvature, and has measurement group 0 to itself.
+
+The plan leaves something out only for a rule that calls ``focus``. Every other request, such as
+that of a test for convergence, gets the lean plan, which has no bias.
 """
 
 from __future__ import annotations
@@ -9,75 +14,40 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pennylane as qml
 
-from pennylane_icans import patches
-from pennylane_icans.circuits.layout import Block, Layout, Structure, Trace
-from pennylane_icans.circuits.packing import Packing
-from pennylane_icans.memo import Memo
-from pennylane_icans.molecules import audit
-from pennylane_icans.molecules.bundles import Bundles, bundle, has_entangling_groups, pauli_words
-from pennylane_icans.molecules.prediction import Prediction, Predictor
-from pennylane_icans.molecules.rotations import NotRotations, rotations_of
-from pennylane_icans.molecules.selection import Selector, membership
-from pennylane_icans.planning.lean.plan import LeanPlan, assumptions, padded, with_fewest_shifts
+from pennylane_icans.circuits.layout import Block, Layout, Trace
+from pennylane_icans.molecules.analysis import FocusPoint, focus_point
+from pennylane_icans.molecules.audit import Audit, draw_circuits, prediction_errors
+from pennylane_icans.molecules.selection import Selection, Selector
+from pennylane_icans.planning.lean.plan import LeanPlan, padded
 from pennylane_icans.planning.plan import Allocation, Generator, Measured, Plan
 from pennylane_icans.planning.requests import GradientRequest, Request
 from pennylane_icans.spending.funds import Funds
 
-#: The parts of a step's shots that go to the audit, and to the unshifted circuits.
-AUDIT_SHARE, VALUE_SHARE = 0.04, 0.12
+#: The part of a step's shots that goes to the audit.
+AUDIT_SHARE = 0.04
+#: The part that goes to the unshifted circuits, which give the value.
+VALUE_SHARE = 0.12
+#: The rest goes to the gradient.
+GRADIENT_SHARE = 1 - VALUE_SHARE - AUDIT_SHARE
 #: The audit runs at most this part as many circuits as the gradient does.
 AUDIT_CIRCUITS = 0.1
-#: The fewest shots of a circuit that reads the diagonal terms, which give the curvature.
+#: The fewest shots of a circuit that reads the diagonal words.
 LEAST_DIAGONAL_SHOTS = 10
-#: A step has at most so many circuits that each could have this many times the fewest shots.
-_ROOM = 3
-#: Near a basis state, at most so many excitations are expected, at the start and at the minimum.
-_MOST_EXCITATIONS = 1.25
+#: A step has so few shifted circuits that each could have this many times the fewest shots.
+_SHOTS_OVER_FEWEST = 3
+#: The shares of the circuits are rescaled so often, to make up for those that need more.
+_RESCALINGS = 20
+#: This is added to weights, so that their sum is never zero.
+_TINY = 1e-300
+#: This stands for no limit on the shots of a circuit, and still fits a 64-bit integer.
+_UNLIMITED_SHOTS = 2.0**60
 
 
-@dataclass(frozen=True, eq=False)
-class _Analysis:
-    """All that the plan works out once for a circuit.
-
-    Attributes:
-        packing: shifts every gate, and reads every bundle
-        is_exact: whether the device is sure to keep the symmetries of the circuit
-    """
-
-    bundles: Bundles
-    predictor: Predictor
-    structure: Structure
-    packing: Packing
-    is_exact: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Point:
-    """A trace that the plan can focus on. ``block`` has one feature, of the given weight."""
-
-    traced: Trace
-    block: Block
-    weight: float
-    analysis: _Analysis
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        return self.analysis.predictor.predict(self.traced.angles[0][0])
-
-    @cached_property
-    def shifts(self) -> np.ndarray:
-        """The shifted circuits that each parameter needs for one measurement group."""
-        of_shifts = self.block.parameter[self.analysis.packing.stencil.gate]
-        return np.bincount(of_shifts, minlength=self.traced.layout.size)
-
-
-class Aim(NamedTuple):
+class GradientSize(NamedTuple):
     """The size of a gradient whose shots the plan shares among the parameters itself.
 
     Attributes:
@@ -93,98 +63,109 @@ class Aim(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TermChoice:
-    """A step's packed trace, the shots of its (rows, groups), and the pairs that it reads."""
+    """What one focused step measures. It travels as the ``selection`` of the step's request.
 
-    point: _Point
+    Attributes:
+        point: the cost at the parameters of the step
+        packed: its trace, with only the circuits and readings that were chosen
+        shots: (rows, groups): the shots of each circuit. A row is a shift; the last is unshifted.
+        is_read: (parameters, bundles): the pairs that the gradient adds up
+    """
+
+    point: FocusPoint
     packed: Trace
     shots: np.ndarray
     is_read: np.ndarray
 
     @property
     def alike(self) -> np.ndarray:
+        """For each parameter, how many have a gate that flips the same qubits as one of its."""
         return self.point.analysis.predictor.alike
 
     def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
+        """Return the chosen part of the trace that was focused on, and any other trace whole."""
         return self.packed if whole is self.point.traced else whole
 
     def for_values(self, funds: Funds, points: int) -> None:
-        """A value needs every term."""
-
-
-def can_focus(traced: Trace) -> bool:
-    """Tell whether excitations act on a basis state that lies near a minimum of the cost."""
-    turned = 0.0
-    for block, angles in zip(traced.layout.blocks, traced.angles):
-        half = angles[:, block.stencil.slots] * block.stencil.bandwidth / 2
-        turned += float((np.minimum(np.abs(half), np.pi / 2) ** 2).sum())
-    if turned > _MOST_EXCITATIONS or not (point := _point_of(traced)):
-        return False
-    predictor, found = point.analysis.predictor, point.prediction
-    slope = found.slope.sum(axis=1) * predictor.frequency
-    slope[np.abs(slope) < 1e-9 * found.stiffness] = 0.0
-    excitations = np.sin(np.arctan2(np.abs(slope), found.curvature) / 2) ** 2 @ (slope != 0)
-    is_excitation = predictor.is_excitation[predictor.frequency > 0]
-    return bool(is_excitation.mean() >= 0.5 and 0 < excitations <= _MOST_EXCITATIONS)
+        """Choose no part, since a value needs every term."""
 
 
 class FocusedPlan(LeanPlan):
     """Predicts which parameters change which terms, measures those, and audits the rest."""
 
     def name_for(self, request: Request) -> str:
+        """Return "focused" for a request from ``focus``, and the lean plan's name otherwise."""
         return "focused" if isinstance(request.selection, TermChoice) else self.name
 
     def focus(
-        self, traced: Trace, x: np.ndarray, aim: Aim, generator: Callable[[], np.random.Generator]
+        self,
+        traced: Trace,
+        x: np.ndarray,
+        size: GradientSize,
+        generator: Callable[[], np.random.Generator],
     ) -> GradientRequest | None:
-        if not (point := _point_of(traced)):
+        """Return a request for the pairs that matter at ``x``, or None if the cost does not suit.
+
+        Args:
+            traced: the trace of the cost at ``x``
+            x: the parameters
+            size: how much the gradient may spend
+            generator: returns the random generator that draws the circuits of the audit
+        """
+        point = focus_point(traced)
+        if point is None:
             return None
-        analysis, found, size = point.analysis, point.prediction, len(x)
-        predictor, group = analysis.predictor, analysis.bundles.group
-        misses = audit.Audit.stored_in(self.memory.audit, size).miss()[:, :, None]
-        miss = np.where(found.is_allowed, misses[1], misses[0])
-        selector = Selector(predictor, found, group, miss, point.shifts)
-        groups = group[-1] + 1
-        room = min(aim.most_circuits - groups, (aim.shots / self.min_shots - groups) / _ROOM)
-        chosen = selector.select(aim.horizon, room / (1 + AUDIT_CIRCUITS))
+        selector = self._selector(point)
+        chosen = selector.select(size.horizon, self._most_gradient_circuits(point, size))
 
-        is_open = found.is_allowed[:, predictor.family] | (not analysis.is_exact)
-        unread = (found.deviation**2 * is_open / found.stiffness[:, None]) @ membership(group)
-        count = int(AUDIT_CIRCUITS * selector.circuits(chosen) / point.shifts.max())
-        rng = generator()
-        drawn = audit.draw_circuits(np.sqrt(unread) * (chosen.share == 0), max(count, 1), rng)
-        share = chosen.share * ((1 - VALUE_SHARE - AUDIT_SHARE) / chosen.share.sum())
-        share.flat[drawn] = AUDIT_SHARE / max(len(drawn), 1)
+        audited_count = int(AUDIT_CIRCUITS * selector.circuits(chosen) / point.shifts.max())
+        is_left_out = chosen.share == 0
+        audited = draw_circuits(point, is_left_out, max(audited_count, 1), generator())
 
-        is_curved = chosen.is_read.copy()
-        is_curved[:, 0] = chosen.share[:, 0] > 0
-        parameter = point.block.parameter
-        packing = analysis.packing.only(is_curved[parameter], chosen.is_read[parameter])
-        block = replace(point.block, structure=analysis.structure, packing=packing)
+        share = chosen.share * (GRADIENT_SHARE / chosen.share.sum())  # (parameters, groups)
+        share.flat[audited] = AUDIT_SHARE / max(len(audited), 1)
+        shots = self._shots_of_circuits(_shares_of_circuits(point, share), size.shots)
+
+        block = _block_that_reads(point, chosen)
         packed = padded(replace(traced.layout, blocks=[block]), traced.angles)
-        shots = self._shots_of_circuits(point, share, aim.shots)
-        choice = TermChoice(point, packed, shots, chosen.is_read)
         return GradientRequest(
-            x, _mean_shots(block, shots, size), max(round(shots[-1].mean()), 2), selection=choice
+            point=x,
+            shots=_mean_shots(block, shots, point.size),
+            unshifted_shots=max(round(shots[-1].mean()), 2),  # A variance needs two.
+            selection=TermChoice(point, packed, shots, chosen.is_read),
         )
 
-    def _shots_of_circuits(self, point: _Point, share: np.ndarray, total: float) -> np.ndarray:
-        """Share out the shots of a step. Circuits that need more than their share get them."""
-        block, stencil = point.block, point.analysis.packing.stencil
-        parameter = block.parameter[stencil.gate]
-        size = np.abs(stencil.coefficient * block.slope[stencil.gate]) + 1e-300
-        shifted = share[parameter] * (size / np.bincount(parameter, size)[parameter])[:, None]
-        variance = np.bincount(
-            point.analysis.bundles.group, point.prediction.unshifted_deviation**2
+    def _selector(self, point: FocusPoint) -> Selector:
+        """Weigh the pairs by the prediction, and by how wrong the audits have found it."""
+        audit = Audit.stored_in(self.memory.audit, point.size)
+        of_forbidden, of_allowed = audit.assumed_errors()
+        errors = np.where(point.prediction.is_allowed, of_allowed[:, None], of_forbidden[:, None])
+        analysis = point.analysis
+        return Selector(
+            analysis.predictor, point.prediction, analysis.bundles.group, errors, point.shifts
         )
-        share = np.vstack([shifted, VALUE_SHARE * np.sqrt(variance) / np.sqrt(variance).sum()])
-        least = self.min_shots * (share > 0)
-        least[:, 0] = max(self.min_shots, LEAST_DIAGONAL_SHOTS) * (share[:, 0] > 0)
-        runs, scale = np.nonzero(share), total
-        for _ in range(20):
-            scale *= total / np.maximum(scale * share[runs], least[runs]).sum()
-        return np.maximum(scale * share, least)
+
+    def _most_gradient_circuits(self, point: FocusPoint, size: GradientSize) -> float:
+        """Return the circuits that are left for the gradient, beside the value and the audit."""
+        unshifted_circuits = point.analysis.bundles.group[-1] + 1  # There is one for each group.
+        within_limit = size.most_circuits - unshifted_circuits
+        within_shots = (size.shots / self.min_shots - unshifted_circuits) / _SHOTS_OVER_FEWEST
+        return min(within_limit, within_shots) / (1 + AUDIT_CIRCUITS)
+
+    def _shots_of_circuits(self, share: np.ndarray, total: float) -> np.ndarray:
+        """Share out a step's shots by (rows, groups). Circuits that need more get them."""
+        is_run = share > 0
+        fewest = self.min_shots * is_run
+        fewest[:, 0] = max(self.min_shots, LEAST_DIAGONAL_SHOTS) * is_run[:, 0]
+        running = np.nonzero(share)
+        scale = total
+        for _ in range(_RESCALINGS):
+            spent = np.maximum(scale * share[running], fewest[running]).sum()
+            scale *= total / spent
+        return np.maximum(scale * share, fewest)
 
     def pack(self, traced: Trace, request: GradientRequest) -> Trace:
+        """Leave a focused trace as it is, since ``focus`` has packed it."""
         if isinstance(request.selection, TermChoice):
             return traced
         return super().pack(traced, request)
@@ -192,11 +173,14 @@ class FocusedPlan(LeanPlan):
     def allocate(
         self, layout: Layout, request: GradientRequest, generator: Generator
     ) -> list[Allocation]:
+        """Round the shots that ``focus`` chose, after any shrinking to fit a budget."""
         if not isinstance(request.selection, TermChoice):
             return super().allocate(layout, request, generator)
         wanted = request.selection.shots
-        shots = np.rint(wanted * request.fraction).clip(self.min_shots, self.max_shots or 2.0**60)
-        return [Allocation((shots * (wanted > 0)).astype(np.int64)[None])]
+        rounded = np.rint(wanted * request.fraction)
+        allowed = rounded.clip(self.min_shots, self.max_shots or _UNLIMITED_SHOTS)
+        shots = (allowed * (wanted > 0)).astype(np.int64)
+        return [Allocation(shots[None])]  # There is one block, with one copy.
 
     def shots_as_run(
         self,
@@ -205,95 +189,60 @@ class FocusedPlan(LeanPlan):
         planned: Sequence[np.ndarray],
         ran: Sequence[np.ndarray],
     ) -> np.ndarray:
+        """Return the mean shots that the circuits of each parameter really had."""
         if not isinstance(request.selection, TermChoice):
             return super().shots_as_run(layout, request, planned, ran)
         return _mean_shots(layout.blocks[0], ran[0], layout.size)
 
     def after(self, measured: Sequence[Measured]) -> Plan:
-        """Compare the prediction with all that the step measured of the small derivatives."""
-        choice = measured[0].request.selection
+        """Return the plan with an audit that includes what a focused step has measured."""
+        samples = measured[0]
+        choice = samples.request.selection
         if not isinstance(choice, TermChoice):
             return super().after(measured)
-        point, layout = choice.point, measured[0].layout
-        predictor, found = point.analysis.predictor, point.prediction
-        (block,), (tally,) = layout.blocks, measured[0].tallies
-        slope, variance, noise = audit.measured_slopes(block, tally, layout.size)
-        is_allowed = found.is_allowed[:, predictor.family]
-        is_open = is_allowed | (not point.analysis.is_exact)
-        # The large slopes that a parameter always reads say nothing of the small ones.
-        is_large = predictor.is_direct[:, predictor.family] | (predictor.family == 0)
-        pairs = parameter, term = np.nonzero((noise > 0) & is_open & ~(is_large & choice.is_read))
-        squared = predictor.frequency[parameter] ** 2
-        largest = squared * predictor.size_squared[term]
-        largest = np.where(term == 0, found.deviation[pairs] ** 2, largest)
-        error = point.weight * slope[pairs] - found.slope[pairs]
-        miss = (error**2 - point.weight**2 * variance[pairs]) / largest
-        expected = noise[pairs] / squared * np.maximum(found.deviation[pairs] ** 2 / largest, 1.0)
-        earlier = audit.Audit.stored_in(self.memory.audit, layout.size)
-        later = earlier.after((is_allowed[pairs] * 1, parameter), miss, expected)
-        return replace(self, memory=self.memory._replace(audit=later.as_memory()))
+        (block,) = samples.layout.blocks
+        (tally,) = samples.tallies
+        errors = prediction_errors(choice.point, choice.is_read, block, tally)
+        audit = Audit.stored_in(self.memory.audit, samples.layout.size).after(errors)
+        return replace(self, memory=self.memory._replace(audit=audit.as_memory()))
+
+
+def _block_that_reads(point: FocusPoint, chosen: Selection) -> Block:
+    """Return the circuit with the chosen readings.
+
+    Every parameter that is shifted also reads the diagonal words for its curvature, even if its
+    derivative leaves them out.
+    """
+    in_gradient = chosen.is_read
+    is_read = in_gradient.copy()
+    is_read[:, 0] = chosen.share[:, 0] > 0
+    parameter_of_gate = point.block.parameter
+    analysis = point.analysis
+    packing = analysis.packing.only(is_read[parameter_of_gate], in_gradient[parameter_of_gate])
+    return replace(point.block, structure=analysis.structure, packing=packing)
+
+
+def _shares_of_circuits(point: FocusPoint, of_parameters: np.ndarray) -> np.ndarray:
+    """Turn shares of the shots by (parameters, groups) into shares by (rows, groups).
+
+    A parameter's share goes to its shifts by the size of their coefficients. That of the value goes
+    to the groups of the unshifted row by their standard deviations.
+    """
+    stencil = point.analysis.packing.stencil
+    parameter = point.block.parameter[stencil.gate]  # of each shift
+    weight = np.abs(stencil.coefficient * point.block.slope[stencil.gate]) + _TINY
+    part_of_parameter = weight / np.bincount(parameter, weight)[parameter]
+    shifted = of_parameters[parameter] * part_of_parameter[:, None]
+
+    variance_of_bundles = point.prediction.unshifted_deviation**2
+    deviation = np.sqrt(np.bincount(point.analysis.bundles.group, variance_of_bundles))
+    unshifted = VALUE_SHARE * deviation / deviation.sum()
+    return np.vstack([shifted, unshifted])
 
 
 def _mean_shots(block: Block, shots: np.ndarray, size: int) -> np.ndarray:
     """Return the mean shots of each parameter's circuits, and zero if it is not shifted."""
-    parameter = block.parameter[block.packing.gate]
+    parameter = block.parameter[block.packing.gate]  # of each circuit that is read
     total = np.bincount(parameter, shots.ravel()[block.packing.cell], size)
-    return np.rint(total / np.maximum(np.bincount(parameter, minlength=size), 1)).astype(np.int64)
-
-
-def _point_of(traced: Trace) -> _Point | None:
-    """A step focuses several times on one trace, and the prediction there is made once."""
-    return _points.get(id(traced), lambda: (traced, _new_point(traced)))[1]
-
-
-#: The trace is kept beside its point, so that no other can take its id.
-_points: Memo[tuple[Trace, _Point | None]] = Memo(1)
-
-
-def _new_point(traced: Trace) -> _Point | None:
-    """Return None unless the cost is the energy of one circuit with one parameter a gate."""
-    layout = traced.layout
-    if layout.linear is None or layout.outer.has_terms or layout.outer.has_branched:
-        return None
-    if len(layout.blocks) != 1 or not layout.measuring or not layout.angles_are_affine:
-        return None
-    (block,), ((angles, *other_copies),) = layout.blocks, traced.angles
-    weights, slots = block.weights(layout.linear[0])[0], block.stencil.slots
-    if other_copies or not weights.any() or not 0 < len(slots) == len(block.gate):
-        return None
-    if len(weights) > 1:
-        folded = block.structure.folded(weights)
-        block, weights = replace(block, structure=folded, unfold=weights / (weights @ weights)), [1]
-    arrays = slots, np.delete(angles, slots), block.parameter, block.slope
-    weight, assumed = float(weights[0]), assumptions(block.device)
-    key = "focused", assumed, weight, layout.size, *(array.tobytes() for array in arrays)
-    with patches.private_queue(), qml.QueuingManager.stop_recording():
-        found = block.structure.derived.get(
-            key, lambda: _analyse(block, angles, weight, layout.size)
-        )
-    return found and _Point(traced, block, weight, found)
-
-
-def _analyse(block: Block, angles: np.ndarray, weight: float, size: int) -> _Analysis | None:
-    readout, slots = block.circuit.readout, block.stencil.slots.tolist()
-    words = pauli_words(readout) or {}
-    flipped = {sum(letter != "Z" for letter in word.values()) for word in words}
-    if 0 not in flipped or max(flipped) < 2 or has_entangling_groups(readout):
-        return None
-    try:
-        circuit = rotations_of(block.circuit, angles, slots)
-        bundles = bundle(words, readout.offsets)
-        predictor = Predictor(block, circuit, bundles, weight, size)
-    except NotRotations:
-        return None
-    if not predictor.is_excitation.any():
-        return None
-    assumed, supports = assumptions(block.device), [dict(word) for word in words]
-    structure = block.structure
-    structure = Structure(
-        replace(structure.circuit, readout=bundles.readout.whole), structure.rules
-    )
-    structure, stencil = with_fewest_shifts(structure, slots, supports, assumed)
-    by_bundle = replace(structure.circuit, readout=bundles.readout)
-    is_exact = assumed.is_ideal and not circuit.has_channels
-    return _Analysis(bundles, predictor, structure, Packing.by_term(by_bundle, stencil), is_exact)
+    circuits = np.bincount(parameter, minlength=size)
+    return np.rint(total / np.maximum(circuits, 1)).astype(np.int64)

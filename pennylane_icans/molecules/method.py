@@ -10,7 +10,8 @@ import numpy as np
 
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.molecules import newton
-from pennylane_icans.molecules.focused import Aim, FocusedPlan, TermChoice, can_focus
+from pennylane_icans.molecules.analysis import can_focus
+from pennylane_icans.molecules.focused import FocusedPlan, GradientSize, TermChoice
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace, unhurried_size
@@ -105,16 +106,18 @@ class NewtonMethod(Method[State]):
             growth=1 + GROWTH,
         )
 
-    def _aim(self, state: State, view: View, shots: float, most_circuits: float = math.inf) -> Aim:
+    def _aim(
+        self, state: State, view: View, shots: float, most_circuits: float = math.inf
+    ) -> GradientSize:
         funds = view.funds
         if funds.may_plan:
             shots = max(1.0, min(shots, funds.shots_left()))
         horizon = HORIZON * (state.total_shots + shots)
         if funds.planned_fraction_used is not None:
             horizon = min(horizon, state.total_shots + max(shots, funds.shots_left()))
-        return Aim(shots, horizon, most_circuits)
+        return GradientSize(shots, horizon, most_circuits)
 
-    def _request(self, view: View, aim: Aim) -> GradientRequest:
+    def _request(self, view: View, aim: GradientSize) -> GradientRequest:
         """Ask for a gradient of some size: a focused one, or else one with even shots."""
         x = view.given
         traced = view.structure.trace

@@ -54,7 +54,7 @@ def test_the_audit_mends_a_prediction_that_is_wrong(monkeypatch):
     monkeypatch.setattr(Predictor, "predict", blind_to_couplings)
     errors = [mean_error("h4-stretched", shots, 1) for shots in (10**6, 10**8)]
     assert errors[1] < min(errors[0] / 5, 2e-4)
-    monkeypatch.setattr(audit.Audit, "miss", lambda self: np.zeros_like(self.total))
+    monkeypatch.setattr(audit.Audit, "assumed_errors", lambda self: np.zeros_like(self.weights))
     assert mean_error("h4-stretched", 10**8, 1) > 20 * errors[1]
 
 

@@ -8,7 +8,7 @@ import pennylane_icans as icans
 from pennylane_icans.benchmarks.suites.molecules import molecule
 from pennylane_icans.driver.requests import measure
 from pennylane_icans.driver.step import Step
-from pennylane_icans.molecules.focused import Aim, FocusedPlan
+from pennylane_icans.molecules.focused import FocusedPlan, GradientSize
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 
@@ -71,7 +71,7 @@ def focused(cost, x, aim, sampling="auto"):
 def test_the_prediction_and_the_shots_agree_with_exact_differences(name):
     ansatz, size = ANSATZE[name]
     cost, x = qnode(ansatz, COMPLEX), np.random.default_rng(1).normal(0, 0.02, size)
-    step, request = focused(cost, x, Aim(1e8, 1e18))
+    step, request = focused(cost, x, GradientSize(1e8, 1e18))
     exact = exact_gradient(cost, x)
     assert step.plan.name_for(request) == "focused"
     assert request.selection.point.prediction.slope.sum(axis=1) == pytest.approx(exact, abs=1e-3)
@@ -84,7 +84,7 @@ def test_what_symmetry_drops_is_zero():
     h4 = molecule("h4")
     x = np.zeros(len(h4.excitations))
     x[[0, 5]] = 1.1, -0.8
-    point = focused(qnode(h4.ansatz, h4.hamiltonian), x, Aim(1e4, 1e4))[1].selection.point
+    point = focused(qnode(h4.ansatz, h4.hamiltonian), x, GradientSize(1e4, 1e4))[1].selection.point
     is_allowed = point.prediction.is_allowed[:, point.analysis.predictor.family]
 
     @qml.qnode(qml.device("lightning.qubit", wires=8))

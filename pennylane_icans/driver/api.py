@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,17 @@ from pennylane_icans.spending.account import Account
 from pennylane_icans.spending.budget import Budget, Conditions
 from pennylane_icans.tracing.arguments import Arguments
 
+#: The shots of a value for which neither shots nor a precision are given.
 _DEFAULT_VALUE_SHOTS = 10_000
 
 
 def estimate_gradient(
     cost: Callable[..., Any],
     *args: Any,
-    shots: Any = 100,
+    shots: int | Sequence[int] | np.ndarray = 100,
     term_sampling: str | None = None,
     sampling: str = "auto",
-    seed: Any = None,
+    seed: int | np.random.Generator | None = None,
     kwargs: dict[str, Any] | None = None,
     plan: str = "paper",
     readout_mitigation: bool = False,
@@ -73,10 +74,10 @@ def estimate_gradient(
     arguments = Arguments(args)
     sampler = make_sampler(sampling, seed, readout_mitigation)
     account = Account(Conditions(is_exact=True))
-    step = Step(cost, arguments, kwargs or {}, sampler, plan_class(plan, term_sampling)(), account)
-    return measure_gradient(
-        step, GradientRequest(arguments.x, _allocation(shots, arguments.x.size))
-    )
+    measurement_plan = plan_class(plan, term_sampling)()
+    step = Step(cost, arguments, kwargs or {}, sampler, measurement_plan, account)
+    request = GradientRequest(arguments.x, _shots_of_parameters(shots, arguments.x.size))
+    return measure_gradient(step, request)
 
 
 def estimate_value(
@@ -85,7 +86,7 @@ def estimate_value(
     shots: int | None = None,
     precision: float | None = None,
     sampling: str = "auto",
-    seed: Any = None,
+    seed: int | np.random.Generator | None = None,
     kwargs: dict[str, Any] | None = None,
     plan: str = "lean",
     readout_mitigation: bool = False,
@@ -120,37 +121,60 @@ def estimate_value(
         >>> round(estimate.value, 1), estimate.standard_error <= 0.01
         (0.5, True)
     """
-    chosen = plan_class(plan)()
+    measurement_plan = plan_class(plan)()
     if precision is not None:
         precision = number_between("precision", precision, 0)
-    if shots is not None or precision is None:
-        shots = shot_count("shots", _DEFAULT_VALUE_SHOTS if shots is None else shots)
-        check_step_shots(shots)
+    shot_limit = _shot_limit(shots, precision)
     arguments = Arguments(args, trains=False)
     sampler = make_sampler(sampling, seed, readout_mitigation)
-    account = Account(Conditions((Budget(shots),)))
-    step = Step(cost, arguments, kwargs or {}, sampler, chosen, account)
+    account = Account(Conditions(budgets=(Budget(shot_limit),)))
+    step = Step(cost, arguments, kwargs or {}, sampler, measurement_plan, account)
     measurement = ValueMeasurement(step, [arguments.x])
     try:
-        measurement.refine(precision or 0.0)
+        measurement.refine(precision or 0.0)  # A precision of zero spends all the shots.
     except ShotBudgetExhausted as error:
-        raise ShotBudgetExhausted(
-            f"shots={shots} is too few: it is the total over all circuits, and each needs two, or "
-            "the least that its device takes"
-            + " (and a calibration needs 100)" * readout_mitigation
-            + ". Raise shots."
-        ) from error
-    value = measurement.value()
-    return ValueEstimate(value.value, value.standard_error, *account.ledger.spent)
+        raise _too_few_shots(shot_limit, readout_mitigation) from error
+    estimate = measurement.value()
+    spent = account.ledger.spent
+    return ValueEstimate(
+        value=estimate.value,
+        standard_error=estimate.standard_error,
+        shots_used=spent.shots,
+        circuits=spent.circuits,
+        device_calls=spent.calls,
+    )
 
 
-def _allocation(shots: Any, size: int) -> np.ndarray:
-    given = np.ravel(np.array(shots, dtype=object)).tolist()
-    if np.ndim(shots) and len(given) != size:
+def _shots_of_parameters(shots: int | Sequence[int] | np.ndarray, size: int) -> np.ndarray:
+    """Check the ``shots`` of a gradient, and return one number for each of ``size`` parameters."""
+    # As objects, the entries reach the checks just as they were given.
+    entries = np.ravel(np.array(shots, dtype=object)).tolist()
+    is_one_number = np.ndim(shots) == 0
+    if not is_one_number and len(entries) != size:
         raise ValueError(
-            f"shots has {len(given)} entries, and there are {size} trainable parameters. "
+            f"shots has {len(entries)} entries, and there are {size} trainable parameters. "
             "Pass one number, or one for each parameter."
         )
-    numbers = [shot_count("shots", value) for value in given]
+    numbers = [shot_count("shots", entry) for entry in entries]
     check_step_shots(max(numbers))
     return np.array(np.broadcast_to(numbers, size), dtype=np.int64)
+
+
+def _shot_limit(shots: int | None, precision: float | None) -> int | None:
+    """Check the ``shots`` of a value, and return the most to spend, or None for no limit."""
+    if shots is None and precision is not None:
+        return None
+    if shots is None:
+        shots = _DEFAULT_VALUE_SHOTS
+    limit = shot_count("shots", shots)
+    check_step_shots(limit)
+    return limit
+
+
+def _too_few_shots(shots: int | None, readout_mitigation: bool) -> ShotBudgetExhausted:
+    """Return the error for a value whose ``shots`` cannot pay for every circuit."""
+    calibration = " (and a calibration needs 100)" if readout_mitigation else ""
+    return ShotBudgetExhausted(
+        f"shots={shots} is too few: it is the total over all circuits, and each needs two, or "
+        f"the least that its device takes{calibration}. Raise shots."
+    )

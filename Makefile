@@ -9,20 +9,24 @@ PENNYLANE ?= git+https://github.com/PennyLaneAI/pennylane
 # Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
 unexport PYTHONDONTWRITEBYTECODE
 # The tests run one process a core.
-quick test test-next: export OMP_NUM_THREADS = 1
+quick test test-slow test-next: export OMP_NUM_THREADS = 1
 
-.PHONY: demo quick test test-next lint docs dist device-test notebooks
+.PHONY: demo quick test test-slow test-next lint docs dist device-test notebooks
 
 demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/icans demo
 
 quick: $(DEV_ENV)/installed
-	$(BIN)/pytest -q -n auto --dist worksteal tests/methods tests/planning tests/test_architecture.py \
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow" \
+		tests/methods tests/planning tests/test_architecture.py \
 		tests/tracing/test_ordinary.py tests/tracing/test_tracing.py tests/gradients/test_bounds.py \
 		tests/optimizers/test_contract.py tests/optimizers/test_answer.py tests/sampling/test_faults.py
 
 test: $(DEV_ENV)/installed
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+test-slow: $(DEV_ENV)/installed
+	$(BIN)/pytest -n auto --dist worksteal -m slow
 
 # These tests need no plugin and no other framework. PYTHON must be 3.12 or later.
 test-next: $(NEXT_ENV)/installed

@@ -58,8 +58,8 @@ class RowsMethod(Method[State]):
             descent=descent, are_rows_coupled=0 if is_lasting else state.are_rows_coupled
         )
 
-    def taking_over(self, point: np.ndarray, shots: float) -> State:
-        return State(self.descent.taking_over(point, shots))
+    def taking_over(self, origin: np.ndarray, point: np.ndarray, shots: float) -> State:
+        return State(self.descent.taking_over(origin, point, shots))
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         descent, trace_point = self.descent.prepare(state.descent, given)

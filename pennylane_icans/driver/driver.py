@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pennylane_icans.driver.step import DryStep, Step
-from pennylane_icans.driver.turns import Extras, TakenStep, Turn, quote_step, take_step
+from pennylane_icans.driver.turns import Extras, TakenStep, Turn, take_step
 from pennylane_icans.gradients.estimate import StepEstimate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.planning.plan import Plan, PlanMemory
@@ -18,6 +18,8 @@ from pennylane_icans.spending.account import Account
 from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.tracing.arguments import Arguments, is_finite
+
+Found = TypeVar("Found")
 
 
 class Call(NamedTuple):
@@ -107,13 +109,20 @@ class Driver:
             self.take_job_ids()
         return taken
 
-    def quote(self, call: Call, method: Method, plan: Plan, conditions: Conditions) -> Bill:
-        """Return what the next step would spend. Nothing is sent, and nothing changes."""
+    def rehearse(
+        self,
+        call: Call,
+        method: Method,
+        plan: Plan,
+        conditions: Conditions,
+        find: Callable[[DryStep, Turn], Found],
+    ) -> Found:
+        """Find out something about the next step. Nothing is sent, and nothing changes."""
         turn = self._turn(call.arguments, method, Extras())
         step = DryStep(*call, self.sampler, plan, self._new_account(conditions))
         self.sampler.begin()
         try:
-            return quote_step(step, turn)
+            return find(step, turn)
         finally:
             self.sampler.suspend(Bill())
 

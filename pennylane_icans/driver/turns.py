@@ -35,20 +35,27 @@ from pennylane_icans.tracing.classical import ClassicalPart
 from pennylane_icans.tracing.undifferentiated import Kind
 
 #: A check needs so many shots a circuit for an error bar that means something.
-_FEWEST_CHECK_SHOTS = 8
+_FEWEST_CHECK_SHOTS = 16
 _CHECK_RESAMPLES = 40
 
 
+class CheckOrder(NamedTuple):
+    """A point at which the referee wants the cost, and what may be spent on that."""
+
+    point: np.ndarray
+    allowance: Budget
+
+
 class Extras(NamedTuple):
-    """What a step measures at the given parameters for others, in the job of the method.
+    """What a step measures for others, in the job of the method.
 
     Attributes:
-        value: whether to measure the cost there for the user
-        check_allowance: what may be spent to measure it for the referee, if that is enough
+        value: whether to measure the cost at the given parameters for the user
+        check: it is left out if its allowance is too small for an error bar
     """
 
     value: bool = False
-    check_allowance: Budget | None = None
+    check: CheckOrder | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class TakenStep(Generic[State]):
         points: what came back for each point of that
         trace: the whole cost at the point of a gradient
         value_circuits: those that a value of the cost needs, as far as the step has seen
-        check: the cost at the given parameters, if the step measured it for the referee
+        check: the cost that the step measured for the referee, if it did
     """
 
     params: np.ndarray
@@ -104,7 +111,7 @@ def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
     """Measure what a method asks for in one job, and return where it moves."""
     asked = _ask(step, turn)
     request = asked.request
-    points, *at_given = measure(step, asked.requests)
+    points, *extras = measure(step, asked.requests)
     outcome: Outcome[State]
     if isinstance(request, GradientRequest):
         gradient = _gradient(step, cast(Samples, points[0]))
@@ -116,7 +123,7 @@ def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
         step.learn(samples)
     report = outcome.report
     if asked.for_user:
-        report = report._replace(value=value_of(at_given[0][0], with_errors=False))
+        report = report._replace(value=value_of(extras[0][0], with_errors=False))
     return TakenStep(
         params=outcome.params,
         state=outcome.state,
@@ -125,7 +132,7 @@ def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
         points=points,
         trace=step.trace(request.point, 0) if isinstance(request, GradientRequest) else None,
         value_circuits=samples[0].unshifted_circuits if samples else 1,
-        check=at_given[-1][0].value_with_error(_CHECK_RESAMPLES) if asked.for_referee else None,
+        check=extras[-1][0].value_with_error(_CHECK_RESAMPLES) if asked.for_referee else None,
     )
 
 
@@ -133,6 +140,11 @@ def quote_step(step: DryStep, turn: Turn[State]) -> Bill:
     """Return what ``take_step`` would spend up to its first job, and spend nothing."""
     rehearse(step, _ask(step, turn).requests)
     return step.account.ledger.spent
+
+
+def next_request(step: DryStep, turn: Turn[State]) -> Request:
+    """Return what the method would ask for."""
+    return _ask(step, turn).request
 
 
 def measure_gradient(step: Step, request: GradientRequest) -> StepEstimate:
@@ -173,8 +185,8 @@ def _ask(step: Step, turn: Turn[State]) -> _Asked[State]:
     for_user = None
     if turn.extras.value:
         request, for_user = _with_value(request, given)
-    allowance = turn.extras.check_allowance
-    return _Asked(state, request, for_user, _check(view, request, allowance) if allowance else None)
+    order = turn.extras.check
+    return _Asked(state, request, for_user, _check(view, request, order) if order else None)
 
 
 def _with_value(request: Request, given: np.ndarray) -> tuple[Request, ValuesRequest | None]:
@@ -188,15 +200,16 @@ def _with_value(request: Request, given: np.ndarray) -> tuple[Request, ValuesReq
     return request, ValuesRequest([given], shots, request.selection)
 
 
-def _check(view: View, request: Request, allowance: Budget) -> ValuesRequest | None:
-    """Return the largest request for the given parameters that an allowance pays for."""
+def _check(view: View, request: Request, order: CheckOrder) -> ValuesRequest | None:
+    """Return the largest request for a check that its allowance pays for."""
+    allowance = order.allowance
     funds = Funds((allowance,))
     selection = request.selection and request.selection.for_values(funds, 1)
     fewest = max(view.plan.min_shots, _FEWEST_CHECK_SHOTS)
     circuits = _FEWEST_CHECK_SHOTS if selection else view.structure.value_circuits
     if funds.shots_left() < fewest * circuits:  # This spares most steps the quote.
         return None
-    check = ValuesRequest([view.given], fewest, selection)
+    check = ValuesRequest([order.point], fewest, selection)
     bill = view.quote(check)
     overhead = Bill(0, bill.circuits, max(0, bill.calls - 1))
     multiple = funds.shots_left(overhead) / max(bill.shots, 1)

@@ -96,12 +96,19 @@ class ValueMeasurement:
                 break
         return all(site.value and site.value.standard_error <= precision for site in sites)
 
-    def spend_all(self) -> None:
-        """Spend the budget on all the points, and in one job unless the cost is on samples."""
-        if self._step.kind is Kind.SAMPLED:
-            self.refine(0.0)
-        else:
+    def spend_all(self, calls_one_qnode: bool) -> None:
+        """Spend the budget on all the points, in one job if that can be planned.
+
+        A cost on samples shows its later QNodes only once the first has run. Unless it is known
+        that it ``calls_one_qnode``, a first round finds out what it takes.
+        """
+        if self._step.kind is not Kind.SAMPLED:
             self._measure(dict.fromkeys(self._sites, math.inf), 0.0)
+        elif calls_one_qnode:
+            shots = self._shots_left / len(self._sites)
+            self._add_repeats(dict.fromkeys(self._sites, shots))
+        else:
+            self.refine(0.0)
 
     @property
     def _shots_left(self) -> float:
@@ -131,21 +138,28 @@ class ValueMeasurement:
 
     def _repeat(self, wanted: dict[_Site, float], precision: float) -> bool:
         """Run one more round of a cost on samples, and say whether another could follow."""
-        repeats = [site.repeats or Repeats(self._step, site.x) for site in wanted]
-        of_a_repeat = repeats[0].first.shots
+        of_a_repeat = self._repeats_at(next(iter(wanted))).first.shots
         spent = self._shots_spent
         if spent:  # The first round has shown how many QNode calls a repeat makes.
             done = sum(site.shots for site in self._sites)
             affordable = self._shots_left * done / spent - of_a_repeat
         else:
             affordable = min(self._shots_left / 2, _PILOT_REPEATS * of_a_repeat)
-        shots = [min(n, affordable) if site.shots else affordable for site, n in wanted.items()]
-        add_repeats(self._step, list(zip(repeats, shots)))
-        for site, point in zip(wanted, repeats):
-            site.repeats = point
-            site.shots = point.shots
-            site.value = point.value_with_error()
+        shots = {
+            site: min(n, affordable) if site.shots else affordable for site, n in wanted.items()
+        }
+        self._add_repeats(shots)
         return self._shots_left >= max(of_a_repeat, spent / PILOT_SHOTS)
+
+    def _repeats_at(self, site: _Site) -> Repeats:
+        site.repeats = site.repeats or Repeats(self._step, site.x)
+        return site.repeats
+
+    def _add_repeats(self, shots: dict[_Site, float]) -> None:
+        add_repeats(self._step, [(self._repeats_at(site), n) for site, n in shots.items()])
+        for site in shots:
+            site.shots = self._repeats_at(site).shots
+            site.value = self._repeats_at(site).value_with_error()
 
     def _measure(self, wanted: dict[_Site, float], precision: float) -> bool:
         """Run one job, and say whether another could follow."""

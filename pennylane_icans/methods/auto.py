@@ -41,12 +41,12 @@ class Candidate(NamedTuple):
     Attributes:
         make: makes it from ``min_shots`` and ``max_shots``
         reason: says why it should open a run on the cost in view, or returns "" if it should not
-        yields_to_budget: whether descent is the better method once the budget affords that
+        yields_to_budget: tells whether descent is better there, once the budget affords that
     """
 
     make: Callable[[int, int | None], Method]
     reason: Callable[[View], str] = lambda view: ""
-    yields_to_budget: bool = False
+    yields_to_budget: Callable[[View], bool] = lambda view: True
 
 
 class State(NamedTuple):
@@ -59,6 +59,7 @@ class State(NamedTuple):
         opens_until: the part of the budget at which a shortcut ends; zero until that is settled
         signature: that of the cost in the latest step
         steady_steps: for how many steps that has been the same
+        origin: the parameters at which a shortcut opened the run
     """
 
     method: str
@@ -68,6 +69,7 @@ class State(NamedTuple):
     opens_until: float = 0.0
     signature: np.ndarray = np.zeros(0)
     steady_steps: int = 0
+    origin: np.ndarray = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ class AutoMethod(Method[State]):
         method = self._method(name)
         # Every method begins at the given parameters, so the view serves it as it is.
         of_method, _ = method.prepare(method.initial_state(view.given.size), view.given)
-        return State(name, of_method, why)
+        return State(name, of_method, why, origin=view.given if name != DESCENT else np.zeros(0))
 
     def _with_signature(self, state: State, view: View) -> State:
         """Tell the method if the cost is no longer the one that it has measured."""
@@ -154,7 +156,7 @@ class AutoMethod(Method[State]):
     def _handed_over_if_due(self, state: State, view: View) -> State:
         """Plan how far the shortcut runs, and let descent take over once it has."""
         funds = view.funds
-        yields = self.candidates[state.method].yields_to_budget
+        yields = self.candidates[state.method].yields_to_budget(view)
         has_failed = self._method(state.method).failures(state.of_method) >= MOST_FAILURES
         if not (yields or has_failed):
             return state
@@ -179,5 +181,6 @@ class AutoMethod(Method[State]):
             why = "the predictions of the method before it failed"
         else:
             return state
-        of_method = self._method(DESCENT).taking_over(view.given, shots_a_circuit)
+        origin = state.origin if state.origin.size else view.given
+        of_method = self._method(DESCENT).taking_over(origin, view.given, shots_a_circuit)
         return state._replace(method=DESCENT, of_method=of_method, why=why)

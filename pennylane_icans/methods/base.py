@@ -185,8 +185,8 @@ class Method(Generic[State]):
         """Return how many of its predictions have proved wrong, if it is a shortcut."""
         return 0
 
-    def taking_over(self, point: np.ndarray, shots: float) -> State:
-        """Return the state in which it goes on from where so many shots a circuit have led."""
+    def taking_over(self, origin: np.ndarray, point: np.ndarray, shots: float) -> State:
+        """Return its state at ``point``, to which so many shots a circuit led from ``origin``."""
         return self.initial_state(point.size)
 
     def template(self, size: int, stored: Any) -> State:

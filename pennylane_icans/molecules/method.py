@@ -10,7 +10,7 @@ import numpy as np
 
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.molecules import newton
-from pennylane_icans.molecules.analysis import can_focus
+from pennylane_icans.molecules.analysis import can_focus, focus_point
 from pennylane_icans.molecules.focused import FocusedPlan, GradientSize, TermChoice
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.spending.ledger import Bill
@@ -159,3 +159,14 @@ def why_newton(view: View) -> str:
     if isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced):
         return "excitations act on a basis state that lies near a minimum"
     return ""
+
+
+def may_have_valleys(view: View) -> bool:
+    """Tell whether several parameters excite the same qubits, as in repeated layers.
+
+    They can then undo each other, so some directions are all but flat. The Newton rule leaves
+    those alone, and only descent with its planned noise moves along them.
+    """
+    traced = view.structure.trace
+    point = focus_point(traced) if traced else None
+    return point is None or bool((point.analysis.predictor.alike > 1).any())

@@ -10,7 +10,7 @@ from pennylane_icans.methods.base import Method
 from pennylane_icans.methods.descent.method import GradientMethod
 from pennylane_icans.methods.surrogate.method import ModelMethod, why_model
 from pennylane_icans.molecules.focused import FocusedPlan
-from pennylane_icans.molecules.method import NewtonMethod, why_newton
+from pennylane_icans.molecules.method import NewtonMethod, may_have_valleys, why_newton
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.registry import PLANS
 from pennylane_icans.planning.weighted import WeightedPlan
@@ -25,8 +25,8 @@ def _gradient_method(min_shots: int, max_shots: int | None) -> Method:
 #: ``method="auto"`` takes the first that suits the cost. Users see a name up to its colon, and
 #: can ask for those without one.
 METHODS: dict[str, Candidate] = {
-    "model": Candidate(ModelMethod, why_model, yields_to_budget=True),
-    "gradient:newton": Candidate(NewtonMethod, why_newton),
+    "model": Candidate(ModelMethod, why_model),
+    "gradient:newton": Candidate(NewtonMethod, why_newton, may_have_valleys),
     "gradient": Candidate(_gradient_method),
 }
 

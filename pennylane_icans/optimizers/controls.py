@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from pennylane_icans.driver.driver import Call, Progress
-from pennylane_icans.driver.step import Step
-from pennylane_icans.driver.turns import Extras, TakenStep
+from pennylane_icans.driver.driver import Call, Found, Progress
+from pennylane_icans.driver.step import DryStep, Step
+from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, quote_step
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.plan import PlanMemory
+from pennylane_icans.planning.requests import Selection
 from pennylane_icans.sampling.remote.courier import Watch
 from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
@@ -97,10 +98,21 @@ class Controls:
 
     def quote(self, call: Call, conditions: Conditions) -> Bill:
         """Return what its next step would spend."""
+        return self._rehearse(call, self.optimizer._with_own_terms(conditions), quote_step)
+
+    def next_selection(self, call: Call) -> Selection | None:
+        """Return the part of the cost that its next step would measure, if that is not all."""
+        try:
+            return self._rehearse(call, Conditions(), next_request).selection
+        except ValueError:  # The cost needs a measured number, and is then measured whole.
+            return None
+
+    def _rehearse(
+        self, call: Call, conditions: Conditions, find: Callable[[DryStep, Turn], Found]
+    ) -> Found:
         optimizer = self.optimizer
         plan = optimizer._plan(optimizer._driver.plan_memory)
-        conditions = optimizer._with_own_terms(conditions)
-        return optimizer._driver.quote(call, optimizer._method(), plan, conditions)
+        return optimizer._driver.rehearse(call, optimizer._method(), plan, conditions, find)
 
     def measuring(self, call: Call, conditions: Conditions) -> AbstractContextManager[Step]:
         """Measure something on the optimizer's account, without telling its method."""

@@ -111,7 +111,7 @@ def minimize(
         if run.ending is None:
             try:
                 try:
-                    run.finish(_take_steps(run, callback, progress, status))
+                    _run_to_end(run, callback, progress, status)
                 except KeyboardInterrupt:
                     run.save()
                     run.finish("interrupted")
@@ -132,34 +132,46 @@ def _attach(error: Exception, result: MinimizeResult) -> None:
     )
 
 
-def _take_steps(
+def _run_to_end(
     run: Run, callback: Callable[[StepRecord], Any] | None, show: bool | None, status: Status
-) -> str:
-    """Step until something ends the run, and return the reason."""
-    budget = run.budget
+) -> None:
+    """Take the steps and have the referee settle the result, under one progress bar."""
+    is_in_shots = run.budget.shots is not None
+    total = run.budget.shots if is_in_shots else run.budget.price
 
     def used() -> float:
-        return run.spent.shots if budget.shots is not None else run.price or 0.0
+        return run.spent.shots if is_in_shots else run.price or 0.0
 
-    is_in_shots = budget.shots is not None
-    total = budget.shots if is_in_shots else budget.price
-    idle = 0
     with progress_bar(total or 0, "shot" if is_in_shots else "price", show, used()) as bar:
         status.bar = bar
-        while idle < _MOST_IDLE_STEPS:
-            try:
-                record, has_converged = run.step()
-            except ShotBudgetExhausted:
-                if not (run.history or run.spent.shots):
-                    raise
-                return "budget"
-            idle = 0 if record.shots_used else idle + 1
-            bar.set_postfix_str(_describe(record, run.price), refresh=False)
+
+        def show_progress() -> None:
+            if run.history:
+                bar.set_postfix_str(_describe(run.history[-1], run.price), refresh=False)
             bar.update(used() - bar.n)
-            if callback is not None and callback(record):
-                return "callback"
-            if has_converged:
-                return "converged"
+
+        run.finish(_take_steps(run, callback, show_progress))
+        show_progress()
+
+
+def _take_steps(
+    run: Run, callback: Callable[[StepRecord], Any] | None, after_step: Callable[[], None]
+) -> str:
+    """Step until something ends the run, and return the reason."""
+    idle_steps = 0
+    while idle_steps < _MOST_IDLE_STEPS:
+        try:
+            record, has_converged = run.step()
+        except ShotBudgetExhausted:
+            if not (run.history or run.spent.shots):
+                raise
+            return "budget"
+        idle_steps = 0 if record.shots_used else idle_steps + 1
+        after_step()
+        if callback is not None and callback(record):
+            return "callback"
+        if has_converged:
+            return "converged"
     return "no shots"
 
 

@@ -35,6 +35,8 @@ _MOST_SHARE = 0.25
 _SPACING = 1.25
 #: One value counts as above another beyond this many standard errors.
 _SIGMAS = 2.5
+#: The lowest of many checks is often that far down by chance. Without a duel, it takes this many.
+_CONCLUSIVE_SIGMAS = 5.0
 
 
 class Check(NamedTuple):
@@ -64,17 +66,19 @@ class Field(NamedTuple):
         point: returns the parameters after a step
         measuring: opens an attempt that may spend the run's budget up to the given part of it
         selection: the part of the cost that the latest step measured, if it was not all
+        is_one_job: whether one job has proved enough to measure the cost
     """
 
     steps: int
     point: Callable[[int], np.ndarray]
     measuring: Callable[[float], AbstractContextManager[Step]]
     selection: Selection | None
+    is_one_job: bool
 
 
-def is_above(one: Value, other: Value) -> bool:
+def is_above(one: Value, other: Value, sigmas: float = _SIGMAS) -> bool:
     """Tell whether one value is clearly higher than another."""
-    margin = _SIGMAS * math.hypot(one.standard_error, other.standard_error)
+    margin = sigmas * math.hypot(one.standard_error, other.standard_error)
     return one.value > other.value + margin
 
 
@@ -95,8 +99,13 @@ class Referee:
         self.checks = list(checks)
 
     def allowance(self, budget: Budget, steps: int, spent: Bill) -> Budget | None:
-        """Return what a check may spend in the next step, or None if none is due."""
+        """Return what a check may spend in the next step, or None if none is due.
+
+        The first step has none, so that it costs what was quoted. The second checks the start.
+        """
         if not steps:
+            return None
+        if steps == 1:
             return budget.scaled(START_SHARE)._replace(start=Bill())
         before = self.checks[-1].spent if self.checks else Bill()
         if spent.shots < _SPACING * before.shots:
@@ -105,6 +114,13 @@ class Referee:
         prices = budget.prices
         price = CHECK_SHARE * prices.of(*since) if prices != Prices() else None
         return Budget(int(CHECK_SHARE * since.shots), price, prices)
+
+    def add(self, check: Check) -> None:
+        """Keep a check. Of two on the same step, the more precise one counts."""
+        same = [earlier for earlier in self.checks if earlier.step == check.step]
+        if all(check.value.standard_error < earlier.value.standard_error for earlier in same):
+            others = [earlier for earlier in self.checks if earlier.step != check.step]
+            self.checks = sorted([*others, check])
 
     def running_estimate(self, spent: Bill) -> Value | None:
         """Return the cost near the latest parameters, from the checks of the run's second half.
@@ -123,19 +139,22 @@ class Referee:
         error = math.sqrt(estimate.standard_error**2 + squared_fall)
         return estimate._replace(standard_error=error)
 
-    def challenger(self, value: Value | None) -> Check | None:
-        """Return the check that shows most clearly a cost below ``value``, if any does."""
-        lower = [check for check in self.checks if value and is_above(value, check.value)]
+    def conclusively_below(self, value: Value) -> Check | None:
+        """Return a check that is so far below ``value`` that it needs no duel, if there is one."""
+        return self._lowest_below(value, _CONCLUSIVE_SIGMAS)
+
+    def _lowest_below(self, value: Value, sigmas: float) -> Check | None:
+        lower = [check for check in self.checks if is_above(value, check.value, sigmas)]
         return min(lower, key=_upper_bound, default=None)
 
     def measure_end(self, field: Field, used: float) -> Verdict:
         """Spend the budget beyond the part ``used`` on the value, after a duel if one is needed."""
         winner = field.steps
-        rival = self.challenger(self.checks[-1].value if self.checks else None)
+        rival = self._lowest_below(self.checks[-1].value, _SIGMAS) if self.checks else None
         if rival:
             points = [field.point(winner), field.point(rival.step)]
             values = _measure(field, points, (1 + used) / 2)
-            if values and values[1].value < values[0].value:
+            if values and is_above(values[0], values[1]):
                 winner = rival.step
         values = _measure(field, [field.point(winner)], 1.0)
         return Verdict(winner, values[0] if values else None)
@@ -150,8 +169,7 @@ class Referee:
             for multiple in (4, 2, 1):
                 if not is_above(measurement.value(1), measurement.value(0)):
                     measurement.refine(multiple * precision, [1])
-            later = [check for check in self.checks if check.step]
-            self.checks = [Check(0, Bill(), measurement.value(1)), *later]
+            self.add(Check(0, Bill(), measurement.value(1)))
             return Verdict(last, measurement.value(0))
         return Verdict(last, None)
 
@@ -165,6 +183,6 @@ def _measure(field: Field, points: list[np.ndarray], up_to: float) -> list[Value
     with field.measuring(up_to) as step, suppress(ShotBudgetExhausted):
         selection = field.selection and field.selection.for_values(step.account.funds, len(points))
         measurement = ValueMeasurement(step, points, selection)
-        measurement.spend_all()
+        measurement.spend_all(field.is_one_job)
         return [measurement.value(index) for index in range(len(points))]
     return []

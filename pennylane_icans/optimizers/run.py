@@ -10,8 +10,8 @@ import numpy as np
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.driver.driver import Call
 from pennylane_icans.driver.step import Step
-from pennylane_icans.driver.turns import Extras, TakenStep
-from pennylane_icans.errors import warn
+from pennylane_icans.driver.turns import CheckOrder, Extras, TakenStep
+from pennylane_icans.errors import ShotBudgetExhausted, warn
 from pennylane_icans.gradients.estimate import Samples, StepEstimate
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.checkpoint import Checkpoint
@@ -112,13 +112,17 @@ class Run:
         steps = len(self.history)
         reserve = PRECISION_SHARE if self._test else self._reserve
         conditions = self._conditions(1 - reserve)._replace(spends_all=not self._test)
-        allowance = None
-        if self._controls.is_refereed:
-            allowance = self._referee.allowance(self.budget, steps, self._recorded)
         call = self._call_at(self._x)
-        taken = self._controls.take_step(call, conditions, Extras(check_allowance=allowance))
+        checked_step = 0 if steps == 1 else steps
+        try:
+            taken = self._controls.take_step(call, conditions, self._extras(checked_step))
+        except ShotBudgetExhausted:
+            if steps or not reserve:
+                raise
+            # A budget that holds a single step is better spent on that than on the referee.
+            taken = self._controls.take_step(call, self._conditions(1.0), Extras())
         with uninterrupted():
-            self._observe(taken, steps)
+            self._observe(taken, checked_step)
         has_converged = False
         spent = self.spent
         if self._test and self._test.is_due(spent):
@@ -128,17 +132,24 @@ class Run:
         self.save()
         return self.history[-1], has_converged
 
-    def _observe(self, taken: TakenStep, steps_before: int) -> None:
+    def _extras(self, checked_step: int) -> Extras:
+        """Order a check of the parameters after a step, if one is due."""
+        if not self._controls.is_refereed:
+            return Extras()
+        allowance = self._referee.allowance(self.budget, len(self.history), self._recorded)
+        return Extras(check=CheckOrder(self.point(checked_step), allowance) if allowance else None)
+
+    def _observe(self, taken: TakenStep, checked_step: int) -> None:
         """Hand the referee what a step has measured for it."""
         self._latest = taken
-        check = taken.check
-        if not steps_before:
+        value = taken.check
+        if not self.history:
             self._first_trace = taken.trace
-            check = check or self._measured_anyway(taken, self._start)
+            value = self._measured_anyway(taken, self._start)
             if self._controls.is_refereed:
                 self._reserve = end_share(self.budget, Bill(0, taken.value_circuits, 1))
-        if check:
-            self._referee.checks.append(Check(steps_before, self.spent, check))
+        if value:
+            self._referee.add(Check(checked_step, self.spent, value))
 
     @staticmethod
     def _measured_anyway(taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
@@ -155,8 +166,7 @@ class Run:
         precision = self._limits.precision
         verdict = Verdict(last, None)
         if reason in ("budget", "converged"):
-            selection = self._latest.request.selection if self._latest else None
-            field = Field(last, self.point, self._measuring, selection)
+            field = self._field()
             if precision:
                 verdict = self._referee.measure_to_precision(field, precision)
             elif self._reserve:
@@ -168,7 +178,7 @@ class Run:
         end = verdict.value
         if end is None and self._latest:
             end = self._measured_anyway(self._latest)
-        rival = self._referee.challenger(end)
+        rival = self._referee.conclusively_below(end) if end else None
         if rival and rival.step != verdict.step and self._is_unchanged():
             verdict = Verdict(rival.step, rival.value)
         value = verdict.value
@@ -176,6 +186,14 @@ class Run:
         if reason == "converged" and not (is_precise and verdict.step == last):
             reason = "budget"
         self.ending = self._ending(reason, verdict)
+
+    def _field(self) -> Field:
+        if self._latest:
+            selection = self._latest.request.selection
+        else:  # The run was resumed after its last step.
+            selection = self._controls.next_selection(self._call_at(self._x))
+        is_one_job = any(record.device_calls == 1 for record in self.history)
+        return Field(len(self.history), self.point, self._measuring, selection, is_one_job)
 
     def _ending(self, reason: str, verdict: Verdict) -> Ending:
         value = verdict.value

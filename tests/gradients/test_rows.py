@@ -74,12 +74,13 @@ def test_the_papers_plan_and_a_kept_value_have_every_row_measured():
 
 def test_a_run_reports_the_loss_over_all_rows_and_counts_its_shots():
     cost, exact = losses()["squared"], losses("default.qubit")["squared"]
-    result = icans.minimize(
-        cost, START, optimizer=icans.AutoCANSOptimizer(seed=0), shot_budget=8000
-    )
+    result = icans.minimize(cost, START, shot_budget=8000, seed=0)
     assert exact(result.params) < 0.6 * exact(START)
-    assert abs(result.value - exact(result.params)) < 3 * result.standard_error < 0.1
+    assert abs(result.value - exact(result.params)) < 3 * result.standard_error
     assert result.shots_used <= 8000
+    # The value has its own shots, 3% of the budget, so this error bar takes a larger one.
+    result = icans.minimize(cost, START, shot_budget=80_000, seed=0)
+    assert abs(result.value - exact(result.params)) < 3 * result.standard_error < 0.1
 
 
 def test_dear_circuits_get_more_shots_on_fewer_rows_and_dear_jobs_more_rows():

@@ -88,8 +88,8 @@ def test_h2_converges_to_chemical_accuracy():
         assert (result.reason, result.shots_used) == ("converged", tracker.totals["shots"])
         assert max(error(result.params), result.standard_error) <= 1.6e-3
         assert abs(result.value - cost(result.params)) < 4 * result.standard_error
-        assert 0 < result.shots_used - sum(r.shots_used for r in result.history) < 70_000
-        assert result.shots_used < 500_000
+        assert result.standard_error > 1e-3  # The value was not measured more closely than asked.
+        assert sum(record.shots_used for record in result.history) == result.shots_used < 300_000
 
 
 @qml.qnode(qml.device("icans.qubit"))

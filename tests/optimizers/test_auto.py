@@ -46,6 +46,7 @@ def test_badly_scaled_parameters():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The run measured that it ended above")
 def test_the_guard_stops_a_divergence():
     @qml.qnode(qml.device("icans.qubit"))
     def cost(x):  # All parameters act together, which is the worst case for the step size.
@@ -56,8 +57,9 @@ def test_the_guard_stops_a_divergence():
     errors = {}
     for name in ("AutoCANS", "AutoCANS-no-guard"):
         runs = (Contender.named(name).build(seed) for seed in range(4))
-        ends = [minimize(cost, np.full(60, 0.02), budget=20_000, optimizer=o).params for o in runs]
-        errors[name] = np.mean([cost(end) + 1 for end in ends])
+        results = [minimize(cost, np.full(60, 0.02), budget=20_000, optimizer=o) for o in runs]
+        # The referee would return an earlier point of a run that diverged.
+        errors[name] = np.mean([cost(result.history[-1].params) + 1 for result in results])
     assert errors["AutoCANS"] < 0.02 < errors["AutoCANS-no-guard"] / 10
 
 

@@ -69,7 +69,7 @@ def test_a_layered_circuit_gets_the_model_and_one_job_a_step(budget):
         result = icans.minimize(cost, START, seed=0, **budget)
     assert result.method == "model" and gap(result.params) < 0.03
     assert result.shots_used == tracker.totals["shots"] <= budget.get("shot_budget", np.inf)
-    assert jobs(result) == tracker.totals["batches"] == len(result.history)
+    assert jobs(result) == tracker.totals["batches"] == len(result.history) + 1  # For the value.
     assert abs(result.value - gap(result.params) - LOWEST) < 4 * result.standard_error < 0.3
 
 
@@ -121,7 +121,13 @@ def test_a_stored_state_goes_on_as_the_original_does():
 
 def test_a_precision_is_reached():
     result = icans.minimize(ring(), START, precision=0.05, shot_budget=10**7, seed=0)
-    assert (result.method, result.reason) == ("model", "converged") and gap(result.params) < 0.05
+    assert (result.history[0].method, result.reason) == ("model", "converged")
+    assert gap(result.params) < 0.05
+
+
+def test_a_precision_is_reached_on_samples():
+    result = icans.minimize(histogram_energy(), START, precision=0.3, shot_budget=10**6, seed=0)
+    assert result.reason == "converged" and gap(result.params) < 0.3
 
 
 def test_the_best_angles_are_kept():
@@ -157,7 +163,7 @@ def test_a_cost_on_samples_is_one_job_a_step(make):
         result = icans.minimize(make(device), START, shot_budget=30_000, seed=0)
     assert result.method == "model" and gap(result.params) < 0.3
     assert result.shots_used == tracker.totals["shots"] <= 30_000
-    assert jobs(result) == tracker.totals["batches"] == len(result.history)
+    assert jobs(result) == tracker.totals["batches"] == len(result.history) + 1  # For the value.
 
 
 @pytest.mark.parametrize("start", [[0.3, 0.25], [0.75, 0.75]], ids=["above it", "on it"])

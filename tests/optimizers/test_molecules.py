@@ -175,12 +175,10 @@ def test_the_rule_learns_couplings_that_defeat_a_diagonal_newton_step():
     best, state, ones = rng.normal(0, 0.03, size), newton.initial_state(size), np.ones(size)
     for _ in range(20):
         x = state.iterate
-        gradient, value = hessian @ (x - best), (x - best) @ hessian @ (x - best) / 2
-        numbers = np.array([[1.0], [value], [1e-12], [0.0]])
-        seen = newton.Measurement(x, rng.normal(gradient, 1e-4), 1e-8 * ones, ones, *numbers)
+        gradient = rng.normal(hessian @ (x - best), 1e-4)
+        seen = newton.Measurement(x, gradient, 1e-8 * ones, ones, shots=np.ones(1))
         state = newton.update(state, seen, curvature, 100 * ones, ones)
     assert state.iterate == pytest.approx(best, abs=3e-4)
-    assert abs(state.value) < 3 * state.error < 1e-4
 
 
 def test_the_floor_of_a_task_is_that_of_its_circuit():

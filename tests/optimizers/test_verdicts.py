@@ -49,17 +49,38 @@ def test_runs_that_say_converged_are_at_a_local_minimum():
 
 
 @pytest.mark.parametrize(
-    ("cost", "size", "precision", "lowest"),
+    ("cost", "precision", "stationary", "minimum"),
     [
-        (rotations(qml.Z(0) + qml.X(1), lambda x: [x[0], x[1] * x[2]]), 3, 0.02, -2),
-        (rotations(100 * qml.Z(0) + qml.Z(1)), 2, 0.5, -101),
-        (rotations(0.2 * qml.Z(0) - qml.Projector([1, 1], [1, 2])), 3, 0.02, -1.2),
+        (
+            rotations(qml.Z(0) + qml.X(1), lambda x: [x[0], x[1] * x[2]]),
+            0.02,
+            [np.pi, 0, 0],
+            [np.pi, 1, -np.pi / 2],
+        ),
+        (rotations(100 * qml.Z(0) + qml.Z(1)), 0.5, [np.pi, 0], [np.pi, np.pi]),
+        (
+            rotations(0.2 * qml.Z(0) - qml.Projector([1, 1], [1, 2])),
+            0.02,
+            [np.pi, 0, 0],
+            [np.pi, np.pi, np.pi],
+        ),
     ],
     ids=["the saddle of a product", "a maximum beside a penalty", "a plateau"],
 )
-def test_a_stationary_point_is_not_taken_for_a_minimum(cost, size, precision, lowest):
-    result = icans.minimize(cost, pnp.zeros(size), precision=precision, shot_budget=60_000, seed=1)
-    assert result.reason == "budget" or cost(result.params) < lowest + precision
+def test_a_stationary_point_is_not_taken_for_a_minimum(cost, precision, stationary, minimum):
+    def verdict_at(point):
+        standing = icans.baselines.GradientDescentOptimizer(1e-12, shots=20_000, seed=1)
+        options = {"optimizer": standing, "precision": precision, "shot_budget": 10**7}
+        return icans.minimize(cost, pnp.array(point), **options).reason
+
+    # The budget is enough for a verdict, so it is the point that fails the test.
+    assert verdict_at(minimum) == "converged"
+    assert verdict_at(stationary) == "budget"
+
+    start = pnp.zeros(len(minimum))
+    result = icans.minimize(cost, start, precision=precision, shot_budget=60_000, seed=1)
+    if result.reason == "converged":
+        assert cost(result.params) < cost(np.array(minimum)) + precision
 
 
 def test_h2_converges_in_most_runs():

@@ -11,7 +11,7 @@ from pennylane_icans.benchmarks.rivals.base import Measuring, Search
 from pennylane_icans.benchmarks.rivals.tuned import SPSA
 from pennylane_icans.driver.driver import Call
 from pennylane_icans.driver.requests import measure, value_of
-from pennylane_icans.driver.turns import TakenStep
+from pennylane_icans.driver.turns import Extras, TakenStep
 from pennylane_icans.methods.base import MeasuredValues, View
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.planning.requests import ValuesRequest
@@ -106,10 +106,10 @@ class QNSPSA(SPSA):
         before, after = measured.values
         return x if after.value > before.value + 2 * before.standard_error else proposal
 
-    def _step(self, call: Call, conditions: Conditions, wants_value: bool = False) -> TakenStep:
+    def _step(self, call: Call, conditions: Conditions, extras: Extras) -> TakenStep:
         if self._proposal is None:
             self._sample_metric(call, conditions)
-        return super()._step(call, conditions, wants_value)
+        return super()._step(call, conditions, extras)
 
     def _sample_metric(self, call: Call, conditions: Conditions) -> None:
         """Measure four fidelities around the iterate, on the run's account."""

@@ -55,7 +55,7 @@ NAMES = (
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
 #: Stored with the settings of AutoCANS, so that rows of different rules never meet.
-RULE = {"rule": 3}
+RULE = {"rule": 4}
 
 
 class Contender(NamedTuple):

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_icans.methods.descent.average import Average
+from pennylane_icans.methods.descent.edges import Edges
 from pennylane_icans.methods.descent.guard import Guard
 from pennylane_icans.methods.descent.metric import Metric
-from pennylane_icans.methods.descent.observation import TINY, WINDOW, Observation
+from pennylane_icans.methods.descent.observation import SIGMAS, TINY, WINDOW, Observation
 from pennylane_icans.methods.descent.roughness import Roughness
 from pennylane_icans.methods.descent.schedule import Schedule
-from pennylane_icans.methods.descent.secant import Secants
+from pennylane_icans.methods.descent.secant import Secants, has_time_to_explore
 from pennylane_icans.methods.descent.shots import Shots
 from pennylane_icans.methods.descent.start import Start
 from pennylane_icans.spending.pacer import GROWTH
 
 #: While a warm start is held, a step takes this part of the shots so far.
-HOLD_GROWTH = 0.2
+HOLD_GROWTH = 0.5
 
 
 class State(NamedTuple):
@@ -37,6 +38,7 @@ class State(NamedTuple):
     average: Average
     start: Start
     shots: Shots
+    edges: Edges = Edges()
     has_changed: int = 0
 
     @property
@@ -63,6 +65,8 @@ def initial_state(size: int) -> State:
 
 def update(state: State, seen: Observation) -> State:
     """Take in a gradient at the iterate, and return the state after that step."""
+    if not state.edges.inside.size:
+        state = state._replace(edges=Edges.at(state.iterate))
     if state.has_changed:
         state = _after_change(state, seen)
     metric = state.metric.after(seen)
@@ -77,8 +81,11 @@ def update(state: State, seen: Observation) -> State:
     return _descend(state, start.pooled(seen), metric)
 
 
-def _descend(state: State, seen: Observation, metric: Metric) -> State:
+def _descend(state: State, measured: Observation, metric: Metric) -> State:
     """Move the iterate down the gradient."""
+    # A slope that leads across an edge is no descent that is still to come.
+    is_blocked = state.edges.is_blocked(measured)
+    seen = measured._replace(gradient=np.where(is_blocked, 0.0, measured.gradient))
     stiffness = metric.stiffness
     guard = state.guard.after(seen, metric.size)
     roughness = state.roughness.after(seen, stiffness)
@@ -90,27 +97,36 @@ def _descend(state: State, seen: Observation, metric: Metric) -> State:
     stepsize = per_shot * effective_shots * roughness.damping
     largest = guard.largest_stepsize(seen.gates)
 
+    descending = max(0.0, 1 - SIGMAS * settled)
+    eagerness = descending * has_time_to_explore(metric.steps, seen.budget_used)
     secants = state.secants.after(state.iterate, seen)
-    change = secants.move(seen, stiffness, stepsize, largest, guard.gain)
+    change = secants.move(seen, stiffness, stepsize, largest, guard.gain, eagerness)
     of_parameters = None
     if change is None:
         stepsize = min(stepsize, largest)
         of_parameters = stepsize / stiffness
         change = -of_parameters * seen.gradient
+    toward_edge = -min(stepsize, largest) / stiffness * measured.gradient
+    change = np.where(is_blocked, toward_edge, change)
+    edges, change = state.edges.after(state.iterate, measured, change)
     iterate = state.iterate + change
 
-    retention = state.average.retention(seen, metric, stepsize)
+    # On a clear slope the earlier iterates are higher, and a mean of them would only lag.
+    retention = (1 - descending) * state.average.retention(seen, metric, stepsize)
     if state.guard.has_failed(seen):  # The iterates that led to that count for half.
         retention /= 2
+    if not edges.taken_back.any():  # Otherwise the cost may rise, and no step size is to blame.
+        guard = guard.expecting(seen, change, of_parameters)
     return state._replace(
         iterate=iterate,
         metric=metric,
-        guard=guard.expecting(seen, change, of_parameters),
+        guard=guard,
         roughness=roughness,
         schedule=schedule,
         secants=secants,
         average=state.average.after(iterate, seen.shots, retention),
-        shots=state.shots.after(metric.total_shots, per_shot, largest),
+        shots=state.shots.after(metric.total_shots, largest / per_shot, seen.circuits),
+        edges=edges,
     )
 
 
@@ -133,6 +149,7 @@ def continue_from(state: State, given: np.ndarray) -> State:
     state = _rewound(state, float(chords @ chords))
     return state._replace(
         iterate=np.where(is_changed, given, state.iterate),
+        edges=Edges(),
         average=state.average._replace(mean=given),
     )
 
@@ -142,6 +159,8 @@ def _after_change(state: State, seen: Observation) -> State:
     metric = state.metric.after(seen)
     squared_slopes = np.maximum(seen.gradient**2 - seen.noise, 0.0)
     squared_distance = float(squared_slopes / metric.stiffness**2 @ metric.frequency)
+    way_back = state.edges.way_back(state.iterate, seen)
+    squared_distance += float(way_back @ way_back) * float(metric.frequency.max())
     return _rewound(state, squared_distance)._replace(has_changed=0)
 
 
@@ -161,19 +180,20 @@ def _rewound(state: State, squared_distance: float) -> State:
     )
 
 
-def taking_over(point: np.ndarray, shots: float) -> State:
-    """Return the state of a run that another method has brought to ``point``.
+def taking_over(origin: np.ndarray, point: np.ndarray, shots: float) -> State:
+    """Return the state of a run that another method has brought from ``origin`` to ``point``.
 
-    It goes on as if it had spent those ``shots`` a circuit itself, so its first steps are no
-    noisier than the point is. The first gradient shows whether the point is as good as that.
+    It goes on as if it had spent those ``shots`` a circuit itself, with the heat that the budget
+    plans for then. The first gradient shows whether the point is as good as that.
     """
     state = initial_state(len(point))
     return state._replace(
         iterate=point,
         metric=state.metric._replace(total_shots=shots),
-        schedule=Schedule(clock=shots, earliest=shots),
+        schedule=Schedule(clock=shots),
         average=Average(point, WINDOW * shots),
         start=Start(is_held=0),
         shots=Shots(wanted=GROWTH * shots),
+        edges=Edges.at(origin),
         has_changed=1,
     )

@@ -35,8 +35,8 @@ class GradientMethod(Method[chain.State]):
     def after_change(self, state: chain.State, is_lasting: bool) -> chain.State:
         return state._replace(has_changed=1) if is_lasting else state
 
-    def taking_over(self, point: np.ndarray, shots: float) -> chain.State:
-        return chain.taking_over(point, shots)
+    def taking_over(self, origin: np.ndarray, point: np.ndarray, shots: float) -> chain.State:
+        return chain.taking_over(origin, point, shots)
 
     def prepare(self, state: chain.State, given: np.ndarray) -> tuple[chain.State, TracePoint]:
         state = chain.continue_from(state, given)
@@ -99,6 +99,7 @@ class GradientMethod(Method[chain.State]):
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
             shares=measured.structure.angle_shares,
             classical=measured.structure.classical_parameters,
+            circuits=max(measured.total_shots, 1) / (shots * ran),
         )
 
     @property

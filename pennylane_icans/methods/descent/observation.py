@@ -36,6 +36,7 @@ class Observation(NamedTuple):
         has_spare_shots: whether prices or ``min_shots`` gave it more shots than the rule asked for
         shares: the part of an angle that each parameter counts for; empty if each counts as one
         classical: the parameters that feed no gate, and whose curvature is measured one by one
+        circuits: all the shots of the step, over ``shots``
     """
 
     shots: float
@@ -52,3 +53,4 @@ class Observation(NamedTuple):
     has_spare_shots: bool = False
     shares: np.ndarray = np.zeros(0)
     classical: np.ndarray = np.zeros(0, dtype=np.int64)
+    circuits: float = math.inf

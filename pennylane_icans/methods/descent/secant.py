@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pennylane_icans.methods.descent.observation import SIGMAS, TINY, Observation
+from pennylane_icans.methods.descent.observation import TINY, Observation
 
-#: The secants that are kept.
-MEMORY = 8
+#: The secants that are kept. It takes about as many steps to settle at a minimum.
+MEMORY = 12
 #: It takes over where the schedule wants this many times the largest plain step, and directions
 #: that no secant covers get this many times the step size of the latest.
 BOLDNESS = 1.5
+#: While there is time to settle afterwards, they get this much more, and so cross slow valleys.
+EXPLORATION = 7.0
 #: A step turns a gate by at most this angle, as a root mean square.
 RADIUS = 0.22
 #: However few the gates are, it may turn them all together by this.
@@ -55,7 +57,13 @@ class Secants(NamedTuple):
         )
 
     def move(
-        self, seen: Observation, stiffness: np.ndarray, wanted: float, largest: float, gain: float
+        self,
+        seen: Observation,
+        stiffness: np.ndarray,
+        wanted: float,
+        largest: float,
+        gain: float,
+        eagerness: float,
     ) -> np.ndarray | None:
         """Return the quasi-Newton step, if there is a secant and the shots are enough for it.
 
@@ -63,6 +71,7 @@ class Secants(NamedTuple):
             wanted: the step size of the schedule
             largest: that which the guard allows
             gain: the guard's factor, which also shortens this step
+            eagerness: from 0 to 1, how far the step should explore
         """
         if not (len(self.points) and wanted > BOLDNESS * largest):
             return None
@@ -70,7 +79,8 @@ class Secants(NamedTuple):
         if not secants:
             return None
         latest = secants[-1]
-        stepsize = BOLDNESS * latest.curvature / (latest.change**2 @ (1 / stiffness))
+        boldness = BOLDNESS + EXPLORATION * eagerness
+        stepsize = boldness * latest.curvature / (latest.change**2 @ (1 / stiffness))
         step = _two_loops(secants, seen.gradient, max(largest, stepsize) / stiffness)
         radius = gain * max(LEAST_RADIUS, RADIUS * math.sqrt(seen.gates.sum()))
         length = math.sqrt(float(seen.frequency @ step**2) + TINY)
@@ -84,11 +94,16 @@ class Secants(NamedTuple):
         for secant, noise in zip(measured, noises[1:] + noises[:-1]):
             squared_length = secant.step**2 @ stiffness
             if squared_length > TINY**0.5:
-                for_noise = SIGMAS * math.sqrt(secant.step**2 @ noise)
+                for_noise = math.sqrt(secant.step**2 @ noise)
                 for_sign = 2 * max(0.0, -secant.curvature)
                 added = ((for_noise + for_sign) / squared_length + 1 / wanted) * stiffness
                 secants.append(Secant(secant.step, secant.change + added * secant.step))
         return secants
+
+
+def has_time_to_explore(steps: int, budget_used: float | None) -> bool:
+    """Tell whether a run that has taken so many steps will take enough more to settle."""
+    return budget_used is not None and budget_used * (steps + MEMORY) < steps
 
 
 def _two_loops(secants: list[Secant], gradient: np.ndarray, stepsizes: np.ndarray) -> np.ndarray:

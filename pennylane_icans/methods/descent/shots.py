@@ -41,10 +41,13 @@ class Shots(NamedTuple):
         share = UNSHIFTED_SHARE * (math.sqrt(gates) if degree <= 1 else gates)
         return self._replace(unshifted_share=share, least_unshifted=2)
 
-    def after(self, total_shots: float, stepsize_per_shot: float, largest: float) -> Shots:
-        """Ask for as many as the largest step needs. More a step mean fewer circuits and jobs.
+    def after(self, total_shots: float, needed: float, circuits: float) -> Shots:
+        """Ask for those ``needed`` by the largest step size, since more a step mean fewer jobs.
 
-        A cost without noise needs none, and would never use up a budget without the lower limit.
+        A cost with little noise needs next to none, and would take endless steps. So a whole step
+        of so many ``circuits`` has at least the root of all the shots so far, and steps keep
+        growing.
         """
         most = GROWTH * total_shots
-        return self._replace(wanted=min(max(largest / stepsize_per_shot, GROWTH * most), most))
+        least = max(math.sqrt(total_shots / circuits), GROWTH * most)
+        return self._replace(wanted=min(max(needed, least), most))

@@ -71,12 +71,6 @@ class ModelMethod(Method[State]):
     max_shots: int | None = None
 
     def initial_state(self, size: int) -> State:
-        if size > MOST_PARAMETERS:
-            raise ValueError(
-                f"The model method holds at most {MOST_PARAMETERS} parameters, and there are "
-                f'{size}. If the cost has a gradient, use method="gradient". If it has none, as on '
-                "samples, use icans.baselines.SPSAOptimizer, or train fewer parameters."
-            )
         return State(np.zeros(size), np.zeros(size, dtype=np.int64))
 
     def next_shots(self, state: State, size: int) -> np.ndarray:
@@ -163,7 +157,16 @@ def suits_values(structure: CostStructure, size: int) -> bool:
     if not structure.has_gradient:
         return True
     # On a data set, each point would pay for every row.
-    return size <= MOST_PARAMETERS and structure.copies == 1 and structure.layer_width >= WIDTH
+    if structure.copies > 1 or structure.layer_width < WIDTH:
+        return False
+    return _parameters_in_use(structure, size) <= MOST_PARAMETERS
+
+
+def _parameters_in_use(structure: CostStructure, size: int) -> int:
+    """Only a cost with a gradient shows for certain which parameters it ignores."""
+    if size <= MOST_PARAMETERS or not (structure.has_gradient and structure.has_affine_angles):
+        return size
+    return int(np.count_nonzero(structure.squared_frequencies))
 
 
 def _unplanned_shots(state: State) -> float:
@@ -171,6 +174,13 @@ def _unplanned_shots(state: State) -> float:
 
 
 def _started(start: np.ndarray, structure: CostStructure) -> State:
+    size = _parameters_in_use(structure, start.size)
+    if size > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model method holds at most {MOST_PARAMETERS} parameters, and there are {size}. "
+            'If the cost has a gradient, use method="gradient". If it has none, as on samples, '
+            "use icans.baselines.SPSAOptimizer, or train fewer parameters."
+        )
     is_separate = structure.separate_parameters(start)
     if is_separate.all():  # The model needs a parameter, even if only to find it flat.
         is_separate = ~is_separate

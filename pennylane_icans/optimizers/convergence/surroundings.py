@@ -111,7 +111,8 @@ class Surroundings:
         measured = measure(self._step, requests)
         gradients = [self._gradient(points) for points in measured]
         first_point = measured[0][0]
-        self._step.learn([first_point] if isinstance(first_point, Samples) else [])
+        if isinstance(first_point, Samples):
+            self._step.learn([first_point])
 
         for row, gradient in enumerate(gradients):
             self._weighted_gradients[row] += gradient.mean * shots

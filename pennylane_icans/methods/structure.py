@@ -89,6 +89,19 @@ class CostStructure:
         return max(len(block.features) for block in self._layout.blocks)
 
     @property
+    def is_overparametrized(self) -> bool:
+        """Whether there are more parameters in use than the circuits' states have dimensions.
+
+        Such a circuit has no slow valleys (Larocca et al., arXiv:2109.11676).
+        """
+        dimensions = (
+            len(block.features) * (2 ** (len(block.circuit.wires) + 1) - 2)
+            for block in self._layout.blocks
+        )
+        angles = min(np.count_nonzero(self.squared_frequencies), self.trained_gates)
+        return angles > max(dimensions)
+
+    @property
     def value_circuits(self) -> int:
         """The circuits that one value of the cost needs."""
         return sum(int(np.count_nonzero(spread)) for spread in self._layout.unshifted_spreads)

@@ -93,7 +93,8 @@ def _descend(state: State, measured: Observation, metric: Metric) -> State:
     # A step with spare shots counts only as far as its gradient is noise: descent is not yet over.
     settled = _noise_share(seen, stiffness) if seen.has_spare_shots else 1.0
     schedule = state.schedule._replace(clock=state.schedule.clock + settled * effective_shots)
-    per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, seen.budget_used)
+    heat_plan = seen.budget_used if seen.may_have_valleys else None
+    per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, heat_plan)
     stepsize = per_shot * effective_shots * roughness.damping
     largest = guard.largest_stepsize(seen.gates)
 

@@ -100,6 +100,7 @@ class GradientMethod(Method[chain.State]):
             shares=measured.structure.angle_shares,
             classical=measured.structure.classical_parameters,
             circuits=max(measured.total_shots, 1) / (shots * ran),
+            may_have_valleys=not measured.structure.is_overparametrized,
         )
 
     @property

@@ -37,6 +37,7 @@ class Observation(NamedTuple):
         shares: the part of an angle that each parameter counts for; empty if each counts as one
         classical: the parameters that feed no gate, and whose curvature is measured one by one
         circuits: all the shots of the step, over ``shots``
+        may_have_valleys: False if the circuit has so many parameters that it has none
     """
 
     shots: float
@@ -54,3 +55,4 @@ class Observation(NamedTuple):
     shares: np.ndarray = np.zeros(0)
     classical: np.ndarray = np.zeros(0, dtype=np.int64)
     circuits: float = math.inf
+    may_have_valleys: bool = True

@@ -10,9 +10,9 @@ HEAT = 0.8
 DELAY = 14.0
 COOLING = 0.75
 #: With a known budget, this first part of it is spent hot, and so moves along flat valleys.
-HOT_PART = 0.3
+HOT_PART = 0.8
 #: That adds HOT / sqrt(all the shots a circuit of the run), and at most HOTTEST.
-HOT = 5.0
+HOT = 3.0
 HOTTEST = 0.14
 
 

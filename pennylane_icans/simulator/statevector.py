@@ -16,6 +16,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pennylane_icans.circuits.circuit import Circuit, Shifts
+from pennylane_icans.memo import Memo
 from pennylane_icans.simulator import state_kernels as kernels
 from pennylane_icans.simulator.indexing import class_labels, offsets
 from pennylane_icans.simulator.lowering import Primitive, Unsupported
@@ -23,6 +24,7 @@ from pennylane_icans.simulator.lowering import Primitive, Unsupported
 #: Amplitude updates in a sweep above which a second thread pays for its start.
 _THREADED_WORK = 1 << 27
 _MOST_BYTES = 1 << 30
+_blocks: Memo[list[np.ndarray]] = Memo(256)
 
 
 class StateProgram:
@@ -103,12 +105,11 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
     for primitive in primitives:
         place = offsets(primitive.wires, wires, 2)
         matrices = np.where(np.abs(primitive.matrices) > 1e-15, primitive.matrices, 0)
-        count, component = connected_components(np.abs(matrices).sum(axis=0), directed=False)
         moving = matrices[np.abs(primitive.frequencies) > 1e-14]
         first_block = len(blocks)
         first_entry = entries
         packed = [np.zeros((len(matrices), 0))]
-        for members in (np.flatnonzero(component == c) for c in range(count)):
+        for members in _independent_blocks(matrices.any(axis=0)):
             block = matrices[:, members[:, None], members].reshape(len(matrices), -1)
             still = not moving[:, members[:, None], members].any()
             if still and len(members) == 1 and abs(block.sum() - 1) < 1e-15:
@@ -132,6 +133,16 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
         np.array(frequencies, dtype=float),
         np.array(coefficients, dtype=complex),
     )
+
+
+def _independent_blocks(is_nonzero: np.ndarray) -> list[np.ndarray]:
+    """Return the sets of basis states that a matrix with these entries mixes among themselves."""
+
+    def find() -> list[np.ndarray]:
+        count, component = connected_components(is_nonzero, directed=False)
+        return [np.flatnonzero(component == label) for label in range(count)]
+
+    return _blocks.get(is_nonzero.tobytes(), find)
 
 
 def _columns(body: list[Primitive], shifts: Shifts, shared: np.ndarray) -> tuple[np.ndarray, ...]:

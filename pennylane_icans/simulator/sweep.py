@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from pennylane.operation import Channel, StatePrepBase
+from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts
+from pennylane_icans.memo import Memo
 from pennylane_icans.simulator import noisy_gates
 from pennylane_icans.simulator.density import DensityProgram
 from pennylane_icans.simulator.lowering import Primitive, Unsupported, lower_fixed, lower_rotations
@@ -18,6 +19,8 @@ from pennylane_icans.simulator.transfer import Transfer
 
 #: Without noise, a gate on more wires is decomposed.
 _MOST_WIRES = 5
+#: Each operator is kept beside its primitives, so that no other can take its id.
+_rotations: Memo[tuple[Operator, list[Primitive]]] = Memo(1024)
 
 
 def compile_sweep(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Sweep | None:
@@ -39,7 +42,7 @@ def _on_state_vectors(circuit: Circuit, shifts: Shifts) -> Sweep:
         if index == 0 and isinstance(op, StatePrepBase):
             prepared = op
         elif slots := circuit.slots_by_gate.get(index):
-            body += lower_rotations(op, slots, lambda gate: [gate], _MOST_WIRES)
+            body += _lowered_rotations(op, slots)
         else:
             body += lower_fixed([op], _MOST_WIRES)
     bases = [
@@ -49,6 +52,16 @@ def _on_state_vectors(circuit: Circuit, shifts: Shifts) -> Sweep:
     shared = _shared_rows(body, shifts)
     program = StateProgram(circuit, _wires(circuit, body), body, bases, shifts, shared, prepared)
     return Sweep(program, shared)
+
+
+def _lowered_rotations(op: Operator, slots: list[int]) -> list[Primitive]:
+    """They are kept, since a circuit is compiled anew whenever other gates are shifted."""
+
+    def lower() -> list[Primitive]:
+        return lower_rotations(op, slots, lambda gate: [gate], _MOST_WIRES)
+
+    _, primitives = _rotations.get((id(op), *slots), lambda: (op, lower()))
+    return primitives
 
 
 def _on_density_matrices(circuit: Circuit, shifts: Shifts, noise: Noise | None) -> Sweep:

@@ -1,4 +1,7 @@
-"""IBM's service, behind the real ``QiskitRuntimeService``, ``IBMBackend`` and ``SamplerV2``."""
+"""IBM's service, behind the real ``QiskitRuntimeService``, ``IBMBackend`` and ``SamplerV2``.
+
+Qiskit is imported late, so that without it only the tests that use this stand-in are skipped.
+"""
 
 import contextlib
 import functools
@@ -10,11 +13,7 @@ from unittest import mock
 
 import numpy as np
 import pennylane as qml
-import qiskit_ibm_runtime
-from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
-from qiskit_ibm_runtime import fake_provider
-from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
+import pytest
 
 from stand_ins.service import Fault, Service, require
 
@@ -24,6 +23,7 @@ INSTRUCTIONS = {"rz": 1, "sx": 2, "x": 2, "cx": 5, "cz": 5, "ecr": 5, "measure":
 
 @functools.cache
 def _fake(name):
+    fake_provider = pytest.importorskip("qiskit_ibm_runtime.fake_provider")
     fake = getattr(fake_provider, name)()
     return fake.configuration(), fake.properties().to_dict()
 
@@ -51,6 +51,8 @@ class IBMService(Service):
 
     def backend(self, fractional=False):
         """A real ``IBMBackend`` with the data of the fake one."""
+        import qiskit_ibm_runtime
+
         account = object.__new__(qiskit_ibm_runtime.QiskitRuntimeService)  # There is no login.
         account._channel = "ibm_quantum_platform"
         account._active_api_client = self
@@ -64,6 +66,9 @@ class IBMService(Service):
 
     def client_error(self, fault, call):
         """As ``RetrySession.request`` raises them."""
+        from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+        from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError
+
         if fault.status == 401:
             return IBMNotAuthorizedError(str(fault))
         if fault.status in (None, 503):
@@ -168,6 +173,9 @@ class IBMService(Service):
             return {"usage": {**usage, "status": "pending" if is_pending else "complete"}}
 
     def job_results(self, job_id):
+        from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
+        from qiskit_ibm_runtime import RuntimeEncoder
+
         with self.call("results"):
             job = self.job(job_id)
             if job.state == "failed":
@@ -182,7 +190,7 @@ class IBMService(Service):
                 data = DataBin(**{register.name: BitArray.from_bool_array(bits)}, shape=pub.shape)
                 results.append(SamplerPubResult(data))
             result = PrimitiveResult(results, {"version": 2})
-            return self.delivered(json.dumps(result, cls=qiskit_ibm_runtime.RuntimeEncoder))
+            return self.delivered(json.dumps(result, cls=RuntimeEncoder))
 
 
 def _twirled(shots, twirling):
@@ -199,6 +207,8 @@ def _twirled(shots, twirling):
 @contextlib.contextmanager
 def sampler_jobs(wrap=lambda job: job):
     """Collects (sampler, pubs, shots) for each call of ``SamplerV2.run``."""
+    import qiskit_ibm_runtime
+
     run = qiskit_ibm_runtime.SamplerV2.run
     jobs = []
 

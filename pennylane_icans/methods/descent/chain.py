@@ -18,9 +18,6 @@ from pennylane_icans.methods.descent.shots import Shots
 from pennylane_icans.methods.descent.start import Start
 from pennylane_icans.spending.pacer import GROWTH
 
-#: While a warm start is held, a step takes this part of the shots so far.
-HOLD_GROWTH = 0.5
-
 
 class State(NamedTuple):
     """The point at which the next step measures, and the state of each part.
@@ -73,8 +70,8 @@ def update(state: State, seen: Observation) -> State:
     if not state.start.is_held:
         return _descend(state, seen, metric)
     start = state.start.after(seen, metric)
-    if start.is_held:
-        shots = state.shots._replace(wanted=HOLD_GROWTH * metric.total_shots)
+    if start.is_held:  # The next step doubles the shots at the start.
+        shots = state.shots._replace(wanted=start.shots)
         return state._replace(metric=metric, start=start, shots=shots)
     schedule = state.schedule._replace(earliest=start.is_warm * start.shots)
     state = state._replace(start=type(start)(is_held=0), schedule=schedule)

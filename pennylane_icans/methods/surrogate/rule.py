@@ -27,7 +27,7 @@ WIDEST = 0.55
 TRUST = 1.2
 #: One shot counts as at least so noisy, over ``scale``. Equal samples do not make a value exact.
 LEAST_NOISE = 0.2
-#: The factor on the trust region after a move that did not fall short.
+#: After a move that did not fall short, the trust region is at least so many times as long.
 WIDENING = 1.3
 #: A descent from the start is certain beyond so many standard errors.
 CERTAIN = 4.0
@@ -164,13 +164,15 @@ def update(
 def _moved(state: State, model: Process) -> State:
     """Judge the latest move by the model that now has its points, and make the next."""
     origin = np.zeros(len(state.centre))
-    radius = min(1.0, WIDENING * state.radius)
+    radius = state.radius
     failures = state.failures
     if state.promise.fall:
         before = state.in_model_units(state.promise.origin)
         fall, variance = model.fall(before, origin)
+        length = float(np.linalg.norm(before / model.kernel.lengths)) / TRUST
+        radius = min(1.0, max(radius, WIDENING * length))
         if fall + SIGMAS * math.sqrt(variance) < PROMISE * state.promise.fall:
-            radius = CUT * float(np.linalg.norm(before / model.kernel.lengths)) / TRUST
+            radius = CUT * length
             failures += 1
             if fall < 0:
                 origin = before

@@ -14,11 +14,11 @@ import pennylane as qml
 from autograd.tracer import getval
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Channel, Operator
-from pennylane.ops import MeasurementValue, MidMeasure
+from pennylane.ops import Controlled, MeasurementValue, MidMeasure
 from pennylane.wires import Wires
 from scipy import sparse
 
-from pennylane_icans.operators.reading import settings_of
+from pennylane_icans.operators.reading import has_arguments, settings_of
 from pennylane_icans.operators.rebuilding import with_parameters
 
 #: A custom operator on more wires is described by its decomposition, and not by its matrix.
@@ -118,7 +118,7 @@ class _Describer:
     def _operator(self, op: Operator) -> Any:
         is_custom = not type(op).__module__.startswith("pennylane")
         action = _action(op) if is_custom else None
-        settings = settings_of(op) if action is None else [op.hyperparameters, action]
+        settings = _stored_settings(op) if action is None else [op.hyperparameters, action]
         parts = op.data, settings, getattr(op, "operands", None)
         return op.name, self(op.wires.labels), self(parts)
 
@@ -140,6 +140,26 @@ class _Describer:
         if isinstance(name := getattr(value, "__name__", None), str):  # a class, module or ufunc
             return name
         return type(value).__qualname__, self(getattr(value, "__dict__", None))
+
+
+def _stored_settings(op: Operator) -> dict[str, Any]:
+    """Return the settings of a gate as PennyLane 0.45 has them, which stored digests hold."""
+    settings = settings_of(op)
+    if not has_arguments(op):
+        return settings
+    if isinstance(op, qml.MultiRZ):
+        return {"num_wires": len(op.wires)}
+    if not isinstance(op, Controlled):
+        return settings
+    of_control = {
+        "control_wires": op.control_wires,
+        "control_values": [bool(value) for value in op.control_values],
+        "work_wires": op.work_wires,
+        "work_wire_type": op.work_wire_type,
+        "base": op.base,
+    }
+    others = {name: value for name, value in settings.items() if name not in of_control}
+    return {**of_control, **others}
 
 
 def _names(code: CodeType) -> list[str]:

@@ -109,7 +109,7 @@ def _pack(primitives: list[Primitive], wires: list[Any]) -> tuple[np.ndarray, ..
         first_block = len(blocks)
         first_entry = entries
         packed = [np.zeros((len(matrices), 0))]
-        for members in _independent_blocks(matrices.any(axis=0)):
+        for members in _independent_blocks(np.asarray(matrices.any(axis=0))):
             block = matrices[:, members[:, None], members].reshape(len(matrices), -1)
             still = not moving[:, members[:, None], members].any()
             if still and len(members) == 1 and abs(block.sum() - 1) < 1e-15:

@@ -99,7 +99,7 @@ class Provider:
     @property
     def label(self) -> str:
         """What tells this machine from another, in any process."""
-        return f"{self.device.name} {self.device.wires}"
+        return f"{self.device.name} {self.device.wires!r}"
 
     @property
     def has_noise_model(self) -> bool:

@@ -64,6 +64,10 @@ class Optimizer(torch.optim.Optimizer):
         self.optimizer.reset()
         self._trained = None
 
+    def restart(self) -> None:
+        """Forget what the rule has learnt. The shots so far still count against the budget."""
+        self.optimizer.restart()
+
     @property
     def total_shots_used(self) -> int:
         """The shots that have run in all steps, failed ones included."""
@@ -121,8 +125,7 @@ class Optimizer(torch.optim.Optimizer):
         trained = [p.requires_grad for p in parameters]
         before = getattr(self, "_trained", None)
         if before and np.flatnonzero(before).tolist() != np.flatnonzero(trained).tolist():
-            # The shots that were spent still count against the budget.
-            self.optimizer.load_state_dict({**self.optimizer.state_dict(), "progress": None})
+            self.optimizer.restart()
         self._trained = trained
         return [p for p in parameters if p.requires_grad]
 

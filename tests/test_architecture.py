@@ -15,7 +15,7 @@ from pennylane_icans.planning.registry import PLANS
 ROOT = Path(pennylane_icans.__file__).parent
 #: A part may import those on earlier lines.
 LAYERS = [
-    {"errors", "limits", "patches", "memo", "operators"},
+    {"box", "errors", "limits", "patches", "memo", "operators"},
     {"compat", "formats", "progress", "spending"},
     {"circuits"},
     {"sampling"},

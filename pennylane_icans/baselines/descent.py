@@ -27,6 +27,8 @@ class GradientDescentOptimizer(ShotOptimizer):
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range
@@ -64,8 +66,9 @@ class GradientDescentOptimizer(ShotOptimizer):
         seed: Any = None,
         plan: str = "paper",
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
-        super().__init__(shot_budget, sampling, seed, readout_mitigation)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation, bounds)
         self.shots = shot_count("shots", shots)
         self.stepsize = number_between("stepsize", stepsize, 0)
         plan_class(plan, term_sampling)
@@ -97,6 +100,8 @@ class AdamOptimizer(GradientDescentOptimizer):
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range
@@ -133,6 +138,7 @@ class AdamOptimizer(GradientDescentOptimizer):
         seed: Any = None,
         plan: str = "paper",
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
         super().__init__(
             stepsize,
@@ -143,6 +149,7 @@ class AdamOptimizer(GradientDescentOptimizer):
             seed=seed,
             plan=plan,
             readout_mitigation=readout_mitigation,
+            bounds=bounds,
         )
         self.beta1 = number_between("beta1", beta1, 0, 1, low_allowed=True)
         self.beta2 = number_between("beta2", beta2, 0, 1, low_allowed=True)

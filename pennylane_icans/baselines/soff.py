@@ -25,6 +25,8 @@ class SOFFOptimizer(ShotOptimizer):
         seed: seeds the draws that the optimizer makes. None takes a seed from the device.
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range
@@ -55,8 +57,9 @@ class SOFFOptimizer(ShotOptimizer):
         sampling: str = "auto",
         seed: Any = None,
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
-        super().__init__(shot_budget, sampling, seed, readout_mitigation)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation, bounds)
         self.shots = shot_count("shots", shots)
         self.reset_interval = whole_number("reset_interval", reset_interval, 1)
 

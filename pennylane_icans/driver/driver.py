@@ -59,6 +59,7 @@ class Driver:
         progress: what the latest finished step left; None before the first
         total: all that finished and failed attempts have spent
         failed_attempts: the part of that which attempts at the next step spent
+        before_restart: the part of it that was spent before the latest restart
         shots_used: the shots of the latest attempt at a step
     """
 
@@ -67,6 +68,7 @@ class Driver:
         self.progress: Progress | None = None
         self.total = Bill()
         self.failed_attempts = Bill()
+        self.before_restart = Bill()
         self.shots_used = 0
         self._attempt: Account | None = None
 
@@ -79,6 +81,11 @@ class Driver:
     def plan_memory(self) -> PlanMemory:
         """What the plans of the steps so far have learnt."""
         return self.progress.plan_memory if self.progress else PlanMemory()
+
+    def restart(self) -> None:
+        """Forget the progress. Results that a failed step has paid for still count as unspent."""
+        self.progress = None
+        self.before_restart = self.total.minus(self.sampler.receipts.prepaid)
 
     def step(
         self, call: Call, method: Method, plan: Plan, conditions: Conditions, extras: Extras
@@ -168,7 +175,8 @@ class Driver:
         if before.shapes != arguments.shapes:
             raise ValueError(
                 f"The trainable arguments have the shapes {list(arguments.shapes)}, and earlier "
-                f"steps had {list(before.shapes)}. Call reset() to start on a new problem."
+                f"steps had {list(before.shapes)}. Call restart() to go on with the same ledger "
+                "and budget, or reset() to start from zero."
             )
         arguments.refine(before.x)
         return Turn(method, before.state, before.x, extras)

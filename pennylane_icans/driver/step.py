@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pennylane_icans.box import Box
 from pennylane_icans.circuits.layout import Layout, Trace
 from pennylane_icans.driver.job import Job, Task
 from pennylane_icans.errors import ShotBudgetExhausted
@@ -62,6 +63,11 @@ class Step:
         self.kind = Kind.DIFFERENTIABLE
         self.is_sampled = False
         self._traces: dict[bytes, Trace] = {}
+
+    @property
+    def box(self) -> Box | None:
+        """The bounds on the parameters, if there are any."""
+        return self.account.conditions.box
 
     def trace(self, x: np.ndarray, look_shots: int) -> Trace:
         """Trace the cost at ``x``, once a step.

@@ -124,8 +124,9 @@ def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
     report = outcome.report
     if asked.for_user:
         report = report._replace(value=value_of(extras[0][0], with_errors=False))
+    box = step.box
     return TakenStep(
-        params=outcome.params,
+        params=box.clip(outcome.params) if box else outcome.params,
         state=outcome.state,
         record=_record(step, report, request),
         request=request,
@@ -241,6 +242,7 @@ def _view(step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View
         generator=generator,
         is_continued=turn.latest_params is not None and np.array_equal(turn.latest_params, given),
         wants_value=turn.extras.value,
+        box=step.box,
     )
 
 
@@ -274,10 +276,11 @@ def _gradient(step: Step, samples: Samples) -> MeasuredGradient:
         curvature=samples.curvature() if request.with_curvature else np.zeros(0),
         structure=CostStructure(lambda: samples.layout),
         funds=step.account.funds,
+        box=step.box,
     )
 
 
 def _values(step: Step, request: ValuesRequest, points: list[Point]) -> MeasuredValues:
     values = [value_of(point, request.with_errors) for point in points]
     total_shots = sum(point.total_shots for point in points)
-    return MeasuredValues(values, points[0].shots, total_shots, step.account.funds)
+    return MeasuredValues(values, points[0].shots, total_shots, step.account.funds, step.box)

@@ -53,11 +53,14 @@ class State(NamedTuple):
     """The method that runs, with its own state.
 
     Attributes:
-        method: its name, or "auto" until the first step has chosen one
+        method: its name, or "auto" until the first step has chosen one. A variant of a public
+            method is named "public:variant".
+        of_method: that method's own state
         why: the reason for that choice, until a step has reported it
         shots: those that all the steps have had
-        opens_until: the part of the budget at which a shortcut ends; zero until that is settled
-        signature: that of the cost in the latest step
+        opens_until: the part of the budget at which a shortcut ends. It is 1 if the shortcut is to
+            keep the run, and 0 until that is settled.
+        signature: a few numbers that change if the cost does, as of the latest step
         steady_steps: for how many steps that has been the same
         origin: the parameters at which a shortcut opened the run
     """
@@ -154,33 +157,44 @@ class AutoMethod(Method[State]):
         return state._replace(of_method=of_method, signature=signature, steady_steps=1)
 
     def _handed_over_if_due(self, state: State, view: View) -> State:
-        """Plan how far the shortcut runs, and let descent take over once it has."""
-        funds = view.funds
-        yields = self.candidates[state.method].yields_to_budget(view)
+        """Let descent take over if the shortcut has had its part of the shots, or has failed."""
+        is_descent_better = self.candidates[state.method].yields_to_budget(view)
         has_failed = self._method(state.method).failures(state.of_method) >= MOST_FAILURES
-        if not (yields or has_failed):
+        if not (is_descent_better or has_failed):
             return state
+        funds = view.funds
         probe = GradientRequest(view.given, np.full(view.given.size, PROBE_SHOTS), PROBE_SHOTS)
         tariff = Tariff.of(view.quote(probe), PROBE_SHOTS)
+        # The shortcut's shots are counted as if descent had spent them on its own circuits.
         shots_a_circuit = state.shots / max(tariff.unit_shots, 1)
+        shots_of_an_opening = OPENING * AMPLE_FOR_DESCENT
 
         def affords(shots: float) -> bool:
+            """Tell whether descent can still give each circuit so many shots, in enough steps."""
             return funds.steps_left(tariff.bill(shots / FEWEST_STEPS)) >= FEWEST_STEPS
 
         used = funds.planned_fraction_used
         if used is None:
-            is_ample = shots_a_circuit >= OPENING * AMPLE_FOR_DESCENT and affords(shots_a_circuit)
+            is_opening_over = shots_a_circuit >= shots_of_an_opening and affords(shots_a_circuit)
         else:
-            if not state.opens_until or (state.opens_until == 1 and used < OPENING):
-                until = used + OPENING * (1 - used) if affords(AMPLE_FOR_DESCENT) else 1.0
-                state = state._replace(opens_until=until)
-            is_ample = state.opens_until < 1 and used >= (1 - OPENING) * state.opens_until
-        if yields and is_ample:
+            state = _with_planned_opening(state, used, affords(AMPLE_FOR_DESCENT))
+            # The shortcut's last step falls a little short of the end that it has planned for.
+            is_opening_over = used >= (1 - OPENING) * state.opens_until and state.opens_until < 1
+        if is_descent_better and is_opening_over:
             why = "the budget affords its gradients"
-        elif has_failed and affords(OPENING * AMPLE_FOR_DESCENT):
+        elif has_failed and affords(shots_of_an_opening):
             why = "the predictions of the method before it failed"
         else:
             return state
         origin = state.origin if state.origin.size else view.given
         of_method = self._method(DESCENT).taking_over(origin, view.given, shots_a_circuit)
         return state._replace(method=DESCENT, of_method=of_method, why=why)
+
+
+def _with_planned_opening(state: State, used: float, affords_descent: bool) -> State:
+    """Settle the part of the budget at which the shortcut ends, where ``used`` is gone already."""
+    was_to_keep_the_run = state.opens_until == 1
+    # If so little is used, the budget may have been raised since.
+    if state.opens_until and not (was_to_keep_the_run and used < OPENING):
+        return state
+    return state._replace(opens_until=used + OPENING * (1 - used) if affords_descent else 1.0)

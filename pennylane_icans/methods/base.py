@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from pennylane_icans.box import Box
 from pennylane_icans.gradients.value import Value
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.planning.plan import Plan
@@ -50,6 +51,7 @@ class View:
         generator: returns the run's random generator
         is_continued: whether ``given`` is what the latest step returned
         wants_value: whether the cost at ``given`` will be measured for the user
+        box: the bounds on the parameters. The driver clips what a method returns to them.
     """
 
     given: np.ndarray
@@ -60,6 +62,7 @@ class View:
     generator: Callable[[], np.random.Generator]
     is_continued: bool = False
     wants_value: bool = False
+    box: Box | None = None
 
 
 class MeasuredGradient(NamedTuple):
@@ -75,6 +78,7 @@ class MeasuredGradient(NamedTuple):
         curvature: each parameter's second derivative if it was asked for, and otherwise empty
         structure: that of the circuits that ran
         funds: what is left now
+        box: the bounds on the parameters, as in the view
     """
 
     request: GradientRequest
@@ -87,6 +91,7 @@ class MeasuredGradient(NamedTuple):
     curvature: np.ndarray
     structure: CostStructure
     funds: Funds
+    box: Box | None = None
 
 
 class MeasuredValues(NamedTuple):
@@ -97,12 +102,14 @@ class MeasuredValues(NamedTuple):
         shots: those that each circuit really got
         total_shots: those of all the circuits together
         funds: what is left now
+        box: the bounds on the parameters, as in the view
     """
 
     values: list[Value]
     shots: int
     total_shots: int
     funds: Funds
+    box: Box | None = None
 
     @property
     def means(self) -> np.ndarray:

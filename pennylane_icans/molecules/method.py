@@ -1,4 +1,7 @@
-"""The Newton rule as a method: few steps from near a basis state, each on a focused gradient."""
+"""The Newton rule as a method: few steps from near a basis state, each on a focused gradient.
+
+A *focused* gradient leaves out the derivatives that are predicted to be too small to measure.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
+from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.molecules import newton
 from pennylane_icans.molecules.analysis import can_focus, focus_point
 from pennylane_icans.molecules.focused import FocusedPlan, GradientSize, TermChoice
@@ -56,57 +60,68 @@ class NewtonMethod(Method[State]):
         return state.shots
 
     def after_change(self, state: State, is_lasting: bool) -> State:
+        """The rule fits all its gradients together, so even a passing change spoils them."""
         return state._replace(rule=newton.initial_state(len(state.shots)))
 
     def failures(self, state: State) -> int:
         return state.rule.failures
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
-        return state, TracePoint(given, 8 * self.min_shots)
+        return state, TracePoint(given, LEAST_UNSHIFTED)
 
     def ask(self, state: State, view: View) -> tuple[State, GradientRequest]:
         """Focus a step, and again with the size that its bill calls for."""
         funds = view.funds
         wish = self._wish(state, view)
-        aim = self._aim(state, view, pace(wish, Tariff(unit_shots=1.0), funds).size)
-        request = self._request(view, aim)
+        size_wanted = self._gradient_size(
+            state, view, pace(wish, Tariff(unit_shots=1.0), funds).size
+        )
+        request = self._request(view, size_wanted)
         if not (funds.prices or funds.budgets):
             return state, request
         bill = view.quote(request)
         if funds.prices:
             circuits = max(bill.circuits, 1)
-            a_circuit = wish._replace(size=wish.size / circuits, least=wish.least / circuits)
-            paced = pace(a_circuit, Tariff(circuits, overhead=bill._replace(shots=0)), funds)
-            aim = self._aim(state, view, paced.size * circuits, paced.most_circuits)
-            request = self._request(view, aim)
+            wish_a_circuit = wish._replace(size=wish.size / circuits, least=wish.least / circuits)
+            paced = pace(wish_a_circuit, Tariff(circuits, overhead=bill._replace(shots=0)), funds)
+            size_wanted = self._gradient_size(
+                state, view, paced.size * circuits, paced.most_circuits
+            )
+            request = self._request(view, size_wanted)
             bill = view.quote(request)
-        if bill.shots > (1 + GROWTH) * aim.shots:  # A provider raises the shots of small circuits.
-            part = aim.shots / bill.shots
-            aim = aim._replace(shots=part * aim.shots, most_circuits=part * bill.circuits)
-            request = self._request(view, aim)
+        if (
+            bill.shots > (1 + GROWTH) * size_wanted.shots
+        ):  # A provider raises the shots of small circuits.
+            part = size_wanted.shots / bill.shots
+            size_wanted = size_wanted._replace(
+                shots=part * size_wanted.shots, most_circuits=part * bill.circuits
+            )
+            request = self._request(view, size_wanted)
         return state, request
 
     def _wish(self, state: State, view: View) -> Wish:
         """Return the wish for a step, with sizes that count all its shots together."""
         structure = view.structure
-        per_shot = LEAST_A_GATE * structure.trained_gates + LEAST_A_GROUP * structure.value_circuits
-        least = self.min_shots * per_shot
+        unit_shots = (
+            LEAST_A_GATE * structure.trained_gates + LEAST_A_GROUP * structure.value_circuits
+        )
+        least = self.min_shots * unit_shots
         whole_budget = view.funds.steps_in_all(Bill(1))
         first_part = FIRST_PART
         if 0 < whole_budget < math.inf:
             first_part = min(FIRST_PART, FIRST_MULTIPLE * least / whole_budget)
-        size = per_shot * unhurried_size(state.total_shots / per_shot)
-        if view.funds.budgets:  # The run may end sooner than its budget, but it will end.
+        size = unit_shots * unhurried_size(state.total_shots / unit_shots)
+        if view.funds.budgets:  # Such a run may end at any step, so its steps grow half as fast.
             size = GROWTH / 2 * state.total_shots
         return Wish(
             size=size,
-            least=min(least, whole_budget / 3),
+            least=min(least, whole_budget / 3),  # A fit needs a few steps, however small.
             can_thin=bool(view.funds.prices),
             steps=math.log1p(GROWTH / first_part) / math.log1p(GROWTH),
             growth=1 + GROWTH,
         )
 
-    def _aim(
+    def _gradient_size(
         self, state: State, view: View, shots: float, most_circuits: float = math.inf
     ) -> GradientSize:
         funds = view.funds
@@ -117,18 +132,18 @@ class NewtonMethod(Method[State]):
             horizon = min(horizon, state.total_shots + max(shots, funds.shots_left()))
         return GradientSize(shots, horizon, most_circuits)
 
-    def _request(self, view: View, aim: GradientSize) -> GradientRequest:
+    def _request(self, view: View, size_wanted: GradientSize) -> GradientRequest:
         """Ask for a gradient of some size: a focused one, or else one with even shots."""
         x = view.given
         traced = view.structure.trace
         if traced and isinstance(view.plan, FocusedPlan):
-            request = view.plan.focus(traced, x, aim, view.generator)
+            request = view.plan.focus(traced, x, size_wanted, view.generator)
             if request:
                 return request._replace(with_curvature=True)
         probe = view.quote(GradientRequest(x, np.full(len(x), PROBE_SHOTS), PROBE_SHOTS))
-        each = aim.shots / max(probe.shots / PROBE_SHOTS, 1)
+        each = size_wanted.shots / max(probe.shots / PROBE_SHOTS, 1)
         shots = max(int(each), self.min_shots)
-        draw = Draw(min(1.0, each / shots), aim.most_circuits)
+        draw = Draw(min(1.0, each / shots), size_wanted.most_circuits)
         return GradientRequest(x, np.full(len(x), shots), shots, draw, with_curvature=True)
 
     def tell_gradient(
@@ -148,7 +163,7 @@ class NewtonMethod(Method[State]):
         alike = request.selection.alike if isinstance(request.selection, TermChoice) else 1.0
         curvature = measured.curvature * gates * alike
         frequency = np.sqrt(measured.structure.squared_frequencies * gates)
-        rule = newton.update(state.rule, seen, curvature, shots, frequency)
+        rule = newton.update(state.rule, seen, curvature, shots, frequency, measured.box)
         state = State(rule, shots, state.total_shots + spent)
         return Outcome(rule.iterate, state, Report.of(measured))
 

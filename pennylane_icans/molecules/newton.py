@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
+
 #: The steps that are kept apart. Beyond that, neighbours with few shots are merged.
 MEMORY = 14
 #: The widths that the prior of a parameter's couplings may have.
@@ -72,7 +74,12 @@ def initial_state(size: int) -> State:
 
 
 def update(
-    state: State, seen: Measurement, curvature: np.ndarray, shots: np.ndarray, frequency: np.ndarray
+    state: State,
+    seen: Measurement,
+    curvature: np.ndarray,
+    shots: np.ndarray,
+    frequency: np.ndarray,
+    box: Box | None = None,
 ) -> State:
     """Add a measurement, and move to where the fitted gradient is zero.
 
@@ -95,7 +102,12 @@ def update(
     active = np.flatnonzero((weight > 0) & (frequency > 0))
     if curvature[active].any():
         of_active = Measurement(*(field[:, active] for field in history[:4]))
-        iterate[active] += _move(of_active, curvature[active], weight[active], frequency[active])
+        room = box.in_units(iterate, np.ones(iterate.size)).of(active) if box else None
+        iterate[active] += _move(
+            of_active, curvature[active], weight[active], frequency[active], room
+        )
+    if box:
+        iterate = box.clip(iterate)
     flat = Measurement(*(field.ravel() for field in history))
     return State(iterate, curvature, weight, flat, failures)
 
@@ -110,17 +122,40 @@ def _has_stalled(history: Measurement) -> bool:
 
 
 def _move(
-    history: Measurement, curvature: np.ndarray, shots: np.ndarray, frequency: np.ndarray
+    history: Measurement,
+    curvature: np.ndarray,
+    shots: np.ndarray,
+    frequency: np.ndarray,
+    room: Box | None,
 ) -> np.ndarray:
-    """Return the Newton step from the latest point. The curvature rests on so many ``shots``."""
+    """Return the Newton step from the latest point.
+
+    Args:
+        shots: those that the curvature rests on
+        room: the bounds on the move
+    """
     amplitude = np.abs(curvature) / frequency**2
     typical = np.median(amplitude[amplitude > 0.01 * amplitude.max()])
     amplitude = np.maximum(amplitude, LEAST_CURVATURE * typical) * (1 + 1 / shots)
     unit = np.sqrt(amplitude) * frequency
     gradient, hessian = _fit(history, unit, frequency, CURVATURE_ERROR**2 + 0.5 / shots)
+    step = -np.linalg.solve(hessian, gradient)
+    if room:
+        step = _within(room.in_units(np.zeros(step.size), 1 / unit), step, gradient, hessian)
     # Along one excitation the cost is a sinusoid, whose minimum is at this arc tangent.
-    turn = np.arctan(-np.linalg.solve(hessian, gradient) / unit * frequency)
+    turn = np.arctan(step / unit * frequency)
     return turn / max(1.0, float(np.linalg.norm(turn)) / RADIUS) / frequency
+
+
+def _within(box: Box, step: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Fix the parameters that a step takes across a bound on it, and solve again for the others."""
+    is_free = np.ones(step.size, dtype=bool)
+    while (has_crossed := is_free & (box.clip(step) != step)).any():
+        is_free &= ~has_crossed
+        step = np.where(is_free, 0.0, box.clip(step))
+        slopes = (gradient + hessian @ step)[is_free]
+        step[is_free] = -np.linalg.solve(hessian[np.ix_(is_free, is_free)], slopes)
+    return step
 
 
 def _merged(history: Measurement) -> Measurement:

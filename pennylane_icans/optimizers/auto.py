@@ -38,6 +38,8 @@ class AutoCANSOptimizer(ShotOptimizer):
             gates, as in QAOA. If you name a plan, it takes the gradient method.
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Example:
         >>> @qml.qnode(qml.device("default.qubit"))
@@ -76,6 +78,7 @@ class AutoCANSOptimizer(ShotOptimizer):
         plan: str = "auto",
         method: str = "auto",
         readout_mitigation: bool = False,
+        bounds: Any = None,
         stepsize: None = None,
     ) -> None:
         if stepsize is not None or (isinstance(max_shots, float) and not max_shots.is_integer()):
@@ -85,7 +88,7 @@ class AutoCANSOptimizer(ShotOptimizer):
                 "parameter. Leave it out (the first argument is max_shots, a whole number), or use "
                 "ICANSOptimizer."
             )
-        super().__init__(shot_budget, sampling, seed, readout_mitigation)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation, bounds)
         self.min_shots = shot_count("min_shots", min_shots)
         if max_shots is not None:
             max_shots = shot_count("max_shots", max_shots)

@@ -16,6 +16,7 @@ from pennylane_icans.errors import warn, whole_number
 from pennylane_icans.gradients.estimate import StepEstimate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.optimizers import codec
+from pennylane_icans.optimizers.bounds import box_for, checked_bounds
 from pennylane_icans.optimizers.migration import VERSION, upgraded, upgraded_settings
 from pennylane_icans.optimizers.stored import decode_driver, encode_driver
 from pennylane_icans.planning.plan import Plan, PlanMemory
@@ -43,8 +44,14 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     _IS_REFEREED: ClassVar[bool] = False
 
     def __init__(
-        self, shot_budget: int | None, sampling: str, seed: Any, readout_mitigation: bool = False
+        self,
+        shot_budget: int | None,
+        sampling: str,
+        seed: Any,
+        readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
+        self.bounds = bounds
         self.shot_budget = shot_budget and whole_number("shot_budget", shot_budget, 0)
         self._driver = Driver(make_sampler(sampling, seed, readout_mitigation))
         self._first_generator = codec.encode_generator(self._driver.sampler.rng)
@@ -60,7 +67,8 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
 
     def _settings(self) -> dict[str, Any]:
         """Return the values of ``_SETTINGS`` as they were given, in JSON's types."""
-        return {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
+        settings = {name: codec.encode(getattr(self, name)) for name in self._SETTINGS}
+        return {**settings, "bounds": self._bounds} if self._bounds else settings
 
     def _own_prices(self) -> Prices | None:
         """Return the prices that the optimizer was made with, if it takes any."""
@@ -77,6 +85,37 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         sampler.rng = codec.decode_generator(self._first_generator)
         self._driver = Driver(sampler)
         self._has_warned = False
+
+    def restart(self) -> None:
+        """Forget what the rule has learnt, so that it can start on a new problem.
+
+        The parameters may then have other shapes. What was spent stays counted, and the budget
+        covers what follows too. Jobs that were paid for and the calibration of a device are kept.
+
+        Example:
+            >>> @qml.qnode(qml.device("default.qubit", seed=1))
+            ... def cost(x):
+            ...     qml.AngleEmbedding(x, range(len(x)), rotation="Y")
+            ...     return qml.expval(qml.sum(*map(qml.Z, range(len(x)))))
+            >>> opt = icans.AutoCANSOptimizer(shot_budget=10_000)
+            >>> x = np.zeros(0)
+            >>> for stage in range(2):
+            ...     x = np.append(x, 1.0)
+            ...     x = icans.minimize(cost, x, optimizer=opt, shot_budget=5000).params
+            ...     opt.restart()
+            >>> bool(cost(x) < -1.9), opt.total_shots_used
+            (True, 10000)
+        """
+        self._driver.restart()
+
+    @property
+    def bounds(self) -> tuple[Any, Any] | None:
+        """The lowest and the highest values of the parameters, or None. They may be set anew."""
+        return None if self._bounds is None else (self._bounds[0], self._bounds[1])
+
+    @bounds.setter
+    def bounds(self, bounds: Any) -> None:
+        self._bounds = checked_bounds(bounds)
 
     @property
     def readout_mitigation(self) -> bool:
@@ -177,18 +216,25 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     def _step(self, call: Call, conditions: Conditions, extras: Extras) -> TakenStep:
         """Take a step under a caller's conditions and the optimizer's own."""
         check_keywords(call.cost, call.kwargs)
-        conditions = self._with_own_terms(conditions)
+        conditions = self._with_own_terms(call, conditions)
         if not (conditions.budgets or self._has_warned):
             conditions = conditions._replace(before_sending=self._warn_of_runaway)
         plan = self._plan(self._driver.plan_memory)
         return self._driver.step(call, self._method(), plan, conditions, extras)
 
-    def _with_own_terms(self, conditions: Conditions) -> Conditions:
-        """Add the optimizer's own budget and prices to a caller's."""
+    def _with_own_terms(self, call: Call, conditions: Conditions) -> Conditions:
+        """Add the optimizer's own budget, prices and bounds to a caller's conditions."""
         budgets = conditions.budgets
         if self.shot_budget is not None:
-            budgets = (*budgets, Budget(int(self.shot_budget)))
-        return conditions._replace(budgets=budgets, prices=conditions.prices or self._own_prices())
+            # After a restart the rule plans for what is left, as if that were the whole budget.
+            earlier = self._driver.before_restart
+            left = max(0, int(self.shot_budget) - earlier.shots)
+            budgets = (*budgets, Budget(left, start=earlier))
+        return conditions._replace(
+            budgets=budgets,
+            prices=conditions.prices or self._own_prices(),
+            box=box_for(self._bounds, call.arguments) if self._bounds else None,
+        )
 
     def _warn_of_runaway(self, bill: Bill) -> None:
         total = self.total_shots_used + bill.shots
@@ -219,7 +265,8 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from a stored state, with the settings that it holds.
 
-        This optimizer keeps its ``sampling``, and its ``shot_budget`` if it has one.
+        This optimizer keeps its ``sampling``, and its ``shot_budget`` if it has one. It keeps its
+        ``bounds`` if the state has none.
 
         Args:
             state: a :meth:`state_dict` of the same class, from this release or an earlier one
@@ -264,4 +311,6 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
         arguments = {name: settings[name] for name in cls._SETTINGS}
         if arguments.get("prices") is not None:
             arguments["prices"] = Prices(**arguments["prices"])
+        if "bounds" in settings:
+            arguments["bounds"] = settings["bounds"]
         return arguments

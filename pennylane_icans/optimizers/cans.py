@@ -44,8 +44,9 @@ class CoupledOptimizer(ShotOptimizer):
         seed: Any = None,
         plan: str = "paper",
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
-        super().__init__(shot_budget, sampling, seed, readout_mitigation)
+        super().__init__(shot_budget, sampling, seed, readout_mitigation, bounds)
         self.stepsize = stepsize
         self.lipschitz = lipschitz
         self.min_shots = shot_count("min_shots", min_shots)
@@ -135,6 +136,8 @@ class ICANSOptimizer(CoupledOptimizer):
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range, or ``stepsize`` is not below 2/L
@@ -171,6 +174,7 @@ class ICANSOptimizer(CoupledOptimizer):
         seed: Any = None,
         plan: str = "paper",
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
         self.variant = one_of("variant", variant, (1, 2))
         super().__init__(
@@ -186,6 +190,7 @@ class ICANSOptimizer(CoupledOptimizer):
             seed=seed,
             plan=plan,
             readout_mitigation=readout_mitigation,
+            bounds=bounds,
         )
 
     def _rule(self) -> ShotRule:
@@ -214,6 +219,8 @@ class CANSOptimizer(CoupledOptimizer):
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range, or ``stepsize`` is not below 2/L
@@ -252,6 +259,7 @@ class CANSOptimizer(CoupledOptimizer):
         seed: Any = None,
         plan: str = "paper",
         readout_mitigation: bool = False,
+        bounds: Any = None,
     ) -> None:
         self.bias_correction = one_of("bias_correction", bias_correction, (True, False))
         super().__init__(
@@ -267,6 +275,7 @@ class CANSOptimizer(CoupledOptimizer):
             seed=seed,
             plan=plan,
             readout_mitigation=readout_mitigation,
+            bounds=bounds,
         )
 
     def _rule(self) -> ShotRule:
@@ -298,6 +307,8 @@ class GCANSOptimizer(CoupledOptimizer):
         plan: ``"lean"`` measures only what each parameter can change; ``"paper"`` is as published
         readout_mitigation: optimize the cost without the device's readout errors. The circuits that
             calibrate them run in the steps' own jobs, and take at most a tenth of a run's shots.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Raises:
         ValueError: if a setting is out of its range, or ``stepsize`` is not below 2/L

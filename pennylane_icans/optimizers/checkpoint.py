@@ -227,9 +227,10 @@ class Checkpoint:
         saved = self._controls.settings_in(stored["optimizer"])
         for name, value in self._controls.settings.items():
             # A run may gain prices, and keeps those and the choices that it has.
-            is_open = value == "auto" or (name == "prices" and None in (saved[name], value))
-            if saved[name] != value and not is_open:
-                raise ValueError(f"it was made with {name}={saved[name]!r}, not {name}={value!r}")
+            stored_value = saved.get(name)
+            is_open = value == "auto" or (name == "prices" and None in (stored_value, value))
+            if stored_value != value and not is_open:
+                raise ValueError(f"it was made with {name}={stored_value!r}, not {name}={value!r}")
 
     def _read_history(self, expected: dict[str, int]) -> list[Stored]:
         if not expected["steps"]:

@@ -17,9 +17,7 @@ from pennylane_icans.planning.weighted import WeightedPlan
 
 
 def _gradient_method(min_shots: int, max_shots: int | None) -> Method:
-    method: Method = GradientMethod(min_shots, max_shots)
-    method = RowsMethod(GradientMethod(min_shots, max_shots))
-    return method
+    return RowsMethod(GradientMethod(min_shots, max_shots))
 
 
 #: ``method="auto"`` takes the first that suits the cost. Users see a name up to its colon, and

@@ -11,6 +11,7 @@ from pennylane_icans.driver.step import DryStep, Step
 from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, quote_step
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
+from pennylane_icans.optimizers.bounds import box_for, checked_bounds
 from pennylane_icans.planning.plan import PlanMemory
 from pennylane_icans.planning.requests import Selection
 from pennylane_icans.sampling.remote.courier import Watch
@@ -98,7 +99,7 @@ class Controls:
 
     def quote(self, call: Call, conditions: Conditions) -> Bill:
         """Return what its next step would spend."""
-        return self._rehearse(call, self.optimizer._with_own_terms(conditions), quote_step)
+        return self._rehearse(call, self.optimizer._with_own_terms(call, conditions), quote_step)
 
     def next_selection(self, call: Call) -> Selection | None:
         """Return the part of the cost that its next step would measure, if that is not all."""
@@ -118,7 +119,30 @@ class Controls:
         """Measure something on the optimizer's account, without telling its method."""
         optimizer = self.optimizer
         plan = optimizer._plan(PlanMemory())
-        return optimizer._driver.attempt(call, plan, optimizer._with_own_terms(conditions))
+        return optimizer._driver.attempt(call, plan, optimizer._with_own_terms(call, conditions))
+
+    @contextmanager
+    def bounded(self, call: Call, bounds: Any) -> Iterator[None]:
+        """Inside the block, have it keep the bounds of a run, or else its own.
+
+        Raises:
+            ValueError: if there are both and they differ, or the parameters are outside
+        """
+        optimizer = self.optimizer
+        of_optimizer = optimizer._bounds
+        of_run = checked_bounds(bounds)
+        if of_optimizer and of_run and of_optimizer != of_run:
+            raise ValueError(
+                f"The run has bounds={tuple(of_run)}, and its optimizer was made with "
+                f"{optimizer.bounds}. Give the bounds in one place, or the same in both."
+            )
+        if kept := of_run or of_optimizer:
+            box_for(kept, call.arguments)
+        optimizer._bounds = kept
+        try:
+            yield
+        finally:
+            optimizer._bounds = of_optimizer
 
     @contextmanager
     def watched(self, watch: Watch) -> Iterator[None]:

@@ -42,6 +42,7 @@ def upgraded(stored: Stored, method: Method) -> Stored:
         return stored
     if stored["version"] < 3:
         stored = _to_version_3(stored)
+    stored = {**stored, "before_restart": Bill()._asdict()}
     if not stored["progress"]:
         return stored
     return {**stored, "progress": _progress_in_version_4(stored, method)}

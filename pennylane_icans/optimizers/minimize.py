@@ -39,6 +39,7 @@ def minimize(
     price_budget: float | None = None,
     precision: float | None = None,
     seed: Any = None,
+    bounds: Any = None,
 ) -> MinimizeResult:
     """Minimise a cost until a budget runs out, or to a precision.
 
@@ -62,6 +63,8 @@ def minimize(
         precision: stop at a local minimum, once a test shows that descent can gain less than
             this, and measure the value to this standard error, all within the budget
         seed: seeds the default optimizer. None takes a seed from the device.
+        bounds: ``(low, high)``, each a number, None, or shaped like the trained parameters. Every
+            returned point is inside, though shifted circuits may pass a bound.
 
     Returns:
         The parameters with their value and its error bar, what the run has spent, and its history.
@@ -99,6 +102,7 @@ def minimize(
     call = Call(cost, Arguments(args), kwargs or {})
     controls = Controls(AutoCANSOptimizer(seed=seed) if optimizer is None else optimizer)
     with ExitStack() as stack:
+        stack.enter_context(controls.bounded(call, bounds))
         saved = None
         if checkpoint is not None:
             saved = stack.enter_context(Checkpoint(checkpoint, call))

@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     value: Value | None
 
 
-class Field(NamedTuple):
+class EndedRun(NamedTuple):
     """What the referee needs of a run that has ended.
 
     Attributes:
@@ -147,23 +147,23 @@ class Referee:
         lower = [check for check in self.checks if is_above(value, check.value, sigmas)]
         return min(lower, key=_upper_bound, default=None)
 
-    def measure_end(self, field: Field, used: float) -> Verdict:
+    def measure_end(self, run: EndedRun, used: float) -> Verdict:
         """Spend the budget beyond the part ``used`` on the value, after a duel if one is needed."""
-        winner = field.steps
+        winner = run.steps
         rival = self._lowest_below(self.checks[-1].value, _SIGMAS) if self.checks else None
         if rival:
-            points = [field.point(winner), field.point(rival.step)]
-            values = _measure(field, points, (1 + used) / 2)
+            points = [run.point(winner), run.point(rival.step)]
+            values = _measure(run, points, (1 + used) / 2)
             if values and is_above(values[0], values[1]):
                 winner = rival.step
-        values = _measure(field, [field.point(winner)], 1.0)
+        values = _measure(run, [run.point(winner)], 1.0)
         return Verdict(winner, values[0] if values else None)
 
-    def measure_to_precision(self, field: Field, precision: float) -> Verdict:
+    def measure_to_precision(self, run: EndedRun, precision: float) -> Verdict:
         """Measure the end to a precision, and the start as closely as it takes to compare them."""
-        last = field.steps
-        with field.measuring(1.0) as step, suppress(ShotBudgetExhausted):
-            measurement = ValueMeasurement(step, [field.point(last), field.point(0)])
+        last = run.steps
+        with run.measuring(1.0) as step, suppress(ShotBudgetExhausted):
+            measurement = ValueMeasurement(step, [run.point(last), run.point(0)])
             measurement.refine(math.inf)
             measurement.refine(precision, [0])
             for multiple in (4, 2, 1):
@@ -178,11 +178,11 @@ def _upper_bound(check: Check) -> float:
     return check.value.value + _SIGMAS * check.value.standard_error
 
 
-def _measure(field: Field, points: list[np.ndarray], up_to: float) -> list[Value]:
+def _measure(run: EndedRun, points: list[np.ndarray], up_to: float) -> list[Value]:
     """Return the cost at some points, or nothing if the budget cannot pay for that."""
-    with field.measuring(up_to) as step, suppress(ShotBudgetExhausted):
-        selection = field.selection and field.selection.for_values(step.account.funds, len(points))
+    with run.measuring(up_to) as step, suppress(ShotBudgetExhausted):
+        selection = run.selection and run.selection.for_values(step.account.funds, len(points))
         measurement = ValueMeasurement(step, points, selection)
-        measurement.spend_all(field.is_one_job)
+        measurement.spend_all(run.is_one_job)
         return [measurement.value(index) for index in range(len(points))]
     return []

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.errors import require
+from pennylane_icans.optimizers.explaining.course import Course, Reading, Stage
+from pennylane_icans.optimizers.explaining.plot import plot
+from pennylane_icans.optimizers.explaining.summary import summary
 from pennylane_icans.spending.ledger import Bill
 
 
@@ -122,30 +125,58 @@ class MinimizeResult:
     standard_error: float | None = None
     method: str | None = None
     plan: str | None = None
+    _start: Reading | None = field(default=None, repr=False)
+    _returned_step: int | None = field(default=None, repr=False)
+
+    def summary(self) -> str:
+        """Say in a few lines what the run found, what it spent, and whether it was still falling.
+
+        Returns:
+            The text. It advises more shots only if the run's own measurements support that.
+        """
+        bill = Bill()
+        for record in self.history:
+            bill = bill.plus(record.bill)
+        bill = bill._replace(shots=self.shots_used)
+        returned_step = len(self.history) if self._returned_step is None else self._returned_step
+        return summary(self._course(), self.reason, bill, self.price, returned_step)
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot progress against shots on ``ax`` or a new figure, and return the axes.
+        """Plot the run against its shots. No circuit runs.
 
-        It shows the estimated cost if every step measured one, and otherwise the norm of the
-        estimated gradient. The final value has a bar of one standard error. No circuit runs.
+        It shows the cost that each step measured, their running mean, the start, any hand-over and
+        the result, each with one standard error. If the steps measured no cost, it shows the norm
+        of the estimated gradient.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default those of a new figure
+
+        Returns:
+            The axes.
         """
         if ax is None:
             _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
-        shots = [record.total_shots_used for record in self.history]
-        if all(record.value is not None for record in self.history):
-            values = [record.value for record in self.history]
-            ax.plot(shots, values, ".-", linewidth=0.8, label="measured in each step")
-            ax.set(ylabel="estimated cost")
-        else:
-            ax.plot(shots, [record.gradient_norm for record in self.history], ".-", linewidth=0.8)
-            ax.set(ylabel="norm of the estimated gradient", yscale="log")
-        if self.value is not None:
-            label = f"result: {self.value:.5g} ± {self.standard_error:.2g}"
-            if ax.get_yscale() == "log":
-                ax.set(title=label)
-            else:
-                point = self.shots_used, self.value, self.standard_error
-                ax.errorbar(*point, fmt="o", color="black", capsize=4, label=label, zorder=3)
-                ax.legend()
-        ax.set(xlabel="shots spent", xscale="log")
+        plot(self._course(), ax)
         return ax
+
+    def _course(self) -> Course:
+        def column(name: str) -> np.ndarray:
+            return np.array([getattr(record, name) for record in self.history], dtype=float)
+
+        stages = [
+            Stage(index, record.method, record.plan, record.why)
+            for index, record in enumerate(self.history)
+            if record.method and (record.why or not index)
+        ]
+        end = None
+        if self.value is not None and self.standard_error is not None:
+            end = Reading(self.value, self.standard_error)
+        return Course(
+            shots=column("total_shots_used"),
+            values=column("value"),
+            standard_errors=column("standard_error"),
+            gradient_norms=column("gradient_norm"),
+            stages=stages,
+            start=self._start,
+            end=end,
+        )

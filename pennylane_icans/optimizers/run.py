@@ -17,12 +17,13 @@ from pennylane_icans.gradients.value import Value
 from pennylane_icans.optimizers.checkpoint import Checkpoint
 from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.convergence import ConvergenceTest
+from pennylane_icans.optimizers.explaining.course import Reading
 from pennylane_icans.optimizers.interrupts import uninterrupted
 from pennylane_icans.optimizers.referee import (
     END_SHARE,
     PRECISION_SHARE,
     Check,
-    Field,
+    EndedRun,
     Referee,
     Verdict,
     end_share,
@@ -83,8 +84,11 @@ class Run:
 
         self._test: ConvergenceTest | None = None
         if limits.precision is not None:
-            weights = prices if limits.price_budget is not None and prices else Prices(shot=1)
-            self._test = ConvergenceTest(limits.precision, self._start.size, weights)
+            # Tests are weighed against steps in the unit of the budget.
+            test_prices = Prices(shot=1)
+            if prices and limits.price_budget is not None:
+                test_prices = prices
+            self._test = ConvergenceTest(limits.precision, self._start.size, test_prices)
 
     @property
     def spent(self) -> Bill:
@@ -113,7 +117,7 @@ class Run:
         reserve = PRECISION_SHARE if self._test else self._reserve
         conditions = self._conditions(1 - reserve)._replace(spends_all=not self._test)
         call = self._call_at(self._x)
-        checked_step = 0 if steps == 1 else steps
+        checked_step = 0 if steps == 1 else steps  # The second step checks the start.
         try:
             taken = self._controls.take_step(call, conditions, self._extras(checked_step))
         except ShotBudgetExhausted:
@@ -145,14 +149,14 @@ class Run:
         value = taken.check
         if not self.history:
             self._first_trace = taken.trace
-            value = self._measured_anyway(taken, self._start)
+            value = self._value_beside_gradient(taken, self._start)
             if self._controls.is_refereed:
-                self._reserve = end_share(self.budget, Bill(0, taken.value_circuits, 1))
+                self._reserve = end_share(self.budget, Bill(circuits=taken.value_circuits, calls=1))
         if value:
             self._referee.add(Check(checked_step, self.spent, value))
 
     @staticmethod
-    def _measured_anyway(taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
+    def _value_beside_gradient(taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
         """Return the cost where a step took its gradient, if it measured that, and ``at`` there."""
         samples = taken.points[0]
         if not (isinstance(samples, Samples) and samples.has_value and taken.trace):
@@ -166,34 +170,34 @@ class Run:
         precision = self._limits.precision
         verdict = Verdict(last, None)
         if reason in ("budget", "converged"):
-            field = self._field()
+            ended = self._ended_run()
             if precision:
-                verdict = self._referee.measure_to_precision(field, precision)
+                verdict = self._referee.measure_to_precision(ended, precision)
             elif self._reserve:
-                verdict = self._referee.measure_end(field, self._fraction_used)
+                verdict = self._referee.measure_end(ended, self._fraction_used)
         if verdict.value is None:
             verdict = Verdict(last, self._running_estimate())
 
         # A fall that only the last steps gave back shows no sooner than here.
         end = verdict.value
         if end is None and self._latest:
-            end = self._measured_anyway(self._latest)
+            end = self._value_beside_gradient(self._latest)
         rival = self._referee.conclusively_below(end) if end else None
         if rival and rival.step != verdict.step and self._is_unchanged():
             verdict = Verdict(rival.step, rival.value)
         value = verdict.value
         is_precise = value and precision and value.standard_error <= precision
         if reason == "converged" and not (is_precise and verdict.step == last):
-            reason = "budget"
+            reason = "budget"  # Only a precise value at the tested point counts as converged.
         self.ending = self._ending(reason, verdict)
 
-    def _field(self) -> Field:
+    def _ended_run(self) -> EndedRun:
         if self._latest:
             selection = self._latest.request.selection
         else:  # The run was resumed after its last step.
             selection = self._controls.next_selection(self._call_at(self._x))
         is_one_job = any(record.device_calls == 1 for record in self.history)
-        return Field(len(self.history), self.point, self._measuring, selection, is_one_job)
+        return EndedRun(len(self.history), self.point, self._measuring, selection, is_one_job)
 
     def _ending(self, reason: str, verdict: Verdict) -> Ending:
         value = verdict.value
@@ -222,7 +226,9 @@ class Run:
         progress = self._controls.progress
         change = float(np.nan_to_num(progress.last_step.gradient) @ move) if progress else 0.0
         error = float(np.hypot(record.standard_error, change))
-        return Value(record.value, record.standard_error**2, 0.0, error)
+        return Value(
+            record.value, variance=record.standard_error**2, bias=0.0, standard_error=error
+        )
 
     def result(self, reason: str | None = None) -> MinimizeResult:
         """Return the result of the run, or with a ``reason``, what it has so far."""
@@ -233,6 +239,7 @@ class Run:
         if ending.returned_step < len(self.history):
             _warn_of_earlier_result(ending.returned_step)
         latest = self.history[-1] if self.history else None
+        start = next((check.value for check in self._referee.checks if not check.step), None)
         progress = self._controls.progress
         return MinimizeResult(
             params=self._call.arguments.output(self.point(ending.returned_step)),
@@ -244,6 +251,8 @@ class Run:
             standard_error=ending.standard_error,
             method=progress.last_step.method if progress and latest else None,
             plan=latest.plan if latest else None,
+            _start=Reading(start.value, start.standard_error) if start else None,
+            _returned_step=ending.returned_step,
         )
 
     def _billed_history(self) -> list[StepRecord]:
@@ -273,7 +282,10 @@ class Run:
         return self._call.flat(self.history[step - 1].params)
 
     def _is_unchanged(self) -> bool:
-        """Tell whether the cost is still the one that the first step measured."""
+        """Tell whether the cost is still the one that the first step measured.
+
+        A resumed run has no first trace, and its checkpoint has compared the costs already.
+        """
         problem = Problem(*self._call, self._start)
         first = self._first_trace
         return not problem.is_random() and (first is None or digests_of(first) == problem.probe(0))

@@ -26,6 +26,7 @@ def encode_driver(driver: Driver) -> dict[str, Any]:
         "shots_used": driver.shots_used,
         "total": codec.encode(driver.total.plus(spent)),
         "unfinished": codec.encode(driver.failed_attempts.plus(spent)),
+        "before_restart": codec.encode(driver.before_restart),
         **driver.sampler.encode(spent),
         "generator": codec.encode_generator(driver.sampler.saved_generator),
         "progress": progress,
@@ -37,6 +38,7 @@ def decode_driver(stored: dict[str, Any], driver: Driver, method: Method) -> Non
     driver.shots_used = codec.decode(stored["shots_used"], 0, "shots_used")
     driver.total = codec.decode(stored["total"], Bill(), "total")
     driver.failed_attempts = codec.decode(stored["unfinished"], Bill(), "unfinished")
+    driver.before_restart = codec.decode(stored["before_restart"], Bill(), "before_restart")
     driver.sampler.decode(stored)
     driver.sampler.rng = codec.decode_generator(stored["generator"])
     if stored["progress"] is not None:

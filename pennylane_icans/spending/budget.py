@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from pennylane_icans.box import Box
 from pennylane_icans.spending.ledger import Bill, Prices
 
 
@@ -80,6 +81,7 @@ class Conditions(NamedTuple):
         is_exact: whether it is not even scaled down to the limit on the shots of a step
         spends_all: whether the run is meant to use up its budgets
         before_sending: is shown the bill of each job that is about to run
+        box: the bounds that the parameters must keep
     """
 
     budgets: tuple[Budget, ...] = ()
@@ -88,6 +90,7 @@ class Conditions(NamedTuple):
     is_exact: bool = False
     spends_all: bool = True
     before_sending: Callable[[Bill], None] | None = None
+    box: Box | None = None
 
 
 def check_price_budget(budget: float | None, prices: Prices | None, shots: int | None) -> None:

@@ -15,7 +15,8 @@ from pennylane_icans.spending.ledger import Bill, Prices
 PROBE_SHOTS = 256
 #: A budget is split into at least so many steps, by leaving circuits out if need be.
 FEWEST_STEPS = 40
-#: It is split into so many if the price of circuits limits them, and so many last ones are equal.
+#: Where circuits are dear, they are left out until the budget holds so many steps. With fewer
+#: than these left, the steps are made equal, so that the last is no small remnant.
 FEW_STEPS = 8
 #: A step spends as much on shots as on jobs and circuits, and less beyond these shots a circuit.
 AMPLE_SHOTS = 1000.0
@@ -36,14 +37,14 @@ class Wish(NamedTuple):
         can_thin: whether it can leave circuits out, to go below ``least`` or to save their price
         steps: if not zero, a run that is to use up a budget does so in so many steps, and
             ``size`` is for other runs
-        growth: how many times larger each of those steps is than the one before
+        growth: how many times larger each of those steps is than the one before; above 1
     """
 
     size: float
     least: float
     can_thin: bool = False
     steps: float = 0.0
-    growth: float = 1.0
+    growth: float = 1 + GROWTH
 
 
 class Tariff(NamedTuple):
@@ -114,7 +115,7 @@ def pace(wish: Wish, tariff: Tariff, funds: Funds) -> Pace:
 
 
 def _most_circuits(overhead: Bill, funds: Funds) -> float:
-    """Return the circuits a step of which the budget holds ``FEW_STEPS``."""
+    """Return the most circuits a step at which the budget still pays for ``FEW_STEPS`` steps."""
     prices = funds.prices or Prices()
     avoidable = Bill(0, overhead.circuits, max(0, overhead.calls - 1))
     price = prices.of(*avoidable)
@@ -146,10 +147,11 @@ def _economical_size(tariff: Tariff, prices: Prices) -> float:
 def _planned_size(wish: Wish, tariff: Tariff, funds: Funds, economical: float) -> float:
     """Return the first of the growing steps that use up what is left of the budgets."""
     growth = wish.growth
-    # The part of the budget that is gone tells the steps so far, even if the budget was raised.
-    reached = math.log1p(funds.fraction_used * (growth**wish.steps - 1)) / math.log(growth)
+    # The steps form a geometric series, so the part of the budget that is gone tells their number.
+    # That holds even if the budget was raised.
+    steps_taken = math.log1p(funds.fraction_used * (growth**wish.steps - 1)) / math.log(growth)
     affordable = funds.steps_left(tariff.bill(economical)) if economical else math.inf
-    steps_left = max(1, int(min(wish.steps - reached + 0.5, affordable)))
+    steps_left = max(1, int(min(wish.steps - steps_taken + 0.5, affordable)))
     share = (growth - 1) / (growth**steps_left - 1)
     # The step pays for its overhead out of its share, as if all that is left went at that rate.
     _, circuits, calls = tariff.overhead
@@ -167,6 +169,6 @@ def _evened(size: float, tariff: Tariff, funds: Funds) -> float:
         return size
     for steps in range(max(1, round(steps_left)), 0, -1):
         evened = size + (steps_left / steps - 1) * prices.of(*bill) / unit_price
-        if evened >= size / 2:
+        if evened >= size / 2:  # With fewer shots than that, a step is not worth its job.
             return evened
     return size

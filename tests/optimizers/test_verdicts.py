@@ -132,6 +132,7 @@ def test_the_error_bar_of_a_random_cost_includes_its_draws():
 
 
 def test_rounds_are_pooled_on_a_group_too_wide_to_list():
+    pytest.importorskip("pennylane_qiskit")
     device = qml.device("qiskit.aer", wires=24, method="matrix_product_state", seed_simulator=1)
     observable = qml.sum(*map(qml.Z, range(24)))
     cost = qml.QNode(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
 from pennylane_icans.methods.descent.metric import Metric
 from pennylane_icans.methods.descent.observation import WINDOW, Observation
 
@@ -25,6 +26,10 @@ class Average(NamedTuple):
         ageing = (1 / WINDOW - 1) * seen.shots / metric.total_shots
         wandering = stepsize**2 / seen.shots * math.sqrt(self.weight * metric.noise)
         return math.exp(-ageing - WANDER * wandering)
+
+    def within(self, box: Box | None) -> Average:
+        """Keep rounding from taking the mean of points on a bound across it."""
+        return self._replace(mean=box.clip(self.mean)) if box else self
 
     def after(self, iterate: np.ndarray, shots: float, retention: float) -> Average:
         """Return the mean with one more iterate."""

@@ -1,4 +1,7 @@
-"""The parts of the gradient method in their order. An idle part in its place leaves one out."""
+"""The gradient method's update, as a chain of parts that each keep their own state.
+
+The *iterate* follows the noisy gradients, and its running average is what the user gets.
+"""
 
 from __future__ import annotations
 
@@ -67,15 +70,25 @@ def update(state: State, seen: Observation) -> State:
     if state.has_changed:
         state = _after_change(state, seen)
     metric = state.metric.after(seen)
+    seen = _projected(seen, state.iterate)
     if not state.start.is_held:
         return _descend(state, seen, metric)
     start = state.start.after(seen, metric)
     if start.is_held:  # The next step doubles the shots at the start.
         shots = state.shots._replace(wanted=start.shots)
         return state._replace(metric=metric, start=start, shots=shots)
-    schedule = state.schedule._replace(earliest=start.is_warm * start.shots)
+    # After a warm start, no step may be noisier than one that follows so many shots.
+    schedule = state.schedule._replace(earliest=start.shots if start.is_warm else 0.0)
     state = state._replace(start=type(start)(is_held=0), schedule=schedule)
     return _descend(state, start.pooled(seen), metric)
+
+
+def _projected(seen: Observation, iterate: np.ndarray) -> Observation:
+    """Take out the slopes that lead across a bound."""
+    if seen.box is None:
+        return seen
+    is_blocked = seen.box.blocks(iterate, seen.gradient)
+    return seen._replace(gradient=np.where(is_blocked, 0.0, seen.gradient))
 
 
 def _descend(state: State, measured: Observation, metric: Metric) -> State:
@@ -88,33 +101,37 @@ def _descend(state: State, measured: Observation, metric: Metric) -> State:
     roughness = state.roughness.after(seen, stiffness)
     effective_shots = roughness.effective_shots(seen, metric)
     # A step with spare shots counts only as far as its gradient is noise: descent is not yet over.
-    settled = _noise_share(seen, stiffness) if seen.has_spare_shots else 1.0
-    schedule = state.schedule._replace(clock=state.schedule.clock + settled * effective_shots)
-    heat_plan = seen.budget_used if seen.may_have_valleys else None
-    per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, heat_plan)
+    noise_share = _noise_share(seen, stiffness) if seen.has_spare_shots else 1.0
+    schedule = state.schedule._replace(clock=state.schedule.clock + noise_share * effective_shots)
+    used_for_heat = seen.budget_used if seen.may_have_valleys else None
+    per_shot = schedule.stepsize_per_shot(metric.noise, metric.total_shots, used_for_heat)
     stepsize = per_shot * effective_shots * roughness.damping
     largest = guard.largest_stepsize(seen.gates)
 
-    descending = max(0.0, 1 - SIGMAS * settled)
-    eagerness = descending * has_time_to_explore(metric.steps, seen.budget_used)
+    # This is 1 on a slope far above the noise, and 0 once the noise explains much of it.
+    slope_clarity = max(0.0, 1 - SIGMAS * noise_share)
+    eagerness = slope_clarity * has_time_to_explore(metric.steps, seen.budget_used)
     secants = state.secants.after(state.iterate, seen)
     change = secants.move(seen, stiffness, stepsize, largest, guard.gain, eagerness)
-    of_parameters = None
+    parameter_stepsizes = None
     if change is None:
         stepsize = min(stepsize, largest)
-        of_parameters = stepsize / stiffness
-        change = -of_parameters * seen.gradient
+        parameter_stepsizes = stepsize / stiffness
+        change = -parameter_stepsizes * seen.gradient
     toward_edge = -min(stepsize, largest) / stiffness * measured.gradient
     change = np.where(is_blocked, toward_edge, change)
     edges, change = state.edges.after(state.iterate, measured, change)
     iterate = state.iterate + change
+    if seen.box:
+        iterate = seen.box.clip(iterate)
+        change = iterate - state.iterate
 
     # On a clear slope the earlier iterates are higher, and a mean of them would only lag.
-    retention = (1 - descending) * state.average.retention(seen, metric, stepsize)
+    retention = (1 - slope_clarity) * state.average.retention(seen, metric, stepsize)
     if state.guard.has_failed(seen):  # The iterates that led to that count for half.
         retention /= 2
     if not edges.taken_back.any():  # Otherwise the cost may rise, and no step size is to blame.
-        guard = guard.expecting(seen, change, of_parameters)
+        guard = guard.expecting(seen, change, parameter_stepsizes)
     return state._replace(
         iterate=iterate,
         metric=metric,
@@ -122,7 +139,7 @@ def _descend(state: State, measured: Observation, metric: Metric) -> State:
         roughness=roughness,
         schedule=schedule,
         secants=secants,
-        average=state.average.after(iterate, seen.shots, retention),
+        average=state.average.after(iterate, seen.shots, retention).within(seen.box),
         shots=state.shots.after(metric.total_shots, largest / per_shot, seen.circuits),
         edges=edges,
     )
@@ -142,7 +159,7 @@ def continue_from(state: State, given: np.ndarray) -> State:
     is_changed = given != state.returned
     if not is_changed.any():
         return state
-    # These are chords and not arcs, so that wrapping an angle is no change.
+    # These are chords and not arcs, so that a whole period of a parameter's gates is no change.
     chords = 2 * np.sin(np.sqrt(state.metric.frequency) * (given - state.returned) / 2)
     state = _rewound(state, float(chords @ chords))
     return state._replace(
@@ -155,7 +172,7 @@ def continue_from(state: State, given: np.ndarray) -> State:
 def _after_change(state: State, seen: Observation) -> State:
     """Take up a changed cost, whose gradient shows how far the minimum has moved."""
     metric = state.metric.after(seen)
-    squared_slopes = np.maximum(seen.gradient**2 - seen.noise, 0.0)
+    squared_slopes = np.maximum(_projected(seen, state.iterate).gradient ** 2 - seen.noise, 0.0)
     squared_distance = float(squared_slopes / metric.stiffness**2 @ metric.frequency)
     way_back = state.edges.way_back(state.iterate, seen)
     squared_distance += float(way_back @ way_back) * float(metric.frequency.max())

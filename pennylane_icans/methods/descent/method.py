@@ -101,6 +101,7 @@ class GradientMethod(Method[chain.State]):
             classical=measured.structure.classical_parameters,
             circuits=max(measured.total_shots, 1) / (shots * ran),
             may_have_valleys=not measured.structure.is_overparametrized,
+            box=measured.box,
         )
 
     @property

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
+
 #: Keeps a divisor from zero without giving the cost a scale.
 TINY = 1e-280
 #: No step size, fraction of a step's shots or relative noise is taken to be below this.
@@ -38,6 +40,7 @@ class Observation(NamedTuple):
         classical: the parameters that feed no gate, and whose curvature is measured one by one
         circuits: all the shots of the step, over ``shots``
         may_have_valleys: False if the circuit has so many parameters that it has none
+        box: the bounds on the parameters
     """
 
     shots: float
@@ -56,3 +59,4 @@ class Observation(NamedTuple):
     classical: np.ndarray = np.zeros(0, dtype=np.int64)
     circuits: float = math.inf
     may_have_valleys: bool = True
+    box: Box | None = None

@@ -77,8 +77,11 @@ class CoupledMethod(Method[State]):
             s_cap=self.max_shots,
         )
         single_shot_variance = measured.variance * measured.shots
+        gradient = measured.gradient
+        if measured.box:  # A slope across a bound promises no gain, and must not hold shots down.
+            gradient = np.where(measured.box.blocks(request.point, gradient), 0.0, gradient)
         update, rule_state = self.rule(
-            settings, state.rule, measured.gradient, single_shot_variance, measured.shots
+            settings, state.rule, gradient, single_shot_variance, measured.shots
         )
         return Outcome(request.point + update, state._replace(rule=rule_state), Report.of(measured))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
 from pennylane_icans.methods.base import MeasuredValues, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.planning.requests import ValuesRequest
@@ -79,8 +80,14 @@ class SOFF(Method[State]):
         sine = (up - down) / 2
         cosine = (centre.value if centre else state.value) - mean
         moved = state.point.copy()
+        lowest = mean - math.hypot(sine, cosine)
         if state.frequency:
-            moved[state.parameter] += math.atan2(-sine, -cosine) / state.frequency
+            phase = math.atan2(-sine, -cosine)
+            if measured.box:
+                room = measured.box.in_units(state.point, np.full(size, 1 / state.frequency))
+                phase = _best_within(phase, room.of(np.array(state.parameter)))
+                lowest = mean + cosine * math.cos(phase) + sine * math.sin(phase)
+            moved[state.parameter] += phase / state.frequency
 
         gradient = np.full(size, np.nan)
         gradient[state.parameter] = sine * (state.frequency or 1.0)
@@ -89,9 +96,15 @@ class SOFF(Method[State]):
         state = state._replace(
             k=state.k + 1,
             parameter=(state.parameter + 1) % size,
-            value=float(mean - math.hypot(sine, cosine)),
+            value=float(lowest),
         )
         return Outcome(moved, state, Report(gradient, np.full(size, np.nan), shots, centre))
+
+
+def _best_within(best: float, room: Box) -> float:
+    """Return the lowest phase within bounds, on a sinusoid whose minimum is at ``best``."""
+    phases = room.clip(best + 2 * math.pi * np.array([0, -1, 1]))
+    return float(phases[np.argmax(np.round(np.cos(phases - best), 12))])
 
 
 def _frequencies(structure: CostStructure) -> np.ndarray:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from pennylane_icans.methods.base import MeasuredValues, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.methods.surrogate import rule
+from pennylane_icans.methods.surrogate.clipping import UserClip
 from pennylane_icans.planning.requests import ValuesRequest
 from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace, unhurried_size
 
@@ -44,12 +45,14 @@ class State(NamedTuple):
         params: all the parameters, as the latest step returned them
         is_separate: 1 for each parameter that is
         classical_fall: how far the step in progress has lowered the cost by such a descent
+        pushed_back: the sign of each modelled parameter's change by the user before this step
     """
 
     params: np.ndarray
     is_separate: np.ndarray
     rule: rule.State = rule.State()
     classical_fall: float = 0.0
+    pushed_back: np.ndarray = np.zeros(0)
 
     @property
     def modelled(self) -> np.ndarray:
@@ -79,7 +82,9 @@ class ModelMethod(Method[State]):
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         centre = given
         if state.rule.steps:
-            state = state._replace(rule=rule.continue_from(state.rule, given[state.modelled]))
+            pushed_back = np.sign(given - state.params)[state.modelled]
+            of_rule = rule.continue_from(state.rule, given[state.modelled])
+            state = state._replace(rule=of_rule, pushed_back=pushed_back)
             centre = state.with_modelled(state.rule.centre)
         look_shots = self._clipped(_unplanned_shots(state))
         return state, TracePoint(centre, look_shots, needs_gradient=False)
@@ -91,9 +96,11 @@ class ModelMethod(Method[State]):
             state = _started(given, view.structure)
         separate = ~state.modelled
         if separate.any() and (is_first or (given != state.params)[separate].any()):
-            state = _with_classical_minimum(state._replace(params=given), view.structure)
+            state = _with_classical_minimum(state._replace(params=given), view)
         shots = self._clipped(self._shots(state, view))
         points = rule.next_points(state.rule, shots, view.generator())
+        if view.box:
+            points = view.box.of(state.modelled).clip(points)
         return state, ValuesRequest(list(map(state.with_modelled, points)), shots, with_errors=True)
 
     def tell_values(
@@ -103,7 +110,9 @@ class ModelMethod(Method[State]):
         noise = float(np.mean([value.variance + value.bias**2 for value in measured.values]))
         noise = noise or float(np.mean([value.standard_error**2 for value in measured.values]))
         points = np.asarray(request.points)[:, state.modelled]
-        update = rule.update(state.rule, points, measured.means, noise, measured.shots)
+        clip = UserClip(state.rule.returned, state.pushed_back)
+        box = clip.added_to(measured.box.of(state.modelled) if measured.box else None)
+        update = rule.update(state.rule, points, measured.means, noise, measured.shots, box)
 
         size = len(state.params)
         gradient = np.zeros(size)
@@ -112,7 +121,8 @@ class ModelMethod(Method[State]):
         variance[state.modelled] = update.variance
         at_centre = measured.values[0]
         before = at_centre._replace(value=at_centre.value + state.classical_fall)
-        params = state.with_modelled(update.state.returned)
+        params = state.with_modelled(clip.tested(update.state.returned, state.rule.lengths))
+        params = measured.box.clip(params) if measured.box else params
         state = State(params, state.is_separate, update.state)
         return Outcome(
             params, state, Report(gradient, variance, np.full(size, measured.shots), before)
@@ -189,8 +199,9 @@ def _started(start: np.ndarray, structure: CostStructure) -> State:
     return State(start, is_separate.astype(np.int64), of_rule)
 
 
-def _with_classical_minimum(state: State, structure: CostStructure) -> State:
+def _with_classical_minimum(state: State, view: View) -> State:
     """Move the separate parameters to the nearest minimum of their own term."""
+    structure = view.structure
     separate = ~state.modelled
 
     def placed(values: np.ndarray) -> np.ndarray:
@@ -202,7 +213,8 @@ def _with_classical_minimum(state: State, structure: CostStructure) -> State:
     found = minimize(
         lambda values: structure.classical_value(placed(values)) - before,
         state.params[separate],
-        method="BFGS",
+        method="L-BFGS-B" if view.box else "BFGS",
+        bounds=Bounds(*view.box.of(separate)) if view.box else None,
         jac="3-point",
         options={"gtol": 1e-9 * abs(before), "maxiter": 50},
     )

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve, lapack
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
+
+from pennylane_icans.box import Box
 
 #: The standard deviations of the priors on the logarithm of each length alone, on that of all
 #: lengths together, and on that of the amplitude.
@@ -185,8 +187,8 @@ class Process:
         variance = max(prior - change @ self._solved(change), JITTER * self._variance)
         return float(change @ self._weights), float(variance)
 
-    def lowest_near(self, centre: np.ndarray, radius: float) -> np.ndarray:
-        """Return the point of the lowest mean, within a ball of ``radius`` lengths."""
+    def lowest_near(self, centre: np.ndarray, radius: float, box: Box | None) -> np.ndarray:
+        """Return the point of the lowest mean, within a ball of ``radius`` lengths and a box."""
         lengths = self.kernel.lengths
         weights = self._weights / np.sqrt(self._variance)
 
@@ -201,6 +203,8 @@ class Process:
         }
         options = {"maxiter": 100, "ftol": 1e-12}
         origin = np.zeros(len(centre))
-        move = minimize(mean, origin, jac=True, constraints=[ball], options=options).x
+        bounds = Bounds(*box.in_units(centre, lengths)) if box else None
+        found = minimize(mean, origin, jac=True, bounds=bounds, constraints=[ball], options=options)
+        move = found.x
         move = move * min(1.0, radius / max(float(np.linalg.norm(move)), 1e-300))
         return centre + lengths * move if mean(move)[0] <= mean(origin)[0] else centre

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
 from pennylane_icans.methods.descent.guard import CUT, PROMISE
 from pennylane_icans.methods.descent.observation import SIGMAS
+from pennylane_icans.methods.surrogate.clipping import HAIR
 from pennylane_icans.methods.surrogate.process import Data, Kernel, Process
 
 #: The model holds at most so many points. The nearest and most precise are kept.
@@ -116,8 +118,8 @@ def initial_state(start: np.ndarray, lengths: np.ndarray) -> State:
 
 def continue_from(state: State, given: np.ndarray) -> State:
     """Take up parameters that the user changed. All that was measured still holds."""
-    if np.array_equal(given, state.returned):
-        return state
+    if np.all(np.abs(given - state.returned) < HAIR * state.lengths):
+        return state._replace(returned=given)
     return state._replace(centre=given, start=given, returned=given, promise=Promise())
 
 
@@ -137,7 +139,12 @@ def next_points(state: State, shots: int, rng: np.random.Generator) -> np.ndarra
 
 
 def update(
-    state: State, points: np.ndarray, values: np.ndarray, noise: float, shots: float
+    state: State,
+    points: np.ndarray,
+    values: np.ndarray,
+    noise: float,
+    shots: float,
+    box: Box | None = None,
 ) -> Update:
     """Take in the values of a step, each with the variance ``noise`` from so many ``shots``."""
     rounding = 1e-12 * float(np.abs(values).max())
@@ -158,10 +165,10 @@ def update(
     model = Process(state.kernel.fitted(data), data)
     slope, slope_variance = model.gradient(zero)
     unit = state.scale / state.lengths
-    return Update(_moved(state, model), slope * unit, slope_variance * unit**2)
+    return Update(_moved(state, model, box), slope * unit, slope_variance * unit**2)
 
 
-def _moved(state: State, model: Process) -> State:
+def _moved(state: State, model: Process, box: Box | None) -> State:
     """Judge the latest move by the model that now has its points, and make the next."""
     origin = np.zeros(len(state.centre))
     radius = state.radius
@@ -176,7 +183,8 @@ def _moved(state: State, model: Process) -> State:
             failures += 1
             if fall < 0:
                 origin = before
-    target = model.lowest_near(origin, TRUST * radius)
+    limits = box.in_units(state.centre, state.lengths) if box else None
+    target = model.lowest_near(origin, TRUST * radius, limits)
     promised, _ = model.fall(origin, target)
 
     start = state.in_model_units(state.start)
@@ -188,9 +196,11 @@ def _moved(state: State, model: Process) -> State:
         fall, variance = model.fall(start, target)
         taken_back = SHRINKAGE * variance / max(max(fall, 0.0) ** 2, SHRINKAGE * variance)
         returned = start + (1 - taken_back) * (target - start)
+    points = state.centre + np.array([target, returned]) * state.lengths
+    centre, returned = box.clip(points) if box else points
     return state._replace(
-        centre=state.centre + target * state.lengths,
-        returned=state.centre + returned * state.lengths,
+        centre=centre,
+        returned=returned,
         kernel=model.kernel,
         has_descended=int(has_descended),
         radius=radius,

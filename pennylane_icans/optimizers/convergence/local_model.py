@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.box import Box
+
 #: A curvature is clear if it is so many times its uncertainty away from zero.
 CLEAR_RATIO = 1.5
 #: One that is not clear may thus really be so many times its uncertainty.
@@ -32,6 +34,8 @@ EXTRA_DIRECTIONS = 5
 SMALLEST_ENTRY = 0.8
 #: The error of finite differences is divided by this when deciding whether an axis is flat.
 FLAT_ERROR_DIVISOR = 10
+#: A slope presses a parameter against its bound if it is so many standard errors from zero.
+PRESSING_SIGMAS = 3.0
 
 
 class Estimate(NamedTuple):
@@ -51,6 +55,7 @@ class LocalModel(NamedTuple):
         slope_variance: the variance of that derivative
         shot_error: how far shot noise may have moved any curvature
         difference_error: how far finite differences may have moved it
+        gain_at_bounds: what the parameters that stand at a bound can still gain. They have no axis.
     """
 
     axes: np.ndarray
@@ -59,6 +64,7 @@ class LocalModel(NamedTuple):
     slope_variance: np.ndarray
     shot_error: float
     difference_error: float
+    gain_at_bounds: float = 0.0
 
     @classmethod
     def of(cls, gradient: Estimate, hessian: Estimate, relative_error: float) -> LocalModel:
@@ -80,6 +86,36 @@ class LocalModel(NamedTuple):
             difference_error=relative_error * float(np.abs(curvature).max()),
         )
 
+    @classmethod
+    def within(
+        cls, room: Box, gradient: Estimate, hessian: Estimate, relative_error: float
+    ) -> LocalModel:
+        """Make the model without the parameters that a clear slope presses against a bound.
+
+        Args:
+            room: the bounds on the move of each parameter, in radians
+        """
+        size = np.abs(gradient.mean)
+        margin = PRESSING_SIGMAS * np.sqrt(gradient.variance)
+        distance = np.where(gradient.mean > 0, -room.low, room.high).clip(0, math.pi)
+        # On the way to the bound the slope may fall by the curvature, and must still point there.
+        is_pressed = size - margin > distance * np.abs(hessian.mean).sum(axis=1)
+        is_pressed &= distance < SLOPE_REACH
+        is_pressed |= room.low == room.high
+        free = np.flatnonzero(~is_pressed)
+        of_free = cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.zeros(0), 0.0, 0.0)
+        if free.size:
+            pairs = np.ix_(free, free)
+            of_free = cls.of(
+                Estimate(gradient.mean[free], gradient.variance[free]),
+                Estimate(hessian.mean[pairs], hessian.variance[pairs]),
+                relative_error,
+            )
+        axes = np.zeros((len(size), free.size))
+        axes[free] = of_free.axes
+        gain = float(((size + margin) * distance)[is_pressed].sum())
+        return of_free._replace(axes=axes, gain_at_bounds=gain)
+
     @property
     def _curvature_uncertainty(self) -> float:
         """How wrong a curvature may be. On the way to the bottom it changes by about the slope."""
@@ -97,6 +133,11 @@ class LocalModel(NamedTuple):
 
         Either bound is infinite at a saddle. The upper one is so too where nothing curves at all.
         """
+        if not self.curvature.size:
+            return self.gain_at_bounds
+        return self.gain_at_bounds + self._gain_along_axes(sigmas)
+
+    def _gain_along_axes(self, sigmas: float) -> float:
         is_saddle = self.curvature[0] < -CLEAR_RATIO * self._curvature_uncertainty
         if is_saddle:
             return math.inf
@@ -142,6 +183,7 @@ class LocalModel(NamedTuple):
             squared_slope=variance,  # At a minimum, a measured slope is all noise.
             slope_variance=variance,
             shot_error=self.shot_error / math.sqrt(shot_factor),
+            gain_at_bounds=0.0,
         )
         return at_minimum.gain()
 

@@ -68,7 +68,7 @@ class Rounds:
             if not self._can_afford(needed_shots, steps_price) or not surroundings.has_shot_noise:
                 return None
             next_total = min(needed_shots, MOST_GROWTH * surroundings.shots)
-            is_hessian_unclear = model.curvature[0] < CLEAR_CURVATURE * model.shot_error
+            is_hessian_unclear = bool((model.curvature < CLEAR_CURVATURE * model.shot_error).any())
             model = surroundings.measure(next_total - surroundings.shots, is_hessian_unclear)
         return model
 

@@ -126,7 +126,7 @@ class Surroundings:
         moves = model.probes(self._step.generator())
         points = np.tile(self._centre, (len(moves), 1))
         points[:, self.used_parameters] += moves * self._per_radian
-        return points
+        return self._step.box.clip(points) if self._step.box else points
 
     @property
     def _most_shots(self) -> float:
@@ -179,7 +179,12 @@ class Surroundings:
             variance=(variances[up] + variances[down]) / span**2,
         )
         gradient = Estimate(mean=gradients[0], variance=variances[0])
-        return LocalModel.of(gradient, hessian, self._relative_error)
+        box = self._step.box
+        if box is None:
+            return LocalModel.of(gradient, hessian, self._relative_error)
+        used = self.used_parameters
+        room = box.of(used).in_units(self._centre[used], self._per_radian)
+        return LocalModel.within(room, gradient, hessian, self._relative_error)
 
 
 def _prefers_values(step: Step, layout: Layout) -> bool:

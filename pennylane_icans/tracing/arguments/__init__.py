@@ -98,9 +98,14 @@ class Arguments:
     def refine(self, returned: np.ndarray) -> None:
         """Restore the digits of ``x`` that were lost when the last step returned, say, float32."""
         if self.framework.name != "autograd":
-            parts = list(map(self.framework.rounded, self.originals, self.split(returned)))
-            rounded = np.concatenate(parts, axis=None, dtype=float)
-            self.x = np.where(rounded == self.x, returned, self.x)
+            self.x = np.where(self.rounded(returned) == self.x, returned, self.x)
+
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """Return ``x`` in the precision that the trained arrays have."""
+        if self.framework.name == "autograd":
+            return x
+        parts = list(map(self.framework.rounded, self.originals, self.split(x)))
+        return np.concatenate(parts, axis=None, dtype=float)
 
     def output(self, x: np.ndarray) -> Any:
         """Return ``x`` as ``step`` does: a sole argument as it is, and several as a list."""

@@ -1,0 +1,30 @@
+"""The bounds on the parameters, as methods see them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Box(NamedTuple):
+    """The lowest and the highest value of each parameter. Either may be infinite."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def clip(self, points: np.ndarray) -> np.ndarray:
+        """Return the nearest point inside, for one point or for several in rows."""
+        return np.clip(points, self.low, self.high)
+
+    def blocks(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Tell which parameters stand on a bound that descent would push them across."""
+        return np.where(gradient > 0, point <= self.low, point >= self.high)
+
+    def of(self, chosen: np.ndarray) -> Box:
+        """Return the bounds of the parameters that a mask or some indices choose."""
+        return Box(self.low[chosen], self.high[chosen])
+
+    def in_units(self, origin: np.ndarray, unit: np.ndarray) -> Box:
+        """Return the bounds on the move from ``origin``, in a unit for each parameter."""
+        return Box((self.low - origin) / unit, (self.high - origin) / unit)

@@ -30,7 +30,8 @@ test-slow: $(DEV_ENV)/installed
 
 # These tests need no plugin and no other framework. PYTHON must be 3.12 or later.
 test-next: $(NEXT_ENV)/installed
-	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal tests/methods tests/planning tests/tracing \
+	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal -m "not slow" \
+		tests/methods tests/planning tests/tracing \
 		tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
 		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
 

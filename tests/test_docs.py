@@ -59,6 +59,7 @@ def test_the_examples_in_docstrings(source):
 
 
 @by_name("path", sorted((ROOT / "tutorials").glob("*.ipynb")))
+@pytest.mark.slow
 def test_a_notebook_runs_and_was_saved_with_its_plot(path, tmp_path, monkeypatch):
     def has_plot(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -43,6 +43,7 @@ def test_tuning_finds_the_stored_settings(tmp_path):
     assert not list(tuning.tune(wanted, path, 1))
 
 
+@pytest.mark.slow
 def test_the_report_keeps_the_halves_apart(tmp_path):
     names = "AutoCANS", "AutoCANS-no-nothing", "AutoCANS-no-average", "AutoCANS-v1", "Adam-tuned"
     grids = [Grid(("h2", "born"), names, 2, shots, final=True) for shots in (10**4, 10**5)]

@@ -67,6 +67,7 @@ def test_a_row_is_what_a_user_of_the_class_gets():
     assert row.circuits[-1] == 252 * row.steps[-1] == 252 * row.device_calls[-1]
 
 
+@pytest.mark.slow
 def test_a_killed_pool_resumes_and_a_torn_line_loses_one_row(expected, tmp_path):
     path = tmp_path / "rows.jsonl"
     command = [sys.executable, "-m", "pennylane_icans", "bench", *ARGUMENTS, "--out", path]
@@ -84,6 +85,7 @@ def test_a_killed_pool_resumes_and_a_torn_line_loses_one_row(expected, tmp_path)
     assert by_key(read_rows(path)) == by_key(expected)
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed_midway(expected, tmp_path):
     path, seen = tmp_path / "rows.jsonl", []
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -104,6 +106,7 @@ def test_dask_with_a_worker_killed_midway(expected, tmp_path):
 
 
 @pytest.mark.parametrize("how", ["raises", "dies"])
+@pytest.mark.slow
 def test_one_failed_run_does_not_sink_the_sweep(expected, how):
     @dataclass(frozen=True)
     class Broken(Task):

@@ -50,6 +50,7 @@ def first_step(cost, x, seed=0, **options):
     ("framework", "name"),
     [("autograd", "linear"), ("autograd", "two calls"), *((f, "squared") for f in FRAMEWORKS)],
 )
+@pytest.mark.slow
 def test_the_gradient_and_the_value_have_no_bias_and_the_variance_holds_the_draw(framework, name):
     cost = losses(convert=lambda data: array(framework, data, trained=False))[name]
     found = [first_step(cost, array(framework, START), seed, min_shots=20) for seed in range(60)]

@@ -51,6 +51,7 @@ def test_gradient_converges_on_the_analytic_one(name, sampler, plan):
 @every_case
 @every_sampler
 @every_plan
+@pytest.mark.slow
 def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler, plan):
     shots = uneven(name, 3000 if name in cases.BIASED else 3)
     repeats = {"device": 40, "probabilities": 70, "sweep": 200}[sampler]
@@ -63,6 +64,7 @@ def test_few_shots_are_unbiased_with_the_stated_variance(name, sampler, plan):
     "name", ["Hamiltonian", "mixed terms", "identity offset", "variance", "trained coefficients"]
 )
 @every_sampler
+@pytest.mark.slow
 def test_weighted_random_sampling_is_unbiased_with_the_stated_variance(name, sampler):
     repeats = {"device": 150, "probabilities": 300, "sweep": 800}[sampler]
     check_statistics(name, estimates(name, sampler, uneven(name, 3), repeats, term_sampling=POOLED))
@@ -101,6 +103,7 @@ def test_the_estimated_cost_is_unbiased(name):
     assert abs(np.mean(values) - cases.exact(name)[0]) <= 4.5 * np.std(values) / 10 + 1e-9
 
 
+@pytest.mark.slow
 def test_a_trained_scale_on_a_squared_loss_is_unbiased_at_two_shots():
     """Its derivative is quadratic in the measurements, which a plain estimate would inflate."""
     found = estimates("broadcast over data", "sweep", 2, 1000)

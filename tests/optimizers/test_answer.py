@@ -15,6 +15,7 @@ def minimize(cost, x, seed=0, **options):
 
 
 @pytest.mark.parametrize("task", ["heisenberg", "h2"])
+@pytest.mark.slow
 def test_the_value_of_a_result_has_an_honest_error_bar(task):
     scores = []
     for seed in range(80 if task == "h2" else 20):
@@ -108,6 +109,7 @@ def test_slow_progress_is_not_convergence(start):
     assert result.reason == "budget"
 
 
+@pytest.mark.slow
 def test_any_optimizer_can_converge():
     is_right = []
     for seed in range(20):

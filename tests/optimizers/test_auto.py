@@ -47,6 +47,7 @@ def test_badly_scaled_parameters():
 
 
 @pytest.mark.filterwarnings("ignore:The run measured that it ended above")
+@pytest.mark.slow
 def test_the_guard_stops_a_divergence():
     @qml.qnode(qml.device("icans.qubit"))
     def cost(x):  # All parameters act together, which is the worst case for the step size.
@@ -78,6 +79,7 @@ def test_parameters_that_the_user_changed_are_taken_up():
     assert cost(minimize(cost, moved, optimizer=optimizer).params) < best + 0.03
 
 
+@pytest.mark.slow
 def test_step_and_cost_measures_the_parameters_that_were_passed():
     cost, errors = vqe(), []
     for seed in range(150):
@@ -160,6 +162,7 @@ def reference(angle):
     ],
     ids=["a kink", "a normaliser", "a divisor that samples zero"],
 )
+@pytest.mark.slow
 def test_costs_that_are_no_polynomial_reach_their_minimum(cost, start, most, plan):
     for seed in range(2):
         optimizer = icans.AutoCANSOptimizer(seed=seed, plan=plan)
@@ -171,17 +174,20 @@ def mean_errors(grid):
     return [panel.curves[name].error[:, -1].mean() for name in grid.optimizers]
 
 
+@pytest.mark.slow
 def test_heat_moves_along_valleys():
     hot, cold = mean_errors(Grid(("esu2",), ("AutoCANS", "AutoCANS-v1"), 6, 10**6, final=True))
     assert hot < 0.75 * cold
 
 
+@pytest.mark.slow
 def test_secants_make_use_of_dear_steps():
     names = "AutoCANS", "AutoCANS-no-secant"
     ours, plain = mean_errors(Grid(("heisenberg",), names, 8, 0, *PRICE_MODELS["latency"]))
     assert ours < 0.6 * plain
 
 
+@pytest.mark.slow
 def test_it_beats_icans():
     grid = Grid(("heisenberg", "h2"), ("AutoCANS", "iCANS1", "iCANS2"), 12, 10**5)
     for panel in summarise(sweep(jobs([grid]), workers=1).rows):

@@ -132,7 +132,7 @@ def holds(state, earlier):
 
 
 @every_optimizer
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_state_opens(name, version):
     stored = json.loads((DATA / f"optimizers-v{version}.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()

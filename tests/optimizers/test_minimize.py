@@ -141,6 +141,7 @@ icans.minimize(vqe(sys.argv[2]), START, shot_budget=10**9, checkpoint=sys.argv[1
 
 
 @pytest.mark.parametrize("device", ["icans.qubit", "default.qubit"])
+@pytest.mark.slow
 def test_sigkill_at_arbitrary_moments(device, tmp_path):
     path, reported = tmp_path / "c", 0
     for delay in np.random.default_rng(0).uniform(0, 0.05, 4):
@@ -270,10 +271,11 @@ def test_the_checkpoint_of_version_3_opens_and_uses_what_was_paid_for(tmp_path):
 
 
 @pytest.mark.parametrize("name", stored_runs.PROBLEMS)
-def test_a_released_run_of_each_method_opens_whole_and_goes_on(tmp_path, name):
-    for path in (TESTS / "data").glob(f"checkpoint-v3-{name}.json*"):
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_run_of_each_method_opens_whole_and_goes_on(tmp_path, name, version):
+    for path in (TESTS / "data").glob(f"checkpoint-v{version}-{name}.json*"):
         shutil.copy(path, tmp_path)
-    path = tmp_path / f"checkpoint-v3-{name}.json"
+    path = tmp_path / f"checkpoint-v{version}-{name}.json"
     stored = json.loads(path.read_text())["optimizer"]
     optimizer = icans.AutoCANSOptimizer()
     optimizer.load_state_dict(stored)
@@ -295,6 +297,7 @@ def test_a_released_run_that_has_ended_returns_its_result(tmp_path):
     assert result.params == pytest.approx([0.74186628, 0.75781142])
 
 
+@pytest.mark.slow
 def test_a_second_process_is_refused_and_the_first_goes_on(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path / "c", "default.qubit"]
     options = {"cost": vqe("default.qubit"), "optimizer": icans.ICANSOptimizer(max_shots=40)}

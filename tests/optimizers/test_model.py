@@ -73,6 +73,7 @@ def test_a_layered_circuit_gets_the_model_and_one_job_a_step(budget):
     assert abs(result.value - gap(result.params) - LOWEST) < 4 * result.standard_error < 0.3
 
 
+@pytest.mark.slow
 def test_a_ring_of_40_qubits_descends_on_matrix_product_states():
     pytest.importorskip("pennylane_qiskit")
     edges = [(k, (k + 1) % 40) for k in range(40)]
@@ -167,6 +168,7 @@ def test_a_cost_on_samples_is_one_job_a_step(make):
 
 
 @pytest.mark.parametrize("start", [[0.3, 0.25], [0.75, 0.75]], ids=["above it", "on it"])
+@pytest.mark.slow
 def test_a_run_stays_on_the_flat_floor_of_a_cost(start):
     samples = ring(lambda: qml.sample(wires=range(SPINS)), shots=100)
 

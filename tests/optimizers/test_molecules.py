@@ -35,10 +35,12 @@ def qnode(ansatz, observable, device=None):
     return qml.QNode(circuit, device or qml.device("icans.qubit"))
 
 
+@pytest.mark.slow
 def test_h4_reaches_chemical_accuracy_with_a_million_shots():
     assert 0 < mean_error("h4-equilibrium", 10**6, 2) < CHEMICAL_ACCURACY
 
 
+@pytest.mark.slow
 def test_the_error_of_a_stretched_chain_goes_on_falling():
     errors = [mean_error("h4-stretched", shots, 1) for shots in (10**4, 10**6, 10**8)]
     assert 0 < 9 * errors[2] < 3 * errors[1] < errors[0] < 0.08
@@ -75,6 +77,7 @@ def test_a_device_that_breaks_a_symmetry_is_followed_to_its_own_minimum():
     assert cost(result.params) < model("h2").ground + 1e-3
 
 
+@pytest.mark.slow
 def test_the_value_lies_within_its_error_bar():
     cost, (x,), _ = Task("lih").problem(0)
     results = [minimize(cost, x, 20_000, seed) for seed in range(30)]

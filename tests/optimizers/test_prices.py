@@ -134,6 +134,7 @@ def test_min_shots_holds_for_every_circuit():
 
 
 @pytest.mark.parametrize(("model", "most"), [("ibm", 0.45), ("latency", 0.15)])
+@pytest.mark.slow
 def test_dear_steps_are_fewer_and_better(model, most):
     grid = Grid(
         ("heisenberg", "h2"), ("AutoCANS", "AutoCANS-no-prices"), 10, 0, *PRICE_MODELS[model]

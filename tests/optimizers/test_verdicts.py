@@ -28,6 +28,7 @@ def rotations(observable, angles=list):
     return cost
 
 
+@pytest.mark.slow
 def test_runs_that_say_converged_are_at_a_local_minimum():
     verdicts = {kind: [] for kind in landscapes.LANDSCAPES}
     for seed in range(EXAMPLES or 10):
@@ -100,6 +101,7 @@ def coverage(cost, x, seeds, **options):
 
 
 @pytest.mark.parametrize("kind", landscapes.COSTS)
+@pytest.mark.slow
 def test_the_error_bar_covers_each_kind_of_cost(kind):
     covered = []
     for seed in range(EXAMPLES // 10 or 5):
@@ -143,6 +145,7 @@ def test_rounds_are_pooled_on_a_group_too_wide_to_list():
     assert abs(found.value - 24 * np.cos(1)) < 4 * found.standard_error < 0.7
 
 
+@pytest.mark.slow
 def test_the_result_of_a_cost_with_a_bias_is_measured():
     cost = lambda x: landscapes._entropy(distribution(x)) + 20 * pnp.sum((x - 1.2) ** 2)  # noqa: E731
     for seed in range(2):

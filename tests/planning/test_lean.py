@@ -40,6 +40,7 @@ def step_of(cost, args, seed=0, plan=LeanPlan):
     return Step(cost, Arguments(args), {}, Sampler("auto", seed), plan())
 
 
+@pytest.mark.filterwarnings("ignore:Casting complex values")  # In the gradient of the reference.
 @settings(max_examples=120)
 @given(gates, st.lists(words, min_size=1, max_size=7), st.sampled_from(["default", "icans"]))
 def test_the_expected_gradient_is_exact(drawn, terms, device):
@@ -104,6 +105,7 @@ def shared(w):
 
 @pytest.mark.parametrize("part", [1.0, 0.1])
 @pytest.mark.parametrize("name", ["shared", "h2", "Hamiltonian", "broadcast over data"])
+@pytest.mark.slow
 def test_packed_and_drawn_circuits_have_no_bias_and_the_stated_variance(name, part):
     if name in cases.CASES:
         (cost, args, _), exact = cases.build(name, "icans.qubit"), cases.exact(name)[1]
@@ -132,6 +134,7 @@ def test_a_molecule_takes_a_step_on_a_small_budget():
     assert result.shots_used <= 2000 < icans.quote(cost, x, optimizer=icans.ICANSOptimizer()).shots
 
 
+@pytest.mark.slow
 def test_noise_does_not_carry_a_warm_start_away():
     cost, (x,), error = Task("h4").problem(0)
     for seed in range(3):

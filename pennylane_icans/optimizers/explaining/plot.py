@@ -44,7 +44,7 @@ def _draw_steps(course: Course, ax: Any) -> None:
         course.standard_errors,
         fmt=".",
         color="grey",
-        alpha=min(0.6, 4 / np.sqrt(len(course.shots) + 1)),
+        alpha=min(0.6, 0.02 + 20 / (len(course.shots) + 1)),
         markersize=3,
         elinewidth=0.6,
         label="each step, with its standard error",

@@ -1,0 +1,17 @@
+"""A short run of ``icans bench --preset laws``: one problem of each family, at two budgets."""
+
+import pytest
+
+from pennylane_icans.benchmarks.laws import runs, verdicts
+from pennylane_icans.benchmarks.laws.rows import ADAM
+from pennylane_icans.benchmarks.laws.sweep import complete
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(0, 90, 10))
+def test_the_default_keeps_the_laws(number):
+    rows = complete(number, "default", [runs.SMALL, runs.LARGE, runs.PLAIN], known=[])
+    default = {row.run: row for row in rows if row.optimizer != ADAM}
+    adam = {row.run: row for row in rows if row.optimizer == ADAM}
+    assert {runs.SMALL, runs.LARGE} <= set(default)
+    assert not verdicts.breaches(default, adam)

@@ -148,8 +148,8 @@ class AutoMethod(Method[State]):
     def _with_signature(self, state: State, view: View) -> State:
         """Tell the method if the cost is no longer the one that it has measured."""
         signature = view.structure.signature
-        is_comparable = signature.size and signature.size == state.signature.size
-        if not is_comparable or np.allclose(signature, state.signature, rtol=1e-6, atol=0):
+        pairs = zip(signature.tolist(), state.signature.tolist())  # Either may be empty.
+        if all(abs(now - before) <= 1e-6 * abs(before) for now, before in pairs):
             return state._replace(signature=signature, steady_steps=state.steady_steps + 1)
         # A cost that changes in every other step is one on minibatches.
         is_lasting = state.steady_steps > 2

@@ -95,7 +95,9 @@ def _descend(state: State, measured: Observation, metric: Metric) -> State:
     """Move the iterate down the gradient."""
     # A slope that leads across an edge is no descent that is still to come.
     is_blocked = state.edges.is_blocked(measured)
-    seen = measured._replace(gradient=np.where(is_blocked, 0.0, measured.gradient))
+    seen = measured
+    if is_blocked.any():
+        seen = measured._replace(gradient=np.where(is_blocked, 0.0, measured.gradient))
     stiffness = metric.stiffness
     guard = state.guard.after(seen, metric.size)
     roughness = state.roughness.after(seen, stiffness)
@@ -118,8 +120,9 @@ def _descend(state: State, measured: Observation, metric: Metric) -> State:
         stepsize = min(stepsize, largest)
         parameter_stepsizes = stepsize / stiffness
         change = -parameter_stepsizes * seen.gradient
-    toward_edge = -min(stepsize, largest) / stiffness * measured.gradient
-    change = np.where(is_blocked, toward_edge, change)
+    if is_blocked.any():
+        toward_edge = -min(stepsize, largest) / stiffness * measured.gradient
+        change = np.where(is_blocked, toward_edge, change)
     edges, change = state.edges.after(state.iterate, measured, change)
     iterate = state.iterate + change
     if seen.box:

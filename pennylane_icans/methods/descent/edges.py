@@ -44,6 +44,8 @@ class Edges(NamedTuple):
     ) -> tuple[Edges, np.ndarray]:
         """Return the next state, and what becomes of the ``change`` that descent proposes."""
         is_active = seen.frequency > 0
+        if is_active.all() and not self.taken_back.any():
+            return Edges(iterate, self.taken_back), change
         way_back = self.way_back(iterate, seen)
         most = np.where(self.is_blocked(seen), np.abs(self.taken_back) / 2, np.inf)
         # If a parameter is idle on both sides, as one that a minibatch lacks, there was no edge.

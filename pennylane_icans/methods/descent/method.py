@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,7 +95,7 @@ class GradientMethod(Method[chain.State]):
             value_noise=measured.value.variance,
             frequency=measured.structure.squared_frequencies,
             gates=measured.structure.gates_fed,
-            random_value=measured.structure.random_value,
+            random_value=measured.structure.random_value if state.start.is_held else math.inf,
             budget_used=measured.funds.planned_fraction_used,
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
             shares=measured.structure.angle_shares,

@@ -57,11 +57,15 @@ def test_right_prices_give_no_warning_and_each_job_is_capped_by_what_is_left():
     with warnings.catch_warnings(action="error", category=UserWarning):
         result = icans.minimize(pair(service.device(2)), START, prices=PRICES, price_budget=30)
     assert result.price == pytest.approx(service.seconds) and service.seconds <= 30
+    assert len(service.jobs) == len(result.history) + 1
     left = 30
-    for job, record in zip(service.jobs.values(), result.history, strict=True):
-        assert record.price <= job.request.cap <= max(left, 1.25 * record.price + 1)
-        assert job.request.cap >= int(left - 1e-9)
-        left -= record.price
+    for number, job in enumerate(service.jobs.values()):
+        price = PRICES.of(job.each * job.circuits, job.circuits, 1)
+        assert price <= job.request.cap <= max(left, 1.25 * price + 1)
+        # The steps leave the last job, which measures the value, its overhead and 3% of the budget.
+        kept = PRICES.job + 0.03 * 30 if number < len(result.history) else 0
+        assert job.request.cap >= int(left - kept - 1e-9)
+        left -= price
 
 
 def test_a_slow_repetition_is_told_before_a_shot_is_spent_and_the_bill_gives_the_right_prices():

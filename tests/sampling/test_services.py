@@ -32,7 +32,9 @@ pytestmark = [pytest.mark.usefixtures("delays"), without_prices]
 def test_a_run_goes_on_by_itself_after_a_lost_reply(service, cost, when, call):
     setattr(service, when, raises(call, ConnectionError, (2, 3)))
     result = icans.minimize(cost, START, prices=PRICES, price_budget=12)
-    assert [record.job_ids for record in result.history] == [(name,) for name in service.jobs]
+    *of_steps, last_step, for_the_value = service.jobs
+    expected = [*((name,) for name in of_steps), (last_step, for_the_value)]
+    assert [record.job_ids for record in result.history] == expected
     assert result.shots_used == service.shots and len(service.jobs) > 2
 
 

@@ -73,6 +73,7 @@ EXPONENTIALS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The base .* may not be hermitian")  # PennyLane cannot tell.
 @pytest.mark.parametrize("start", [0.0, 0.3])
 @pytest.mark.parametrize("name", EXPONENTIALS)
 def test_every_way_to_write_a_unitary_exponential(name, start):

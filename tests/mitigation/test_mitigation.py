@@ -201,7 +201,9 @@ def test_minimize_ends_at_the_minimum_without_readout_errors(method):
             cost, np.array([1.6, 2.5]), shot_budget=100_000, optimizer=optimizer
         )
         ends[on] = ideal(result.params)
-        assert {record.device_calls for record in result.history} == {1}
+        *steps, last = result.history
+        assert {record.device_calls for record in steps} == {1}
+        assert last.device_calls == 2  # One more job measures the value.
         assert (
             result.shots_used <= 100_000 and on * 0.05 <= calibration_share(optimizer) <= on * 0.1
         )

@@ -124,6 +124,8 @@ def test_no_module_is_in_a_cycle_of_imports():
     "path", (Path(__file__).parent / "data" / "released-names.txt").read_text().split()
 )
 def test_a_released_import_path_works(path):
+    if ".torch." in path:
+        pytest.importorskip("torch")
     assert pkgutil.resolve_name(path).__doc__
 
 

@@ -17,9 +17,10 @@ class Box(NamedTuple):
         """Return the nearest point inside, for one point or for several in rows."""
         return np.clip(points, self.low, self.high)
 
-    def blocks(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Tell which parameters stand on a bound that descent would push them across."""
-        return np.where(gradient > 0, point <= self.low, point >= self.high)
+    def projected(self, gradient: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Return the gradient at a point without the slopes that lead across a bound."""
+        is_blocked = np.where(gradient > 0, point <= self.low, point >= self.high)
+        return np.where(is_blocked, 0.0, gradient)
 
     def of(self, chosen: np.ndarray) -> Box:
         """Return the bounds of the parameters that a mask or some indices choose."""

@@ -87,8 +87,7 @@ def _projected(seen: Observation, iterate: np.ndarray) -> Observation:
     """Take out the slopes that lead across a bound."""
     if seen.box is None:
         return seen
-    is_blocked = seen.box.blocks(iterate, seen.gradient)
-    return seen._replace(gradient=np.where(is_blocked, 0.0, seen.gradient))
+    return seen._replace(gradient=seen.box.projected(seen.gradient, iterate))
 
 
 def _descend(state: State, measured: Observation, metric: Metric) -> State:

@@ -79,7 +79,7 @@ class CoupledMethod(Method[State]):
         single_shot_variance = measured.variance * measured.shots
         gradient = measured.gradient
         if measured.box:  # A slope across a bound promises no gain, and must not hold shots down.
-            gradient = np.where(measured.box.blocks(request.point, gradient), 0.0, gradient)
+            gradient = measured.box.projected(gradient, request.point)
         update, rule_state = self.rule(
             settings, state.rule, gradient, single_shot_variance, measured.shots
         )

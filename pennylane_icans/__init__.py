@@ -3,6 +3,7 @@
 from pennylane_icans import baselines, noise
 from pennylane_icans.driver.api import estimate_gradient, estimate_value
 from pennylane_icans.errors import ShotBudgetExhausted
+from pennylane_icans.forecasting.api import forecast
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import CANSOptimizer, GCANSOptimizer, ICANSOptimizer
 from pennylane_icans.optimizers.minimize import minimize
@@ -21,6 +22,7 @@ __all__ = [
     "baselines",
     "estimate_gradient",
     "estimate_value",
+    "forecast",
     "minimize",
     "noise",
     "quote",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from pennylane.devices import Device
 from pennylane_qiskit import AerDevice
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, kraus_error
@@ -50,6 +51,13 @@ class CalibratedAerDevice(AerDevice):
     def compile(self) -> Any:
         """Translate the current circuit into the backend's gates."""
         return self._calibration.translate(self._circuit)
+
+    def fast_twin(self) -> Device:
+        """Return an ``icans.qubit`` device with the same noise, which needs Numba."""
+        from pennylane_icans.noise.channels import BackendNoise
+        from pennylane_icans.simulator import IcansQubit
+
+        return IcansQubit(self.wires, seed=0, noise=BackendNoise(self._calibration))
 
     def next_seed(self) -> int:
         """Draw a seed for one job, since Aer repeats its samples for a repeated seed."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from pennylane_icans.driver.driver import Call, Found, Progress
+from pennylane_icans.driver.driver import Call, Driver, Found, Progress
 from pennylane_icans.driver.step import DryStep, Step
 from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, quote_step
 from pennylane_icans.optimizers import codec
@@ -15,6 +16,7 @@ from pennylane_icans.optimizers.bounds import box_for, checked_bounds
 from pennylane_icans.planning.plan import PlanMemory
 from pennylane_icans.planning.requests import Selection
 from pennylane_icans.sampling.remote.courier import Watch
+from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.spending.ledger import Bill, Prices
 from pennylane_icans.tracing.arguments import Arguments
@@ -81,6 +83,14 @@ class Controls:
         if "prices" in self.settings:
             settings["prices"] = codec.encode(self.optimizer._own_prices())
         self.optimizer.load_state_dict({**state, "settings": settings})
+
+    def copy_with(self, sampler: Sampler) -> Controls:
+        """Return a copy with its settings and progress, but no ledger, no budget and a sampler."""
+        driver = Driver(sampler)
+        driver.progress = self.progress
+        optimizer = copy.deepcopy(self.optimizer, {id(self.optimizer._driver): driver})
+        optimizer.shot_budget = None
+        return Controls(optimizer)
 
     def settings_in(self, state: dict[str, Any]) -> dict[str, Any]:
         """Return the settings of a stored state, or raise if this optimizer cannot load it."""

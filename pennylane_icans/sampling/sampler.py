@@ -79,7 +79,7 @@ class Sampler:
 
     def __init__(self, sampling: str, seed: Any) -> None:
         self.sampling = one_of("sampling", sampling, ("auto", "device"))
-        self.rng = None if seed is None else _private_generator(seed)
+        self.rng = None if seed is None else private_generator(seed)
         self.watch = Watch()
         self._sent: list[Submission] = []
         self._first_mark: Mark = None
@@ -276,7 +276,7 @@ class Sampler:
         checked(stored["calibration"], CALIBRATION_FORM, "calibration")
 
 
-def _private_generator(seed: Any) -> np.random.Generator:
+def private_generator(seed: Any) -> np.random.Generator:
     """Return a PCG64 generator that nobody else draws from, so that its state can be saved."""
     if isinstance(seed, np.random.Generator | np.random.BitGenerator):
         seed = np.random.default_rng(seed).integers(2**63)

@@ -1,0 +1,1 @@
+"""``forecast``: what an accuracy will cost, from rehearsals on a local simulator."""

@@ -96,7 +96,8 @@ def _parser() -> argparse.ArgumentParser:
     bench = command(_bench, "bench", "run tasks x optimizers x seeds, and store the rows")
     laws.add_options(bench)
     add = bench.add_argument
-    add("--preset", choices=(*presets.PRESETS, laws.PRESET), default="quick", help=presets.HELP)
+    names = (*presets.PRESETS, laws.PRESET, laws.FORECASTS)
+    add("--preset", choices=names, default="quick", help=presets.HELP)
     add("--only", nargs="+", metavar="WORD", help=_ONLY_HELP)
     add("--tasks", nargs="+", metavar="TASK", help=f"{models.NAMES}; add :melbourne for noise")
     add("--optimizers", nargs="+", metavar="NAME", help=contenders.NAMES)
@@ -158,13 +159,15 @@ def _demo(options: argparse.Namespace) -> int:
 def _bench(options: argparse.Namespace) -> int:
     """Run a preset; the options replace parts of it. The same command resumes a stopped sweep."""
     require("numba", "bench", "icans bench")
-    is_laws = options.preset == laws.PRESET
-    for name in _GRID_OPTIONS if is_laws else laws.OPTIONS:
+    unused = {laws.PRESET: _GRID_OPTIONS, laws.FORECASTS: _GRID_OPTIONS + laws.NOT_FOR_FORECASTS}
+    for name in unused.get(options.preset, laws.OPTIONS):
         value = getattr(options, name)
         if value is not None and value is not False:
             option = "--" + name.replace("_", "-")
             raise ValueError(f"{option} does not apply to --preset {options.preset}. Leave it out.")
-    if not is_laws:
+    if options.preset == laws.FORECASTS:
+        return laws.bench_forecasts(options)
+    if options.preset != laws.PRESET:
         return _bench_grids(options)
     require("loky", "bench", "icans bench --preset laws")
     return laws.bench(options)

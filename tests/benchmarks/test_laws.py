@@ -247,7 +247,7 @@ def test_rows_of_other_editions_are_not_reused_and_other_files_are_refused(tmp_p
 
 
 def test_the_laws_use_only_public_names():
-    for path in Path(laws.__file__).parent.glob("*.py"):
+    for path in Path(laws.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("pennylane_icans"):
                 assert node.module.startswith(laws.__name__), path.name

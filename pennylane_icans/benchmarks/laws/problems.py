@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import autograd
 import numpy as np
@@ -97,6 +97,15 @@ class Problem:
     def spread(self) -> float:
         """The size of the cost: its standard deviation over random angles."""
         return self.spelling.cost_unit * self.plain_spread
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """What ``minimize`` or an optimizer must be told beside the cost and the start."""
+        return {}
+
+    def contains(self, params: np.ndarray) -> bool:
+        """Tell whether some parameters are within the bounds, if there are any."""
+        return True
 
     @property
     def description(self) -> str:

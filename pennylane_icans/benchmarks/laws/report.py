@@ -32,7 +32,7 @@ def report(rows: Sequence[Row], rule: str) -> str:
     }
     broken = {number: breaches for number, breaches in found.items() if breaches}
     parts = [
-        f"# The laws, for the rule {rule}",
+        f"# The laws{' under bounds' * any(row.is_bounded for row in rows)}, for the rule {rule}",
         f"Problems that break a law: {_share(len(broken), len(found))}.",
         _by_law(found),
         _by_group("family", FAMILIES, {n: family_and_spelling(n)[0] for n in found}, found),

@@ -26,6 +26,7 @@ class Row:
     Attributes:
         optimizer: ``ADAM``, or the name of a version of the default
         run: the name of its budget
+        is_bounded: whether the problem had bounds. The file names this only where it had.
         spread: the standard deviation of the cost over random angles
         start: the cost at the start
         end: the cost at the result; at the start, if the run failed
@@ -43,6 +44,7 @@ class Row:
     description: str = ""
     optimizer: str
     run: str
+    is_bounded: bool = False
     spread: float
     start: float
     end: float
@@ -61,7 +63,7 @@ class Row:
 
     @property
     def key(self) -> tuple[int, str, str]:
-        """What tells it from the other rows of its edition."""
+        """What tells it from the other rows of its edition, with bounds or without."""
         return self.problem, self.optimizer, self.run
 
     @property
@@ -97,8 +99,11 @@ def holds_law_rows(path: Path) -> bool:
         return FORMAT.encode() in file.read(2 * len(_OPENING))
 
 
-def read_rows(path: Path) -> list[Row]:
-    """Return the rows of today's edition, each once. A torn line loses only its own row."""
+def read_rows(path: Path, is_bounded: bool = False) -> list[Row]:
+    """Return the rows of today's edition with bounds, or those without, each once.
+
+    A torn line loses only its own row.
+    """
     rows: dict[tuple[int, str, str], Row] = {}
     for number, line in enumerate(path.read_text("utf-8-sig").splitlines(), 1):
         if not line.strip():
@@ -113,7 +118,7 @@ def read_rows(path: Path) -> list[Row]:
                 f"Line {number} of {path} is not a row of the laws that can be read: {error}. The "
                 "file was left as it is. Mend that line, or use another file."
             ) from error
-        if row.edition == EDITION:
+        if row.edition == EDITION and row.is_bounded == is_bounded:
             rows.setdefault(row.key, row)
     return list(rows.values())
 
@@ -133,9 +138,16 @@ def _is_torn(line: str) -> bool:
     return _OPENING.startswith(line[: len(_OPENING)]) and not line.rstrip().endswith("}")
 
 
+def _line_of(row: Row) -> str:
+    stored = {"format": FORMAT, "version": VERSION, **asdict(row)}
+    if not row.is_bounded:
+        del stored["is_bounded"]
+    return json.dumps(stored)
+
+
 def append_rows(path: Path, rows: Iterable[Row]) -> None:
     """Add rows to a file, in place of a torn last line if it has one."""
-    lines = [json.dumps({"format": FORMAT, "version": VERSION, **asdict(row)}) for row in rows]
+    lines = list(map(_line_of, rows))
     with path.open("a+b") as file:
         file.seek(0)
         unfinished = file.read().rpartition(b"\n")[2]

@@ -70,6 +70,7 @@ def scored(problem: Problem, optimizer: str, run: str, path: Sequence[np.ndarray
         description=problem.description,
         optimizer=optimizer,
         run=run,
+        is_bounded=bool(problem.keywords),
         spread=problem.spread,
         start=problem.exact(problem.start),
         end=problem.exact(end),
@@ -108,6 +109,8 @@ def _row(
     failure = attempt.failure
     if not failure and not math.isfinite(problem.exact(path[-1])):
         failure = "the cost at its result is not finite"
+    if not failure and not all(map(problem.contains, path)):
+        failure = "it returned a point outside the bounds"
     row = scored(problem, optimizer, run, [] if failure else path)
     return replace(row, seconds=attempt.seconds, warning=attempt.warning, failure=failure)
 
@@ -130,6 +133,7 @@ def run_to_budget(problem: Problem, optimizer: str, run: str) -> Row:
             seed=None if is_adam else problem.number,
             callback=lambda record: record.step >= last_step,
             progress=False,
+            **problem.keywords,
         )
 
     attempt = _attempt(minimize)
@@ -175,7 +179,7 @@ def _plain_adam(problem: Problem, cost: Function, budget: Budget) -> Any:
 def run_loop(problem: Problem, optimizer: str) -> Iterator[Row]:
     """Call the default's ``step`` with no budget, and score it at each length."""
     cost = problem.new_cost()
-    default = icans.AutoCANSOptimizer(seed=problem.number)
+    default = icans.AutoCANSOptimizer(seed=problem.number, **problem.keywords)
     path = [problem.start]
 
     def step_to(length: int) -> None:

@@ -10,16 +10,19 @@ from functools import cache
 from pathlib import Path
 
 from pennylane_icans.benchmarks.laws import problems, runs, verdicts
+from pennylane_icans.benchmarks.laws.further import bounded
 from pennylane_icans.benchmarks.laws.rows import Row, append_rows, read_rows
 from pennylane_icans.benchmarks.laws.spellings import REWRITES
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
 
 
-def complete(number: int, rule: str, names: Collection[str], known: Sequence[Row]) -> list[Row]:
+def complete(
+    number: int, rule: str, names: Collection[str], known: Sequence[Row], is_bounded: bool = False
+) -> list[Row]:
     """Return the rows that one problem lacks for the named runs."""
     rows = {(row.optimizer, row.run): row for row in known}
-    problem = cache(lambda: problems.problem(number))
+    problem = cache(lambda: (bounded if is_bounded else problems).problem(number))
     for optimizer, run in runs.planned(number, rule, names):
         if run != runs.LOOP:
             if (optimizer, run) not in rows:
@@ -39,7 +42,12 @@ def complete(number: int, rule: str, names: Collection[str], known: Sequence[Row
 
 
 def sweep(
-    numbers: Sequence[int], rule: str, names: Collection[str], path: Path, workers: int | None
+    numbers: Sequence[int],
+    rule: str,
+    names: Collection[str],
+    path: Path,
+    workers: int | None,
+    is_bounded: bool = False,
 ) -> list[Row]:
     """Append each problem's rows as it finishes, and return all of the file's on these problems."""
     import filelock
@@ -53,10 +61,10 @@ def sweep(
             f"The rows {path} are in use by another run. Wait for it to end, or pass another --out."
         ) from None
     with lock:
-        stored = read_rows(path) if path.exists() else []
+        stored = read_rows(path, is_bounded) if path.exists() else []
         known = {number: [row for row in stored if row.problem == number] for number in numbers}
         rows = [row for row in stored if row.problem in known]
-        with closing(_completions(known, rule, names, workers)) as completions:
+        with closing(_completions(known, rule, names, workers, is_bounded)) as completions:
             for new in tqdm(completions, total=len(known), unit="problem", disable=None):
                 append_rows(path, new)
                 rows += new
@@ -64,16 +72,24 @@ def sweep(
 
 
 def _completions(
-    known: dict[int, list[Row]], rule: str, names: Collection[str], workers: int | None
+    known: dict[int, list[Row]],
+    rule: str,
+    names: Collection[str],
+    workers: int | None,
+    is_bounded: bool,
 ) -> Generator[list[Row], None, None]:
     if workers == 1:
-        yield from (complete(number, rule, names, rows) for number, rows in known.items())
+        yield from (
+            complete(number, rule, names, rows, is_bounded) for number, rows in known.items()
+        )
         return
     import loky
 
     pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
     try:
-        futures = [pool.submit(complete, n, rule, names, rows) for n, rows in known.items()]
+        futures = [
+            pool.submit(complete, n, rule, names, rows, is_bounded) for n, rows in known.items()
+        ]
         yield from (future.result() for future in as_completed(futures))
     finally:
         pool.shutdown(kill_workers=True)

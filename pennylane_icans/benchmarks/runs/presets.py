@@ -83,8 +83,8 @@ HELP = (
     "quick (the default) takes about a minute; paper is its four tables and its scaling study; "
     "suite compares AutoCANS with tuned rivals on all tasks; prices is the part of that in which "
     "jobs are billed; named runs the other methods that the paper names; ablation takes AutoCANS "
-    "apart; laws tries the default on generated problems; each of the others is a family of tasks "
-    "against its own tuned rivals"
+    "apart; laws tries the default on generated problems, and forecasts checks icans.forecast on "
+    "them; each of the others is a family of tasks against its own tuned rivals"
 )
 #: These fit a sinusoid along each parameter.
 _SINUSOIDAL = ("SOFF", "NFT", "Anderson")

@@ -13,6 +13,7 @@ import pennylane as qml
 
 from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
+from pennylane_icans.benchmarks.speed.forecast import forecast
 from pennylane_icans.benchmarks.speed.frameworks import frameworks
 from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
 from pennylane_icans.benchmarks.speed.noisy_call import call
@@ -273,6 +274,7 @@ _PARTS = (
     growth,
     rows,
     surrogate,
+    forecast,
     memory,
 )
 PARTS = {part.__name__: part for part in _PARTS}

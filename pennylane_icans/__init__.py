@@ -10,7 +10,7 @@ from pennylane_icans.optimizers.minimize import minimize
 from pennylane_icans.optimizers.quote import quote
 from pennylane_icans.spending.ledger import Prices
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AutoCANSOptimizer",

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-#: The running estimate is the mean over this last part of the shots.
-_WINDOW = 1 / 3
+from pennylane_icans.gradients.pool import Pool
+from pennylane_icans.gradients.value import Value
+
+#: In a fading mean, a step counts by such a power of the part of the shots that came before it.
+_FADINGS = (8, 3, 1, 0)
+#: A longer mean agrees with a shorter one within so many of that one's standard errors.
+_AGREEMENT = 1.0
+#: The size of a step is compared with the median of so many around it.
+_NEIGHBOURHOOD = 7
 
 
 class Reading(NamedTuple):
@@ -17,6 +26,12 @@ class Reading(NamedTuple):
 
     value: float
     standard_error: float
+
+    @classmethod
+    def of(cls, pool: Pool) -> Reading:
+        """Return the mean of some values."""
+        mean = pool.value()
+        return cls(mean.value, mean.standard_error)
 
     def minus(self, other: Reading) -> Reading:
         """Return the difference from an independent reading."""
@@ -63,24 +78,45 @@ class Course(NamedTuple):
         """Whether every step measured the cost."""
         return bool(np.isfinite(self.values).all())
 
-    def mean_between(self, low: float, high: float) -> Reading | None:
-        """Return the mean value of the steps that ended between two counts of shots.
+    @property
+    def own_shots(self) -> np.ndarray:
+        """The shots of each step, less those of a check or a test that was billed to it.
 
-        Each step counts by its shots. Weights from its own error bar would favour lucky steps.
+        Steps grow smoothly, so all that a step has beyond its neighbours is taken for those.
         """
-        chosen = (self.shots > low) & (self.shots <= high)
-        weights = np.diff(self.shots, prepend=0)[chosen]
-        if not weights.sum():
-            return None
-        weights = weights / weights.sum()
-        error = np.linalg.norm(weights * self.standard_errors[chosen])
-        return Reading(float(weights @ self.values[chosen]), float(error))
+        billed = np.diff(self.shots, prepend=0)
+        return np.minimum(billed, median_filter(billed, _NEIGHBOURHOOD, mode="mirror"))
+
+    def _pools(self) -> list[Pool]:
+        """Each step counts by its shots. Weights from its error bar would favour lucky steps."""
+        steps = zip(self.values.tolist(), self.standard_errors.tolist(), self.own_shots.tolist())
+        return [Pool.of(Value(value, error**2, 0.0, error), shots) for value, error, shots in steps]
+
+    def mean_between(self, low: float, high: float) -> Reading | None:
+        """Return the mean value of the steps that ended between two counts of shots."""
+        chosen = compress(self._pools(), (self.shots > low) & (self.shots <= high))
+        pool = sum(chosen, Pool())
+        return Reading.of(pool) if pool.weight else None
 
     def running_estimates(self) -> np.ndarray:
-        """Return (steps, 2): the mean value of the latest steps after each, and its error."""
-        unknown = Reading(math.nan, math.nan)
-        means = (self.mean_between((1 - _WINDOW) * shots, shots) for shots in self.shots)
-        return np.reshape([mean or unknown for mean in means], (-1, 2))
+        """Return (steps, 2): the cost as the steps up to each have measured it, and its error.
+
+        Of several fading means it takes the longest that agrees with all shorter ones (Lepski's
+        rule). So it follows a fall at once, and averages where the cost is level.
+        """
+        means = [Pool()] * len(_FADINGS)
+        estimates = []
+        total = 0.0
+        for pool in self._pools():
+            if pool.weight:
+                share_before = total / (total + pool.weight)
+                total += pool.weight
+                means = [
+                    mean.faded(share_before**fading) + pool for mean, fading in zip(means, _FADINGS)
+                ]
+            readings = [Reading.of(mean) for mean in means if mean.weight]
+            estimates.append(_longest_that_agrees(readings))
+        return np.reshape(estimates, (-1, 2))
 
     def late_fall(self) -> Reading | None:
         """Return how much lower the last quarter of the shots read than the quarter before."""
@@ -91,3 +127,14 @@ class Course(NamedTuple):
             return None
         fall = before.minus(last)
         return fall if np.isfinite(fall).all() else None
+
+
+def _longest_that_agrees(readings: Sequence[Reading]) -> Reading:
+    """Go from the shortest mean to the longest, while each is within the errors of those before."""
+    chosen = Reading(math.nan, math.nan)
+    for count, reading in enumerate(readings):
+        shorter = readings[:count]
+        if not all(abs(reading.value - value) <= _AGREEMENT * error for value, error in shorter):
+            break
+        chosen = reading
+    return chosen

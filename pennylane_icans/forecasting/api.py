@@ -83,7 +83,7 @@ def forecast(
     with progress_bar(_USUAL_REHEARSALS, "run", progress) as bar:
         bar.set_postfix_str("exact descent")
         rehearsals = Rehearsals(call, controls, prices, error, rng)
-        uncertainty = rehearsals.exact.uncertainty(rehearsals.minimum.x)
+        uncertainty = rehearsals.uncertainty()
         _check_resolved(error, uncertainty)
 
         def rehearse(budget: int) -> Rehearsal:

@@ -84,20 +84,33 @@ class Rehearsals:
         self._prices = prices
         self._rng = rng
         self.substitutes = Substitutes()
+        self._error = error
         bounds = checked_bounds(controls.optimizer.bounds)
-        box = box_for(bounds, call.arguments) if bounds else None
+        self._box = box_for(bounds, call.arguments) if bounds else None
         with _quietly():
-            self.kind = _checked_kind(call)
-            self._call = _traced_once(call) if self.kind is Kind.DIFFERENTIABLE else call
-            is_mitigated = controls.optimizer.readout_mitigation
-            self.exact = ExactCost(self._call, self.kind, self.substitutes, is_mitigated)
-            self.start = Point(call.arguments.x, self.exact.at_start)
-            self._minima = Minima(self.exact, box, error)
-            self.minimum = self._minima.below_start(self.start)
+            self._kind = _checked_kind(call)
+            once = _traced_once(call) if self._kind is Kind.DIFFERENTIABLE else None
+            self._take_up(once or call)
+            if once and not _have_same_trace(once, call, self.minimum.x):
+                self._take_up(call)
             self.most_shots = MOST_SHOTS
-            if self.kind is Kind.SAMPLED:
+            if self._kind is Kind.SAMPLED:
                 shots_of_a_call = first_call(call.cost, call.arguments.args, call.kwargs).shots
                 self.most_shots = min(MOST_SHOTS, _MOST_CALLS * shots_of_a_call)
+
+    def _take_up(self, call: Call) -> None:
+        """Make a call the one that is rehearsed, and descend from its start."""
+        self._call = call
+        is_mitigated = self._controls.optimizer.readout_mitigation
+        self._exact = ExactCost(call, self._kind, self.substitutes, is_mitigated)
+        self.start = Point(call.arguments.x, self._exact.at_start)
+        self._minima = Minima(self._exact, self._box, self._error)
+        self.minimum = self._minima.below_start(self.start)
+
+    def uncertainty(self) -> float:
+        """Return the standard error of a score, which only a cost on samples has."""
+        with _quietly():
+            return self._exact.uncertainty(self.minimum.x)
 
     def _sampler(self) -> RehearsalSampler:
         is_mitigated = self._controls.optimizer.readout_mitigation
@@ -135,7 +148,7 @@ class Rehearsals:
             if result.reason == "interrupted":
                 raise KeyboardInterrupt
             x = self._call.flat(result.params)
-            end = Point(x, self.exact.value(x))
+            end = Point(x, self._exact.value(x))
             minimum = self._minima.below(end).value
         return Rehearsal(budget, copy.total, end, minimum, was_stopped=result.reason == "callback")
 
@@ -170,20 +183,24 @@ def _checked_kind(call: Call) -> Kind:
     return problem.kind
 
 
-def _traced_once(call: Call) -> Call:
-    """Spare every step the call of the cost, where its circuits follow from the first."""
+def _traced_once(call: Call) -> Call | None:
+    """Return a call that spares every step the tracing, if all circuits follow from the first."""
     if isinstance(call.cost, TracedOnce):
-        return call
-    start = call.arguments.x
-    elsewhere = start + np.random.default_rng(0).normal(size=start.size)
+        return None
     try:
-        once = TracedOnce(partial(call.cost, **call.kwargs), *call.arguments.args)
-        # A cost may branch on its parameters, which no single trace shows.
-        for x in (elsewhere, 2 * start - elsewhere):
-            expected = once.at(x)
-            found = trace(*call, x)
-            if digests_of(expected) != digests_of(found):
-                return call
-    except (ValueError, NeedsValue):
-        return call
-    return Call(once, call.arguments, {})
+        cost = TracedOnce(partial(call.cost, **call.kwargs), *call.arguments.args)
+    except ValueError:
+        return None
+    once = Call(cost, call.arguments, {})
+    start = call.arguments.x
+    move = np.random.default_rng(0).normal(size=start.size) * np.maximum(np.abs(start), 1.0)
+    is_same = all(_have_same_trace(once, call, x) for x in (start + move, start - move))
+    return once if is_same else None
+
+
+def _have_same_trace(once: Call, call: Call, x: np.ndarray) -> bool:
+    """A cost may branch on its parameters, which no single trace shows."""
+    try:
+        return digests_of(trace(*once, x)) == digests_of(trace(*call, x))
+    except (Exception, NeedsValue):  # The point is outside its domain, or on a branch that looks.
+        return False

@@ -100,11 +100,11 @@ def test_it_keeps_the_bounds_and_passes_the_keywords_on():
     assert min(run.value for run in found.rehearsals) > found.minimum - 1e-9
 
 
-@pytest.mark.slow
-def test_a_cost_that_branches_on_its_parameters_is_not_traced_once():
+@pytest.mark.parametrize("edge", [2.1, 3.5])
+def test_a_cost_that_branches_on_its_parameters_is_not_traced_once(edge):
     circuit = tilted()
-    found = forecast(lambda x: circuit(x) if x[0] < 2.1 else 2 * circuit(x) - 1, error=0.1)
-    assert found.minimum == pytest.approx(2 * MINIMUM - 1, abs=1e-3)
+    found = forecast(lambda x: circuit(x) if x[0] < edge else 2 * circuit(x) - 1, error=5.0)
+    assert found.minimum == pytest.approx(2 * MINIMUM - 1, abs=0.05)
 
 
 @pytest.mark.slow

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pennylane.devices import Device
@@ -30,11 +30,14 @@ from pennylane_icans.memo import Memo
 class Structure:
     """A circuit without its angles, and the shift rule of each angle.
 
-    ``derived`` caches what plans work out for it, since a structure is kept from step to step.
+    Attributes:
+        gates_key: equal for traced circuits that differ only in what they measure
+        derived: caches what plans work out for it, since a structure is kept from step to step
     """
 
     circuit: Circuit
     rules: tuple[ShiftRule, ...]
+    gates_key: Hashable = None
     derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
 
     def stencil(self, slots: Sequence[int]) -> Stencil:
@@ -57,6 +60,18 @@ class Structure:
         return self.derived.get(weights.tobytes(), make)
 
 
+class GateFrequencies(NamedTuple):
+    """How the gates of each parameter add up within a circuit.
+
+    Attributes:
+        coherent: the frequency if they all act together
+        gates: their effective number
+    """
+
+    coherent: np.ndarray
+    gates: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """All the copies of one circuit on one device: QNode calls, or the rows of a broadcast.
@@ -66,6 +81,8 @@ class Block:
         packing: the circuits that differentiate the trained gates. A plan may replace it.
         jacobian: the derivatives of the angles by the parameters
         unfold: multiplies the one feature of a folded block to stand for the original ones
+        coherence: what a plan expects each parameter's curvature to be, as a multiple of the sum
+            of those of its gates. The cross terms between gates are not measured.
     """
 
     structure: Structure
@@ -74,6 +91,7 @@ class Block:
     packing: Packing
     jacobian: Jacobian | LazyJacobian
     unfold: np.ndarray | None = None
+    coherence: np.ndarray | float = 1.0
 
     @classmethod
     def gather(
@@ -147,6 +165,14 @@ class Block:
         """Return the (copies, slots) angles after the parameters change, to first order."""
         step = np.bincount(self._angle, self.slope * change[self.parameter], angles.size)
         return angles + step.reshape(angles.shape)
+
+    def frequencies(self, size: int) -> GateFrequencies:
+        """Return those of each of ``size`` parameters, as a mean over the copies."""
+        copies = len(self.features)
+        of_entries = np.abs(self.slope) * self.stencil.bandwidth[self.gate_in_copy]
+        coherent = np.bincount(self.parameter, of_entries, size) / copies
+        squares = np.bincount(self.parameter, of_entries**2, size) / copies
+        return GateFrequencies(coherent, coherent**2 / np.where(squares > 0, squares, 1.0))
 
     def shots_of_gates(self, of_parameters: np.ndarray) -> np.ndarray:
         """Return, flat over (copies, gates), the most shots of any parameter that feeds each."""

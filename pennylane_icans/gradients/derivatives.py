@@ -59,7 +59,16 @@ class Derivatives:
         unshifted = (self._packing.mask @ self.sums.unshifted.T).T  # (copies, readings)
         coefficient = block.stencil.second[self._packing.shift]
         of_gates = block.by_gate((self._mean - unshifted) * self._weights * coefficient)
-        return block.to_parameters(of_gates, block.slope**2, size)
+        return block.to_parameters(of_gates, block.slope**2, size) * block.coherence
+
+    def curvature_variance(self, size: int) -> np.ndarray:
+        """Return its variance, if each unshifted circuit is as noisy as the shifted ones."""
+        block = self._block
+        coefficient = block.stencil.second[self._packing.shift]
+        of_readings = variance_of_mean(self.scatter, self.sums.shots) * coefficient**2
+        of_shifted = block.to_parameters(block.by_gate(of_readings), block.slope**4, size)
+        # Half of each of two shifts, less the unshifted circuit, has thrice their variance.
+        return 3 * of_shifted * block.coherence**2
 
     def _noise(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the noise of ``by_angle``.

@@ -33,6 +33,8 @@ AMPLE_FOR_DESCENT = 5000.0
 OPENING = 0.1
 #: A shortcut has failed after so many wrong predictions.
 MOST_FAILURES = 3
+_ASKED_FOR = "it was asked for"
+_NO_SHORTCUT = "no shortcut applies to this cost"
 
 
 class Candidate(NamedTuple):
@@ -77,7 +79,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class AutoMethod(Method[State]):
-    """Runs the method that ``choice`` names, or with ``"auto"`` chooses as the run goes."""
+    """Chooses as the run goes: among all candidates, or the variants of the one that is named."""
 
     candidates: Mapping[str, Candidate]
     choice: str = "auto"
@@ -87,10 +89,14 @@ class AutoMethod(Method[State]):
     def _method(self, name: str) -> Method:
         return self.candidates[name].make(self.min_shots, self.max_shots)
 
+    @property
+    def _allowed(self) -> list[str]:
+        return [name for name in self.candidates if self.choice in ("auto", _public(name))]
+
     def initial_state(self, size: int) -> State:
-        if self.choice == "auto":
+        if len(self._allowed) > 1:
             return State("auto")
-        return State(self.choice, self._method(self.choice).initial_state(size), "it was asked for")
+        return State(self.choice, self._method(self.choice).initial_state(size), _ASKED_FOR)
 
     def template(self, size: int, stored: Any) -> State:
         return State("", self._method(stored["method"]).initial_state(size))
@@ -101,7 +107,7 @@ class AutoMethod(Method[State]):
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         at_given = TracePoint(given, LEAST_UNSHIFTED, needs_gradient=False)
         if state.method == "auto":
-            return state, at_given
+            return state, at_given._replace(needs_gradient=self.choice == DESCENT)
         of_method, trace_point = self._method(state.method).prepare(state.of_method, given)
         return state._replace(of_method=of_method), trace_point or at_given
 
@@ -109,7 +115,7 @@ class AutoMethod(Method[State]):
         if state.method == "auto":
             state = self._opened(view)
         state = self._with_signature(state, view)
-        if self.choice == "auto" and state.method != DESCENT and view.structure.has_gradient:
+        if state.method != DESCENT and DESCENT in self._allowed and view.structure.has_gradient:
             state = self._handed_over_if_due(state, view)
         if state.method != DESCENT and 0 < state.opens_until < 1:
             budgets = tuple(budget.scaled(state.opens_until) for budget in view.funds.budgets)
@@ -130,15 +136,14 @@ class AutoMethod(Method[State]):
         return self._wrapped(state, outcome, measured.total_shots)
 
     def _wrapped(self, state: State, outcome: Outcome, shots: int) -> Outcome[State]:
-        public_name = state.method.partition(":")[0]
-        report = outcome.report._replace(method=public_name, why=state.why)
+        report = outcome.report._replace(method=_public(state.method), why=state.why)
         state = state._replace(of_method=outcome.state, why="", shots=state.shots + shots)
         return Outcome(outcome.params, state, report)
 
     def _opened(self, view: View) -> State:
         """Choose the method of the first step."""
-        reasons = ((name, candidate.reason(view)) for name, candidate in self.candidates.items())
-        fallback = DESCENT, "no shortcut applies to this cost"
+        reasons = ((name, self.candidates[name].reason(view)) for name in self._allowed)
+        fallback = DESCENT, _NO_SHORTCUT if self.choice == "auto" else _ASKED_FOR
         name, why = next(((name, why) for name, why in reasons if why), fallback)
         method = self._method(name)
         # Every method begins at the given parameters, so the view serves it as it is.
@@ -189,6 +194,10 @@ class AutoMethod(Method[State]):
         origin = state.origin if state.origin.size else view.given
         of_method = self._method(DESCENT).taking_over(origin, view.given, shots_a_circuit)
         return state._replace(method=DESCENT, of_method=of_method, why=why)
+
+
+def _public(name: str) -> str:
+    return name.partition(":")[0]
 
 
 def _with_planned_opening(state: State, used: float, affords_descent: bool) -> State:

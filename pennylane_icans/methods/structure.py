@@ -163,6 +163,14 @@ class CostStructure:
         return outer.term_parameters[~self._feeds_gate[outer.term_parameters]]
 
     @property
+    def term_only_parameters(self) -> np.ndarray:
+        """Whether each parameter enters the classical part of the cost, and feeds no gate."""
+        is_in_term = np.zeros(self._layout.size, dtype=bool)
+        if self._layout.outer.has_terms:
+            is_in_term[self._layout.outer.term_parameters] = True
+        return is_in_term & ~self._feeds_gate
+
+    @property
     def _feeds_gate(self) -> np.ndarray:
         return frequencies.squared_frequencies(self._layout).typical > 0
 

@@ -7,13 +7,14 @@ makes the plan read more pairs, and in the end all of them.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_icans.circuits.circuit import Tally
 from pennylane_icans.circuits.layout import Block
-from pennylane_icans.molecules.analysis import FocusPoint
+from pennylane_icans.molecules.point import PredictedPart
 from pennylane_icans.molecules.selection import membership
 from pennylane_icans.planning.plan import AuditMemory
 
@@ -74,11 +75,7 @@ class Audit(NamedTuple):
 
     def assumed_errors(self) -> np.ndarray:
         """Return (2, parameters): each parameter's error, or that of all if it is larger."""
-        pooled = Audit(
-            self.weighted_errors.sum(axis=1, keepdims=True),
-            self.weights.sum(axis=1, keepdims=True),
-        )
-        of_all = pooled._lower_bound(_SIGMAS_OF_ALL)
+        of_all = self.pooled()._lower_bound(_SIGMAS_OF_ALL)
         of_each = self._lower_bound(_SIGMAS_OF_ONE)
         errors = np.maximum(np.maximum(of_all, of_each), 0.0)
         errors[_ALLOWED] += LEAST_ERROR
@@ -89,24 +86,34 @@ class Audit(NamedTuple):
         deviation_of_sum = np.sqrt(2 * self.weights)
         return (self.weighted_errors - sigmas * deviation_of_sum) / np.maximum(self.weights, 1.0)
 
-    def after(self, measured: PredictionErrors) -> Audit:
+    def pooled(self) -> Audit:
+        """Return the audit of all the parameters as if they were one."""
+        return Audit(*(of_each.sum(axis=1, keepdims=True) for of_each in self))
+
+    def after(self, of_parts: Iterable[PredictionErrors]) -> Audit:
         """Return the audit with the errors of one more step. Noisier errors weigh less."""
-        weight = 1 / (measured.shot_noise + _ERROR_SPREAD) ** 2
-        row = np.where(measured.is_allowed, _ALLOWED, _FORBIDDEN)
         weighted_errors = _DECAY * self.weighted_errors
         weights = _DECAY * self.weights
-        np.add.at(weighted_errors, (row, measured.parameter), weight * measured.error)
-        np.add.at(weights, (row, measured.parameter), weight)
+        for measured in of_parts:
+            weight = 1 / (measured.shot_noise + _ERROR_SPREAD) ** 2
+            row = np.where(measured.is_allowed, _ALLOWED, _FORBIDDEN)
+            np.add.at(weighted_errors, (row, measured.parameter), weight * measured.error)
+            np.add.at(weights, (row, measured.parameter), weight)
         return Audit(weighted_errors, weights)
 
 
 def draw_circuits(
-    point: FocusPoint, is_left_out: np.ndarray, count: int, rng: np.random.Generator
+    part: PredictedPart,
+    stiffness: np.ndarray,
+    is_left_out: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw what to audit, with chances in proportion to the predicted shot noise.
 
     Args:
-        point: the cost at the parameters of the step
+        part: one circuit of the cost, at the parameters of the step
+        stiffness: the size of each parameter's curvature
         is_left_out: (parameters, groups): the measurement groups that the gradient does not run
         count: the most entries of that table to draw
         rng: the generator of the run
@@ -114,9 +121,8 @@ def draw_circuits(
     Returns:
         Flat indices into that table, each at most once.
     """
-    prediction = point.prediction
-    of_bundles = prediction.deviation**2 * point.can_be_nonzero / prediction.stiffness[:, None]
-    of_groups = of_bundles @ membership(point.analysis.bundles.group)
+    of_bundles = part.prediction.deviation**2 * part.can_be_nonzero / stiffness[:, None]
+    of_groups = of_bundles @ membership(part.analysis.bundles.group)
     deviation = np.sqrt(of_groups) * is_left_out
     candidates = np.flatnonzero(deviation)
     # The first to arrive of exponential waiting times are a weighted draw without replacement.
@@ -125,39 +131,40 @@ def draw_circuits(
 
 
 def prediction_errors(
-    point: FocusPoint, is_read: np.ndarray, block: Block, tally: Tally
+    part: PredictedPart, is_read: np.ndarray, block: Block, tally: Tally
 ) -> PredictionErrors:
     """Compare the prediction with all that a step measured of the small derivatives.
 
     Args:
-        point: the cost at the parameters of the step
+        part: one circuit of the cost, at the parameters of the step
         is_read: (parameters, bundles): the pairs that the gradient added up
         block: the circuits that ran
         tally: their outcomes
     """
-    predictor = point.analysis.predictor
-    prediction = point.prediction
-    measured = _measured_slopes(block, tally, point.size)
+    predictor = part.analysis.predictor
+    prediction = part.prediction
+    measured = _measured_slopes(part, block, tally)
 
     # The large slopes that a parameter always reads say nothing of the small ones. They are those
     # of the diagonal words, and of the words that flip the same qubits as one of its gates.
     is_large = predictor.is_direct[:, predictor.family] | (predictor.family == 0)
     was_measured = measured.unit_variance > 0
-    pairs = np.nonzero(was_measured & point.can_be_nonzero & ~(is_large & is_read))
+    has_size = prediction.size_squared > 0
+    pairs = np.nonzero(was_measured & has_size & part.can_be_nonzero & ~(is_large & is_read))
     parameter, bundle = pairs
 
     squared_frequency = predictor.frequency[parameter] ** 2
     predicted_variance = prediction.deviation[pairs] ** 2
-    largest_square = squared_frequency * predictor.size_squared[bundle]
+    largest_square = squared_frequency * prediction.size_squared[bundle]
     # The diagonal words are large and cancel, so their noise is a better scale than their size.
     largest_square = np.where(bundle == 0, predicted_variance, largest_square)
 
-    difference = point.weight * measured.slope[pairs] - prediction.slope[pairs]
-    unbiased_square = difference**2 - point.weight**2 * measured.variance[pairs]
+    difference = measured.slope[pairs] - prediction.slope[pairs]
+    unbiased_square = difference**2 - measured.variance[pairs]
     relative_variance = np.maximum(predicted_variance / largest_square, 1.0)
     return PredictionErrors(
         parameter=parameter,
-        is_allowed=point.is_allowed[pairs],
+        is_allowed=part.is_allowed[pairs],
         error=unbiased_square / largest_square,
         shot_noise=measured.unit_variance[pairs] / squared_frequency * relative_variance,
     )
@@ -177,12 +184,13 @@ class _Slopes(NamedTuple):
     unit_variance: np.ndarray
 
 
-def _measured_slopes(block: Block, tally: Tally, size: int) -> _Slopes:
+def _measured_slopes(part: PredictedPart, block: Block, tally: Tally) -> _Slopes:
     """Return the derivative of every bundle that a step's circuits happened to measure."""
     # These are (shifts, bundles). The last row of the tally is not shifted, and is dropped.
-    shots = tally.shots[0, :-1][:, block.packing.term_group]
-    mean = _sum_over_shots(block, tally, power=1)[:-1] / np.maximum(shots, 1)
-    mean_square = _sum_over_shots(block, tally, power=2)[:-1] / np.maximum(shots, 1)
+    shots = tally.shots[0, :-1][:, part.analysis.bundles.group]
+    total, squares = _sums_over_shots(part, block, tally)
+    mean = total[:-1] / np.maximum(shots, 1)
+    mean_square = squares[:-1] / np.maximum(shots, 1)
 
     stencil = block.stencil
     coefficient = (stencil.coefficient * block.slope[stencil.gate])[:, None]
@@ -192,21 +200,35 @@ def _measured_slopes(block: Block, tally: Tally, size: int) -> _Slopes:
 
     def by_parameter(of_shifts: np.ndarray) -> np.ndarray:
         """Add up the rows of each parameter's shifts."""
-        total = np.zeros((size, of_shifts.shape[1]))
+        total = np.zeros((len(part.shifts), of_shifts.shape[1]))
         np.add.at(total, block.parameter[stencil.gate], of_shifts)
         return total
 
     return _Slopes(by_parameter(slope), by_parameter(variance), by_parameter(unit_variance))
 
 
-def _sum_over_shots(block: Block, tally: Tally, power: int) -> np.ndarray:
-    """Return (rows, bundles): a power of each bundle's value, summed over the shots of each row."""
+def _sums_over_shots(
+    part: PredictedPart, block: Block, tally: Tally
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return two of (rows, bundles): each bundle's value and its square, summed over the shots."""
     rows, groups = block.packing.shape
-    bundles = len(block.packing.term_group)
-    total = np.zeros(rows * bundles)
+    bundles = part.analysis.bundles
+    count = len(bundles.group)
+    first_of_group = np.searchsorted(bundles.group, np.arange(groups))
+    total = np.zeros(rows * count)
+    squares = np.zeros(rows * count)
     for outcomes in tally.hits:
-        row = outcomes.cell // groups
-        place = (row * bundles)[:, None] + outcomes.term
-        of_all_shots = outcomes.value**power * outcomes.shots[:, None]
+        row, group = np.divmod(outcomes.cell, groups)
+        first = first_of_group[group, None]
+        # Each outcome has a column for each bundle of its group, which adds up that one's terms.
+        column = bundles.bundle_of_term[outcomes.term] - first
+        width = int(column.max(initial=0)) + 1
+        entry = np.arange(len(row))[:, None] * width + column
+        weighted = outcomes.value * part.weights[0, outcomes.feature]
+        values = np.bincount(entry.ravel(), weighted.ravel(), len(row) * width).reshape(-1, width)
+
+        place = row[:, None] * count + np.minimum(first + np.arange(width), count - 1)
+        of_all_shots = values * outcomes.shots[:, None]
         total += np.bincount(place.ravel(), of_all_shots.ravel(), len(total))
-    return total.reshape(rows, bundles)
+        squares += np.bincount(place.ravel(), (of_all_shots * values).ravel(), len(total))
+    return total.reshape(rows, count), squares.reshape(rows, count)

@@ -5,8 +5,9 @@ predicts the derivative of each pair, and reads those that are worth their shot 
 circuits, the *audit*, check the prediction on pairs that were left out. Bundle 0 holds the diagonal
 words, which give the curvature, and has measurement group 0 to itself.
 
-The plan leaves something out only for a rule that calls ``focus``. Every other request, such as
-that of a test for convergence, gets the lean plan, which has no bias.
+A cost may have several circuits. Those that cannot be predicted take the lean plan within the same
+step. The plan leaves something out only for a caller of ``focus``. Every other request gets the
+lean plan, which has no bias.
 """
 
 from __future__ import annotations
@@ -14,14 +15,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pennylane_icans.circuits.layout import Block, Layout, Trace
-from pennylane_icans.molecules.analysis import FocusPoint, focus_point
 from pennylane_icans.molecules.audit import Audit, draw_circuits, prediction_errors
-from pennylane_icans.molecules.selection import Selection, Selector
+from pennylane_icans.molecules.point import FocusPoint, PredictedPart, focus_point
+from pennylane_icans.molecules.selection import Offer, Selection, Selector
+from pennylane_icans.molecules.unpredicted import LeanPart, lean_parts, noise_after
 from pennylane_icans.planning.lean.plan import LeanPlan, padded
 from pennylane_icans.planning.plan import Allocation, Generator, Measured, Plan
 from pennylane_icans.planning.requests import GradientRequest, Request
@@ -62,40 +64,76 @@ class GradientSize(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TermChoice:
-    """What one focused step measures. It travels as the ``selection`` of the step's request.
+class ChosenCircuits:
+    """Circuits whose shots are settled. They travel as the ``selection`` of a request.
+
+    Attributes:
+        packed: their trace
+        shots: (copies, rows, groups) for each block that measures something. A row is a shift, and
+            the last is unshifted.
+        plan_name: the name of the plan that chose them
+    """
+
+    packed: Trace
+    shots: list[np.ndarray]
+    plan_name: str
+
+    def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
+        """Return these circuits in place of those of the cost."""
+        return self.packed
+
+    def for_values(self, funds: Funds, points: int) -> None:
+        """Choose no part, since a value needs every term."""
+
+    def request(self, x: np.ndarray) -> GradientRequest:
+        """Ask for their gradient and curvature at ``x``."""
+        unshifted = np.concatenate([shots[:, -1] for shots in self.shots], axis=None)
+        return GradientRequest(
+            point=x,
+            shots=_mean_shots(self.packed.layout, self.shots),
+            unshifted_shots=max(round(unshifted.mean()), 2),  # A variance needs two.
+            selection=self,
+            with_curvature=True,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TermChoice(ChosenCircuits):
+    """What one focused step measures. Its blocks are the predicted parts, and then the others.
 
     Attributes:
         point: the cost at the parameters of the step
-        packed: its trace, with only the circuits and readings that were chosen
-        shots: (rows, groups): the shots of each circuit. A row is a shift; the last is unshifted.
-        is_read: (parameters, bundles): the pairs that the gradient adds up
+        are_read: (parameters, bundles) for each predicted part: the pairs that the gradient adds up
+        others: the parts that take the lean plan
     """
 
     point: FocusPoint
-    packed: Trace
-    shots: np.ndarray
-    is_read: np.ndarray
-
-    @property
-    def alike(self) -> np.ndarray:
-        """For each parameter, how many have a gate that flips the same qubits as one of its."""
-        return self.point.analysis.predictor.alike
+    are_read: list[np.ndarray]
+    others: list[LeanPart]
 
     def of(self, whole: Trace, generator: Callable[[], np.random.Generator]) -> Trace:
         """Return the chosen part of the trace that was focused on, and any other trace whole."""
         return self.packed if whole is self.point.traced else whole
 
-    def for_values(self, funds: Funds, points: int) -> None:
-        """Choose no part, since a value needs every term."""
-
 
 class FocusedPlan(LeanPlan):
     """Predicts which parameters change which terms, measures those, and audits the rest."""
 
+    #: Whether the user has asked for this plan by name, and must be told if it cannot be used.
+    is_demanded: ClassVar[bool] = False
+
     def name_for(self, request: Request) -> str:
         """Return "focused" for a request from ``focus``, and the lean plan's name otherwise."""
-        return "focused" if isinstance(request.selection, TermChoice) else self.name
+        chosen = request.selection
+        return chosen.plan_name if isinstance(chosen, ChosenCircuits) else self.name
+
+    def point(self, traced: Trace) -> FocusPoint | None:
+        """Return the parts of a cost, or None if none can be predicted."""
+        return focus_point(traced, self.memory.features)
+
+    def audit(self, size: int) -> Audit:
+        """Return how wrong the predictions for so many parameters have been."""
+        return Audit.stored_in(self.memory.audit, size)
 
     def focus(
         self,
@@ -112,75 +150,88 @@ class FocusedPlan(LeanPlan):
             size: how much the gradient may spend
             generator: returns the random generator that draws the circuits of the audit
         """
-        point = focus_point(traced)
+        point = self.point(traced)
         if point is None:
             return None
-        selector = self._selector(point)
-        chosen = selector.select(size.horizon, self._most_gradient_circuits(point, size))
+        errors = self.audit(point.size).assumed_errors()
+        others = lean_parts(point.others, point.size, self.memory.noise)
+        offers = [Offer.predicted(part, errors) for part in point.predicted]
+        offers += [part.offer for part in others]
+        selector = Selector(offers, point.stiffness, point.classical_slope)
+        unshifted = _unshifted_shares(point, others)
+        chosen = selector.select(size.horizon, self._most_gradient_circuits(unshifted, size))
+        chosen = chosen._replace(share=chosen.share * (GRADIENT_SHARE / chosen.share.sum()))
+        of_parts = selector.by_part(chosen)
 
-        audited_count = int(AUDIT_CIRCUITS * selector.circuits(chosen) / point.shifts.max())
-        is_left_out = chosen.share == 0
-        audited = draw_circuits(point, is_left_out, max(audited_count, 1), generator())
+        blocks = []
+        shifted = []
+        audited_circuits = AUDIT_CIRCUITS * selector.circuits(chosen) / len(point.predicted)
+        for part, of_part in zip(point.predicted, of_parts):
+            share = _with_audit(point, part, of_part.share, audited_circuits, generator())
+            blocks.append(_block_that_reads(part, of_part))
+            shifted.append(_shares_of_circuits(part, share))
+        for other, of_part in zip(others, of_parts[len(point.predicted) :]):
+            blocks.append(other.block)
+            shifted.append(other.shares_of_circuits(of_part.share[:, 0]))
+        shares = [np.hstack([rows, last[:, None]]) for rows, last in zip(shifted, unshifted)]
 
-        share = chosen.share * (GRADIENT_SHARE / chosen.share.sum())  # (parameters, groups)
-        share.flat[audited] = AUDIT_SHARE / max(len(audited), 1)
-        shots = self._shots_of_circuits(_shares_of_circuits(point, share), size.shots)
-
-        block = _block_that_reads(point, chosen)
-        packed = padded(replace(traced.layout, blocks=[block]), traced.angles)
-        return GradientRequest(
-            point=x,
-            shots=_mean_shots(block, shots, point.size),
-            unshifted_shots=max(round(shots[-1].mean()), 2),  # A variance needs two.
-            selection=TermChoice(point, packed, shots, chosen.is_read),
+        blocks += [part.block for part in point.constant]
+        angles = [part.angles for part in [*point.predicted, *point.others, *point.constant]]
+        choice = TermChoice(
+            packed=padded(replace(traced.layout, blocks=blocks), angles),
+            shots=self.shots_of_circuits(shares, size.shots, len(point.predicted)),
+            plan_name="focused",
+            point=point,
+            are_read=[of_part.is_read for of_part in of_parts],
+            others=others,
         )
+        return choice.request(x)
 
-    def _selector(self, point: FocusPoint) -> Selector:
-        """Weigh the pairs by the prediction, and by how wrong the audits have found it."""
-        audit = Audit.stored_in(self.memory.audit, point.size)
-        of_forbidden, of_allowed = audit.assumed_errors()
-        errors = np.where(point.prediction.is_allowed, of_allowed[:, None], of_forbidden[:, None])
-        analysis = point.analysis
-        return Selector(
-            analysis.predictor, point.prediction, analysis.bundles.group, errors, point.shifts
-        )
-
-    def _most_gradient_circuits(self, point: FocusPoint, size: GradientSize) -> float:
+    def _most_gradient_circuits(self, unshifted: list[np.ndarray], size: GradientSize) -> float:
         """Return the circuits that are left for the gradient, beside the value and the audit."""
-        unshifted_circuits = point.analysis.bundles.group[-1] + 1  # There is one for each group.
+        unshifted_circuits = sum(map(np.count_nonzero, unshifted))
         within_limit = size.most_circuits - unshifted_circuits
         within_shots = (size.shots / self.min_shots - unshifted_circuits) / _SHOTS_OVER_FEWEST
         return min(within_limit, within_shots) / (1 + AUDIT_CIRCUITS)
 
-    def _shots_of_circuits(self, share: np.ndarray, total: float) -> np.ndarray:
-        """Share out a step's shots by (rows, groups). Circuits that need more get them."""
-        is_run = share > 0
-        fewest = self.min_shots * is_run
-        fewest[:, 0] = max(self.min_shots, LEAST_DIAGONAL_SHOTS) * is_run[:, 0]
-        running = np.nonzero(share)
+    def shots_of_circuits(
+        self, shares: list[np.ndarray], total: float, with_diagonal: int
+    ) -> list[np.ndarray]:
+        """Share out a step's shots. Circuits that need more get them.
+
+        Args:
+            shares: (copies, rows, groups) for each block
+            with_diagonal: so many of the first blocks read the diagonal words in group 0
+        """
+        fewest = [self.min_shots * (share > 0) for share in shares]
+        for of_block in fewest[:with_diagonal]:
+            diagonal = of_block[..., 0]
+            diagonal[diagonal > 0] = max(self.min_shots, LEAST_DIAGONAL_SHOTS)
+        running = np.concatenate([share[share > 0] for share in shares])
+        least = np.concatenate([of_block[of_block > 0] for of_block in fewest])
         scale = total
         for _ in range(_RESCALINGS):
-            spent = np.maximum(scale * share[running], fewest[running]).sum()
-            scale *= total / spent
-        return np.maximum(scale * share, fewest)
+            scale *= total / np.maximum(scale * running, least).sum()
+        return [np.maximum(scale * share, of_block) for share, of_block in zip(shares, fewest)]
 
     def pack(self, traced: Trace, request: GradientRequest) -> Trace:
-        """Leave a focused trace as it is, since ``focus`` has packed it."""
-        if isinstance(request.selection, TermChoice):
+        """Leave chosen circuits as they are, since they are packed."""
+        if isinstance(request.selection, ChosenCircuits):
             return traced
         return super().pack(traced, request)
 
     def allocate(
         self, layout: Layout, request: GradientRequest, generator: Generator
     ) -> list[Allocation]:
-        """Round the shots that ``focus`` chose, after any shrinking to fit a budget."""
-        if not isinstance(request.selection, TermChoice):
+        """Round the shots that were chosen, after any shrinking to fit a budget."""
+        if not isinstance(request.selection, ChosenCircuits):
             return super().allocate(layout, request, generator)
-        wanted = request.selection.shots
-        rounded = np.rint(wanted * request.fraction)
-        allowed = rounded.clip(self.min_shots, self.max_shots or _UNLIMITED_SHOTS)
-        shots = (allowed * (wanted > 0)).astype(np.int64)
-        return [Allocation(shots[None])]  # There is one block, with one copy.
+        allocations = []
+        for wanted in request.selection.shots:
+            rounded = np.rint(wanted * request.fraction)
+            allowed = rounded.clip(self.min_shots, self.max_shots or _UNLIMITED_SHOTS)
+            allocations.append(Allocation((allowed * (wanted > 0)).astype(np.int64)))
+        return allocations
 
     def shots_as_run(
         self,
@@ -190,24 +241,52 @@ class FocusedPlan(LeanPlan):
         ran: Sequence[np.ndarray],
     ) -> np.ndarray:
         """Return the mean shots that the circuits of each parameter really had."""
-        if not isinstance(request.selection, TermChoice):
+        if not isinstance(request.selection, ChosenCircuits):
             return super().shots_as_run(layout, request, planned, ran)
-        return _mean_shots(layout.blocks[0], ran[0], layout.size)
+        return _mean_shots(layout, ran)
 
     def after(self, measured: Sequence[Measured]) -> Plan:
-        """Return the plan with an audit that includes what a focused step has measured."""
+        """Return the plan with what a focused step has shown of its prediction and its noise."""
         samples = measured[0]
         choice = samples.request.selection
-        if not isinstance(choice, TermChoice):
+        if not isinstance(choice, ChosenCircuits):
             return super().after(measured)
-        (block,) = samples.layout.blocks
-        (tally,) = samples.tallies
-        errors = prediction_errors(choice.point, choice.is_read, block, tally)
-        audit = Audit.stored_in(self.memory.audit, samples.layout.size).after(errors)
-        return replace(self, memory=self.memory._replace(audit=audit.as_memory()))
+        if not isinstance(choice, TermChoice):
+            return self
+        layout = samples.layout
+        predicted = choice.point.predicted
+        errors = map(prediction_errors, predicted, choice.are_read, layout.blocks, samples.tallies)
+        memory = self.memory._replace(audit=self.audit(layout.size).after(errors).as_memory())
+        if choice.others:
+            scatters = list(samples.scatter())[len(predicted) :]
+            memory = memory._replace(noise=noise_after(memory.noise, choice.others, scatters))
+        if layout.needs_features:
+            memory = memory._replace(features=samples.features)
+        return replace(self, memory=memory)
 
 
-def _block_that_reads(point: FocusPoint, chosen: Selection) -> Block:
+class DemandedFocusedPlan(FocusedPlan):
+    """The plan of ``plan="focused"``."""
+
+    is_demanded = True
+
+
+def _with_audit(
+    point: FocusPoint,
+    part: PredictedPart,
+    share: np.ndarray,
+    circuits: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Add about so many circuits that were left out to a part's (parameters, groups) shares."""
+    count = max(int(circuits / part.shifts.max()), 1)
+    audited = draw_circuits(part, point.stiffness, share == 0, count, rng)
+    share = share.copy()
+    share.flat[audited] = AUDIT_SHARE / len(point.predicted) / max(len(audited), 1)
+    return share
+
+
+def _block_that_reads(part: PredictedPart, chosen: Selection) -> Block:
     """Return the circuit with the chosen readings.
 
     Every parameter that is shifted also reads the diagonal words for its curvature, even if its
@@ -216,33 +295,47 @@ def _block_that_reads(point: FocusPoint, chosen: Selection) -> Block:
     in_gradient = chosen.is_read
     is_read = in_gradient.copy()
     is_read[:, 0] = chosen.share[:, 0] > 0
-    parameter_of_gate = point.block.parameter
-    analysis = point.analysis
-    packing = analysis.packing.only(is_read[parameter_of_gate], in_gradient[parameter_of_gate])
-    return replace(point.block, structure=analysis.structure, packing=packing)
+    analysis = part.analysis
+    by_gate_and_term = np.ix_(part.block.parameter, analysis.bundles.bundle_of_term)
+    return replace(
+        part.block,
+        structure=analysis.structure,
+        packing=analysis.packing.only(is_read[by_gate_and_term], in_gradient[by_gate_and_term]),
+        coherence=analysis.predictor.coherence,
+    )
 
 
-def _shares_of_circuits(point: FocusPoint, of_parameters: np.ndarray) -> np.ndarray:
-    """Turn shares of the shots by (parameters, groups) into shares by (rows, groups).
+def _shares_of_circuits(part: PredictedPart, of_parameters: np.ndarray) -> np.ndarray:
+    """Turn shares of the shots by (parameters, groups) into (1, shifted rows, groups).
 
-    A parameter's share goes to its shifts by the size of their coefficients. That of the value goes
-    to the groups of the unshifted row by their standard deviations.
+    A parameter's share goes to its shifts by the size of their coefficients.
     """
-    stencil = point.analysis.packing.stencil
-    parameter = point.block.parameter[stencil.gate]  # of each shift
-    weight = np.abs(stencil.coefficient * point.block.slope[stencil.gate]) + _TINY
+    stencil = part.analysis.packing.stencil
+    parameter = part.block.parameter[stencil.gate]  # of each shift
+    weight = np.abs(stencil.coefficient * part.block.slope[stencil.gate]) + _TINY
     part_of_parameter = weight / np.bincount(parameter, weight)[parameter]
-    shifted = of_parameters[parameter] * part_of_parameter[:, None]
-
-    variance_of_bundles = point.prediction.unshifted_deviation**2
-    deviation = np.sqrt(np.bincount(point.analysis.bundles.group, variance_of_bundles))
-    unshifted = VALUE_SHARE * deviation / deviation.sum()
-    return np.vstack([shifted, unshifted])
+    return (of_parameters[parameter] * part_of_parameter[:, None])[None]
 
 
-def _mean_shots(block: Block, shots: np.ndarray, size: int) -> np.ndarray:
+def _unshifted_shares(point: FocusPoint, others: list[LeanPart]) -> list[np.ndarray]:
+    """Return (copies, groups) for each part: the value's shots go by standard deviation."""
+    deviations = []
+    for part in point.predicted:
+        variance_of_bundles = part.prediction.unshifted_deviation**2
+        of_groups = np.bincount(part.analysis.bundles.group, variance_of_bundles)
+        deviations.append(np.sqrt(of_groups)[None])
+    deviations += [part.unshifted_deviation for part in others]
+    total = sum(deviation.sum() for deviation in deviations)
+    return [VALUE_SHARE * deviation / total for deviation in deviations]
+
+
+def _mean_shots(layout: Layout, shots_of_blocks: Sequence[np.ndarray]) -> np.ndarray:
     """Return the mean shots of each parameter's circuits, and zero if it is not shifted."""
-    parameter = block.parameter[block.packing.gate]  # of each circuit that is read
-    total = np.bincount(parameter, shots.ravel()[block.packing.cell], size)
-    circuits = np.bincount(parameter, minlength=size)
+    total = np.zeros(layout.size)
+    circuits = np.zeros(layout.size)
+    for index, shots in zip(layout.measuring, shots_of_blocks):
+        block = layout.blocks[index]
+        of_readings = shots.reshape(len(shots), -1)[:, block.packing.cell]
+        total += block.to_parameters(block.by_gate(of_readings), 1, layout.size)
+        circuits += block.to_parameters(block.by_gate(of_readings > 0), 1, layout.size)
     return np.rint(total / np.maximum(circuits, 1)).astype(np.int64)

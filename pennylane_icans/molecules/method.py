@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pennylane_icans.errors import warn
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
+from pennylane_icans.methods.classical import classical_minimum
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.molecules import newton
-from pennylane_icans.molecules.analysis import can_focus, focus_point
 from pennylane_icans.molecules.focused import FocusedPlan, GradientSize, TermChoice
+from pennylane_icans.molecules.point import why_not_focus
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.spending.pacer import PROBE_SHOTS, Tariff, Wish, pace, unhurried_size
@@ -51,6 +53,7 @@ class NewtonMethod(Method[State]):
 
     min_shots: int = 2
     max_shots: int | None = None
+    first_part: float = FIRST_PART
 
     def initial_state(self, size: int) -> State:
         return State(newton.initial_state(size), np.zeros(size, dtype=np.int64))
@@ -72,6 +75,7 @@ class NewtonMethod(Method[State]):
     def ask(self, state: State, view: View) -> tuple[State, GradientRequest]:
         """Focus a step, and again with the size that its bill calls for."""
         funds = view.funds
+        state = _with_separate_parameters(state, view)
         wish = self._wish(state, view)
         size_wanted = self._gradient_size(
             state, view, pace(wish, Tariff(unit_shots=1.0), funds).size
@@ -107,9 +111,9 @@ class NewtonMethod(Method[State]):
         )
         least = self.min_shots * unit_shots
         whole_budget = view.funds.steps_in_all(Bill(1))
-        first_part = FIRST_PART
+        first_part = self.first_part
         if 0 < whole_budget < math.inf:
-            first_part = min(FIRST_PART, FIRST_MULTIPLE * least / whole_budget)
+            first_part = min(first_part, FIRST_MULTIPLE * least / whole_budget)
         size = unit_shots * unhurried_size(state.total_shots / unit_shots)
         if view.funds.budgets:  # Such a run may end at any step, so its steps grow half as fast.
             size = GROWTH / 2 * state.total_shots
@@ -139,7 +143,7 @@ class NewtonMethod(Method[State]):
         if traced and isinstance(view.plan, FocusedPlan):
             request = view.plan.focus(traced, x, size_wanted, view.generator)
             if request:
-                return request._replace(with_curvature=True)
+                return request
         probe = view.quote(GradientRequest(x, np.full(len(x), PROBE_SHOTS), PROBE_SHOTS))
         each = size_wanted.shots / max(probe.shots / PROBE_SHOTS, 1)
         shots = max(int(each), self.min_shots)
@@ -158,22 +162,50 @@ class NewtonMethod(Method[State]):
             is_measured=1.0 * (shots > 0),
             shots=np.array([spent]),
         )
-        # The gates of one parameter are taken to act together, as the parts of an excitation do.
-        gates = measured.structure.gates_fed
-        alike = request.selection.alike if isinstance(request.selection, TermChoice) else 1.0
-        curvature = measured.curvature * gates * alike
-        frequency = np.sqrt(measured.structure.squared_frequencies * gates)
+        if isinstance(request.selection, TermChoice):
+            point = request.selection.point
+            curvature = measured.curvature * point.alike
+            frequency = point.frequency
+        else:  # The gates of one parameter are taken to act together.
+            gates = measured.structure.gates_fed
+            curvature = measured.curvature * gates
+            frequency = np.sqrt(measured.structure.squared_frequencies * gates)
         rule = newton.update(state.rule, seen, curvature, shots, frequency, measured.box)
-        state = State(rule, shots, state.total_shots + spent)
-        return Outcome(rule.iterate, state, Report.of(measured))
+        iterate = np.where(
+            measured.structure.term_only_parameters, state.rule.iterate, rule.iterate
+        )
+        state = State(rule._replace(iterate=iterate), shots, state.total_shots + spent)
+        return Outcome(iterate, state, Report.of(measured))
+
+
+def _with_separate_parameters(state: State, view: View) -> State:
+    """Put the parameters that feed no gate at the minimum of their own term, in the iterate."""
+    separate = view.structure.term_only_parameters
+    is_settled = len(state.rule.history.shots) and view.is_continued
+    if is_settled or not separate.any():
+        return state
+    placed, _ = classical_minimum(view, separate)
+    iterate = np.where(separate, placed, state.rule.iterate)
+    return state._replace(rule=state.rule._replace(iterate=iterate))
 
 
 def why_newton(view: View) -> str:
     """Say why the Newton rule should open a run, or return "" if it should not."""
     traced = view.structure.trace
-    if isinstance(view.plan, FocusedPlan) and traced is not None and can_focus(traced):
-        return "excitations act on a basis state that lies near a minimum"
-    return ""
+    if traced is None or not isinstance(view.plan, FocusedPlan):
+        return ""
+    obstacle = why_not_focus(traced)
+    classical = view.structure.term_only_parameters
+    if not obstacle and classical.any():
+        is_separate = view.structure.separate_parameters(view.given)
+        if not is_separate[classical].all():
+            obstacle = "a parameter that feeds no gate weighs a measurement or another parameter"
+    if obstacle and view.plan.is_demanded:
+        warn(
+            f'plan="focused" cannot be used on this cost, since {obstacle}. The run takes the lean '
+            'plan, which needs more shots on a molecule. Pass plan="auto" to accept that silently.'
+        )
+    return "" if obstacle else "excitations act on a basis state that lies near a minimum"
 
 
 def may_have_valleys(view: View) -> bool:
@@ -183,5 +215,7 @@ def may_have_valleys(view: View) -> bool:
     those alone, and only descent with its planned noise moves along them.
     """
     traced = view.structure.trace
-    point = focus_point(traced) if traced else None
-    return point is None or bool((point.analysis.predictor.alike > 1).any())
+    if traced is None or not isinstance(view.plan, FocusedPlan):
+        return True
+    point = view.plan.point(traced)
+    return point is None or (bool((point.alike > 1).any()) and not view.plan.is_demanded)

@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
         deviation: (parameters, bundles): its standard error, if all its shifts share one shot
         unshifted_deviation: the standard deviation of each bundle in the unshifted circuit
         curvature: each parameter's second derivative, from the diagonal terms
-        stiffness: the size of that curvature, kept away from zero
+        size_squared: the sum of the squared coefficients of each bundle
         is_allowed: (parameters, families): False where symmetry forces the derivative to zero
         has_moved: whether any gate of each parameter is turned
     """
@@ -45,7 +45,7 @@ class Prediction(NamedTuple):
     deviation: np.ndarray
     unshifted_deviation: np.ndarray
     curvature: np.ndarray
-    stiffness: np.ndarray
+    size_squared: np.ndarray
     is_allowed: np.ndarray
     has_moved: np.ndarray
 
@@ -66,18 +66,18 @@ class _Gate(NamedTuple):
 
 
 class Predictor:
-    """Holds a circuit and its observable in the form that predictions need.
+    """Holds a circuit and its features in the form that predictions need.
 
     Args:
         block: one copy of a circuit, each of whose trained gates has one parameter
-        weight: the derivative of the cost by the observable
         size: the number of parameters
 
     Attributes:
         family: the family of each bundle. The diagonal bundle is alone in family 0.
         is_direct: (parameters, families): whether a family flips the same qubits as a gate
         frequency: the highest frequency of the cost in each parameter
-        size_squared: the sum of the squared coefficients of each bundle
+        coherence: each parameter's curvature, over the sum of those of its gates
+        flips_set: (parameters, sets of qubits): whether the parameter has a gate that flips the set
         is_excitation: whether each parameter has a gate that flips several qubits
         alike: for each parameter, how many have a gate that flips the same qubits as one of its own
 
@@ -85,36 +85,35 @@ class Predictor:
         NotRotations: if the fixed gates do not turn basis states into basis states
     """
 
-    def __init__(
-        self, block: Block, circuit: Rotations, bundles: Bundles, weight: float, size: int
-    ) -> None:
+    def __init__(self, block: Block, circuit: Rotations, bundles: Bundles, size: int) -> None:
         if any(image_of_z.flips for _, image_of_z in circuit.images):
             raise NotRotations
         self._size = size
 
         # The words of all bundles, carried back to before the Clifford gate.
-        words = _carried_words(block, circuit, bundles, weight)
+        words = _carried_words(block, circuit, bundles)
         self._flips = np.array([word.flips for word in words])
         self._signs = np.array([word.signs for word in words])
-        self._factors = np.array([word.factor for word in words])
+        self._phases = np.array([word.factor for word in words])
+        self._coefficients = _coefficients_of(bundles)
+        self._offsets = bundles.readout.offsets
         counts = [len(members) for members in bundles.words]
         self._bundle = np.repeat(np.arange(len(counts)), counts)
         first_words = np.cumsum([0, *counts[:-1]])
         self._family_flips, self.family = np.unique(self._flips[first_words], return_inverse=True)
-        self.size_squared = np.bincount(self._bundle, np.abs(self._factors) ** 2)
-        # The words of a bundle have the same phase, up to a sign.
-        real = self._factors.real + self._factors.imag
-        self._to_bundles = sparse.csr_array((real, (self._bundle, np.arange(len(words)))))
 
         self._gates = _gates_of(block, circuit, size)
         self._gate_flips = np.array([gate.rotation.flips for gate in self._gates], dtype=np.int64)
         self._parameter = np.array([gate.parameter for gate in self._gates], dtype=np.int64)
-        self.frequency = block.to_parameters(block.stencil.bandwidth, np.abs(block.slope), size)
+        self._of_all_gates, gates = block.frequencies(size)
+        uncancelled = np.maximum(_uncancelled_part(self._gates, size), 1 / np.maximum(gates, 1))
+        self.frequency = self._of_all_gates * uncancelled
+        self.coherence = gates * uncancelled**2
         self.is_direct = self._of_parameters(self._gate_flips[:, None] == self._family_flips)
         self.is_excitation = self._of_parameters(np.bitwise_count(self._gate_flips) > 1)
-        # (parameters, sets of qubits): whether the parameter has a gate that flips that set
-        flips_set = self._of_parameters(self._gate_flips[:, None] == np.unique(self._gate_flips))
-        self.alike = (flips_set * flips_set.sum(axis=0)).max(axis=1, initial=1)
+        sets = np.unique(self._gate_flips)
+        self.flips_set = self._of_parameters(self._gate_flips[:, None] == sets)
+        self.alike = (self.flips_set * self.flips_set.sum(axis=0)).max(axis=1, initial=1)
 
     def _of_parameters(self, of_gates: np.ndarray) -> np.ndarray:
         """Tell for each parameter whether something holds for any of its gates."""
@@ -122,15 +121,29 @@ class Predictor:
         np.logical_or.at(found, self._parameter, of_gates)
         return found[:-1]  # The last row took the fixed gates.
 
-    def predict(self, angles: np.ndarray) -> Prediction:
-        """Return the prediction at the angles of the circuit's slots."""
+    def _turns(self, angles: np.ndarray) -> np.ndarray:
         rotations = (gate.rotation for gate in self._gates)
-        turns = np.array([each.offset + each.slope * angles[each.slot] for each in rotations])
+        return np.array([each.offset + each.slope * angles[each.slot] for each in rotations])
+
+    def features(self, angles: np.ndarray) -> np.ndarray:
+        """Return the features that are expected at the angles of the circuit's slots."""
+        turns = self._turns(angles)
+        states = self._basis_states(turns)
+        amplitudes = self._follow(states, turns)[:, -1]
+        of_words = (self._applied(states, amplitudes) @ amplitudes.conj()).real
+        return self._offsets + of_words @ self._coefficients
+
+    def predict(self, angles: np.ndarray, weights: np.ndarray) -> Prediction:
+        """Return the prediction for a weighted sum of the features, at the angles of the slots."""
+        coefficients = self._coefficients @ weights  # of each word
+        size_squared = np.bincount(self._bundle, coefficients**2)
+        turns = self._turns(angles)
         states = self._basis_states(turns)
         columns = self._follow(states, turns)
         amplitudes = columns[:, -1]
         tangents = columns[:, :-1]
-        slope = 2 * (self._applied(states, amplitudes).conj() @ tangents).real.T
+        applied = self._to_bundles(coefficients) @ self._applied(states, amplitudes)
+        slope = 2 * (applied.conj() @ tangents).real.T
 
         # A shift moves half of the probability to where the tangent points. In what follows, each
         # parameter's shifted circuit has a column, and the last is for the unshifted circuit.
@@ -145,34 +158,25 @@ class Predictor:
         chances = moved + unshifted[:, None] * staying  # (likely states, parameters + 1)
         chances /= chances.sum(axis=0)
 
-        values = self._to_bundles @ _parities(self._signs, states[likely])  # (bundles, states)
+        # The words of a bundle have the same phase, up to a sign.
+        signed = self._to_bundles(coefficients * (self._phases.real + self._phases.imag))
+        values = signed @ _parities(self._signs, states[likely])  # (bundles, states)
         values[0] -= values[0] @ unshifted  # The diagonal bundle counts from its mean.
-        deviation = self._deviation(values, chances, slope / frequency[:, None])
+        deviation = _deviation(values, chances, slope / frequency[:, None], size_squared)
         curvature = values[0] @ moved[:, :-1] * frequency**2
         return Prediction(
             slope=slope,
-            deviation=deviation[:-1] * self.frequency[:, None],
+            deviation=deviation[:-1] * self._of_all_gates[:, None],
             unshifted_deviation=deviation[-1],
             curvature=curvature,
-            stiffness=_stiffness(curvature, frequency),
+            size_squared=size_squared,
             is_allowed=self._allowed(turns != 0),
             has_moved=self._of_parameters(turns != 0),
         )
 
-    def _deviation(self, values: np.ndarray, chances: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Return (parameters + 1, bundles): the standard deviation of one shot in each circuit.
-
-        Args:
-            values: (bundles, states): the size of what each bundle makes of each basis state
-            chances: (states, parameters + 1): the probabilities in each circuit
-            means: (parameters, bundles): those of the shifted circuits, for bundles that flip
-        """
-        variance = (values**2 @ chances).T
-        variance[:-1, 1:] -= means[:, 1:] ** 2
-        variance[:, 0] -= (values[0] @ chances) ** 2
-        least = _LEAST_VARIANCE * self.size_squared
-        least[0] = least[1:].max()
-        return np.sqrt(np.maximum(variance, least))
+    def _to_bundles(self, of_words: np.ndarray) -> sparse.csr_array:
+        """Return the matrix that adds up the words of each bundle, each times a factor."""
+        return sparse.csr_array((of_words, (self._bundle, np.arange(len(of_words)))))
 
     def _basis_states(self, turns: np.ndarray) -> np.ndarray:
         """Return the sorted list of basis states on which the circuit is followed."""
@@ -206,16 +210,16 @@ class Predictor:
         return columns
 
     def _applied(self, states: np.ndarray, amplitudes: np.ndarray) -> sparse.csr_array:
-        """Return (bundles, states): each bundle applied to the state."""
+        """Return (words, states): each word applied to the state."""
         count = min(_MOST_SOURCES, np.count_nonzero(amplitudes))
         likeliest = np.argsort(-np.abs(amplitudes))[:count]
         target, is_listed = _find(states, self._flips[:, None] ^ states[likeliest])
         word, column = np.nonzero(is_listed)
         source = likeliest[column]
         is_odd = np.bitwise_count(self._signs[word] & states[source]) & 1
-        entries = self._factors[word] * (1.0 - 2.0 * is_odd) * amplitudes[source]
-        place = self._bundle[word], target[word, column]
-        return sparse.csr_array((entries, place), (len(self.family), len(states)))
+        entries = self._phases[word] * (1.0 - 2.0 * is_odd) * amplitudes[source]
+        place = word, target[word, column]
+        return sparse.csr_array((entries, place), (len(self._bundle), len(states)))
 
     def _allowed(self, is_turned: np.ndarray) -> np.ndarray:
         """A family has a derivative only if it flips what the gate and some turned gates do.
@@ -231,15 +235,60 @@ class Predictor:
         return self._of_parameters(of_gates[:, None] == of_families)
 
 
-def _carried_words(
-    block: Block, circuit: Rotations, bundles: Bundles, weight: float
-) -> list[Pauli]:
-    """Return the words of all bundles, times ``weight``, carried back through the Clifford gate."""
+def _coefficients_of(bundles: Bundles) -> sparse.csr_array:
+    """Return (words, features): the coefficient of each word in each feature."""
+    of_words = [of_word for members in bundles.words for of_word in members.values()]
+    table = sparse.dok_array((len(of_words), len(bundles.readout.offsets)))
+    for word, of_word in enumerate(of_words):
+        for feature, coefficient in of_word.items():
+            table[word, feature] = coefficient
+    return table.tocsr()
+
+
+def _uncancelled_part(gates: list[_Gate], size: int) -> np.ndarray:
+    """Return the part of each parameter's generators that is left once opposite ones cancel.
+
+    A circuit that is folded to amplify its noise turns each gate forth, back and forth again.
+    """
+    net: dict[tuple[int, int, int], complex] = {}
+    whole = np.zeros(size + 1)
+    for gate in gates:
+        for word in gate.rotation.words:
+            rate = gate.slope * gate.rotation.slope * word.factor
+            key = gate.parameter, word.flips, word.signs
+            net[key] = net.get(key, 0.0) + rate
+            whole[gate.parameter] += abs(rate)
+    left = np.zeros(size + 1)
+    for (parameter, _, _), rate in net.items():
+        left[parameter] += abs(rate)
+    return np.divide(left, whole, out=np.ones(size + 1), where=whole > 0)[:-1]
+
+
+def _deviation(
+    values: np.ndarray, chances: np.ndarray, means: np.ndarray, size_squared: np.ndarray
+) -> np.ndarray:
+    """Return (parameters + 1, bundles): the standard deviation of one shot in each circuit.
+
+    Args:
+        values: (bundles, states): the size of what each bundle makes of each basis state
+        chances: (states, parameters + 1): the probabilities in each circuit
+        means: (parameters, bundles): those of the shifted circuits, for bundles that flip
+    """
+    variance = (values**2 @ chances).T
+    variance[:-1, 1:] -= means[:, 1:] ** 2
+    variance[:, 0] -= (values[0] @ chances) ** 2
+    least = _LEAST_VARIANCE * size_squared
+    least[0] = least[1:].max(initial=0.0) or _LEAST_VARIANCE * least[0]
+    return np.sqrt(np.maximum(variance, least))
+
+
+def _carried_words(block: Block, circuit: Rotations, bundles: Bundles) -> list[Pauli]:
+    """Return the words of all bundles, carried back through the Clifford gate."""
     qubit_of = {wire: qubit for qubit, wire in enumerate(block.circuit.wires)}
     words = []
     for members in bundles.words:
-        for word, coefficient in members.items():
-            on_its_wires = Pauli.of(dict(enumerate(word.values())), weight * coefficient)
+        for word in members:
+            on_its_wires = Pauli.of(dict(enumerate(word.values())))
             words.append(circuit.carried_back(on_its_wires, [qubit_of[wire] for wire in word]))
     return words
 
@@ -260,8 +309,9 @@ def _gates_of(block: Block, circuit: Rotations, size: int) -> list[_Gate]:
     ]
 
 
-def _stiffness(curvature: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+def stiffness_of(curvature: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     """Return the size of each curvature, raised to a part of the typical one."""
+    frequency = np.where(frequency > 0, frequency, 1.0)
     relative = np.abs(curvature) / frequency**2
     typical = 1.0
     if relative.any():

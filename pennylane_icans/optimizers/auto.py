@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from pennylane_icans.errors import one_of, shot_count, whole_number
+from pennylane_icans.errors import one_of, shot_count, warn, whole_number
 from pennylane_icans.methods.auto import AutoMethod
 from pennylane_icans.methods.base import Method
 from pennylane_icans.optimizers.base import ShotOptimizer
@@ -32,7 +32,8 @@ class AutoCANSOptimizer(ShotOptimizer):
         min_shots: the fewest shots of a circuit, at least 2
         prices: what the provider bills. When jobs or circuits are dear, steps are fewer and larger.
         plan: ``"lean"`` measures only what each parameter can change, and ``"paper"`` shifts one
-            gate at a time and reads all terms. ``"auto"`` chooses from the circuit.
+            gate at a time and reads all terms. ``"focused"`` measures only what matters near
+            Hartree-Fock, and warns if it cannot. ``"auto"`` chooses from the circuit.
         method: ``"gradient"`` or ``"model"``. ``"auto"`` takes the model for costs on samples or
             counts, for gates with no shift rule, and where few parameters each drive a layer of
             gates, as in QAOA. If you name a plan, it takes the gradient method.
@@ -100,6 +101,11 @@ class AutoCANSOptimizer(ShotOptimizer):
         self.method = one_of("method", method, ("auto", *public_methods))
         if self.method == "auto" and self.plan != "auto":
             self.method = "gradient"
+        if self.method == "model" and self.plan == "focused":
+            warn(
+                'plan="focused" chooses the terms of gradients, and method="model" measures only '
+                "values, which need every term. The run takes the lean plan. Leave one of them out."
+            )
 
     def _method(self) -> Method:
         return AutoMethod(METHODS, self.method, self.min_shots, self.max_shots)

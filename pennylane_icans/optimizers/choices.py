@@ -9,7 +9,7 @@ from pennylane_icans.methods.auto import Candidate
 from pennylane_icans.methods.base import Method
 from pennylane_icans.methods.descent.method import GradientMethod
 from pennylane_icans.methods.surrogate.method import ModelMethod, why_model
-from pennylane_icans.molecules.focused import FocusedPlan
+from pennylane_icans.molecules.focused import DemandedFocusedPlan, FocusedPlan
 from pennylane_icans.molecules.method import NewtonMethod, may_have_valleys, why_newton
 from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.registry import PLANS
@@ -32,5 +32,5 @@ METHODS: dict[str, Candidate] = {
 def auto_plans() -> dict[str, Callable[..., Plan]]:
     """Return the plans of AutoCANS by name. All share a gate's shots by their noise."""
     plans: dict[str, Callable[..., Plan]] = {"auto": PLANS["lean"], **PLANS, "paper": WeightedPlan}
-    plans.update(auto=FocusedPlan, focused=FocusedPlan)
+    plans.update(auto=FocusedPlan, focused=DemandedFocusedPlan)
     return plans

@@ -88,6 +88,7 @@ def _progress_in_version_4(stored: Stored, method: Method) -> Stored:
             "noise": {"scatter": [], "freedom": []},
             "audit": {"weighted_errors": variances["scatter"], "weights": variances["freedom"]},
         }
+    memory["features"] = []
     last_step = {
         **progress["last_step"],
         "standard_error": None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -41,6 +41,24 @@ class NoiseMemory(NamedTuple):
     scatter: np.ndarray = np.zeros(0)
     freedom: np.ndarray = np.zeros(0)
 
+    @classmethod
+    def of(
+        cls, scatters: Iterable[tuple[np.ndarray, np.ndarray]], priors: Iterable[np.ndarray]
+    ) -> NoiseMemory:
+        """Sum each block's squared deviations and shots over its copies."""
+        relative = [np.zeros(0)]
+        freedoms = [np.zeros(0)]
+        for (scatter, shots), prior in zip(scatters, priors):
+            relative.append((scatter / np.where(prior > 0, prior, np.inf)).sum(axis=0))
+            freedoms.append(np.maximum(shots - 1.0, 0).sum(axis=0))
+        return cls(np.concatenate(relative), np.concatenate(freedoms))
+
+    def plus(self, new: NoiseMemory, retention: float) -> NoiseMemory:
+        """Return a part of this memory with a newer one. That of another cost replaces it."""
+        if new.scatter.shape != self.scatter.shape:
+            return new
+        return NoiseMemory(*(retention * old + added for old, added in zip(self, new)))
+
 
 class AuditMemory(NamedTuple):
     """For a plan that leaves terms out: how wrong it has been about those that it spot-checked.
@@ -55,10 +73,15 @@ class AuditMemory(NamedTuple):
 
 
 class PlanMemory(NamedTuple):
-    """All that a plan carries from one step to the next."""
+    """All that a plan carries from one step to the next.
+
+    Attributes:
+        features: the latest that were measured, where they decide what is worth measuring
+    """
 
     noise: NoiseMemory = NoiseMemory()
     audit: AuditMemory = AuditMemory()
+    features: np.ndarray = np.zeros(0)
 
 
 class Measured(Protocol):
@@ -70,6 +93,8 @@ class Measured(Protocol):
     def request(self) -> GradientRequest: ...
     @property
     def tallies(self) -> Sequence[Tally]: ...
+    @property
+    def features(self) -> np.ndarray: ...
     def scatter(self) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
 
 

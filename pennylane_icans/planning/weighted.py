@@ -13,11 +13,11 @@ from pennylane_icans.planning.priority import draw_circuits
 from pennylane_icans.planning.requests import Draw, GradientRequest
 
 #: A circuit's measured variance counts beside this many shots at the mean variance of all.
-_PRIOR_SHOTS = 4.0
+PRIOR_SHOTS = 4.0
 #: No circuit is taken to have less than this part of its prior variance, relative to all.
 _LEAST_VARIANCE = 0.01
 #: The weight that each step leaves to the variances of the steps before.
-_RETENTION = 0.85
+RETENTION = 0.85
 
 
 class WeightedPlan(Plan):
@@ -80,7 +80,7 @@ class WeightedPlan(Plan):
         if not is_known:
             return np.ones(size)
         scatter = np.abs(scatter) * (freedom.sum() / scatter.sum())
-        return (scatter + _PRIOR_SHOTS) / (np.abs(freedom) + _PRIOR_SHOTS) + _LEAST_VARIANCE
+        return (scatter + PRIOR_SHOTS) / (np.abs(freedom) + PRIOR_SHOTS) + _LEAST_VARIANCE
 
     def shrink(self, request: GradientRequest, factor: float) -> GradientRequest:
         smaller = super().shrink(request, factor)
@@ -107,27 +107,12 @@ class WeightedPlan(Plan):
     def after(self, measured: Sequence[Measured]) -> Plan:
         """Add the scatter of the shots to the memory. That of another cost replaces it."""
         noise = self.memory.noise
-        retention = _RETENTION
+        retention = RETENTION
         for samples in measured:
-            new = _noise_of(samples)
-            if new.scatter.shape == noise.scatter.shape:
-                new = NoiseMemory(
-                    scatter=retention * noise.scatter + new.scatter,
-                    freedom=retention * noise.freedom + new.freedom,
-                )
-            noise = new
+            new = NoiseMemory.of(samples.scatter(), samples.layout.prior_variances)
+            noise = noise.plus(new, retention)
             retention = 1.0  # The points of one job count alike.
         return replace(self, memory=self.memory._replace(noise=noise))
-
-
-def _noise_of(samples: Measured) -> NoiseMemory:
-    """Return what the shots at one point show of each reading's noise, summed over the copies."""
-    scatters = [np.zeros(0)]
-    freedoms = [np.zeros(0)]
-    for (scatter, shots), prior in zip(samples.scatter(), samples.layout.prior_variances):
-        scatters.append((scatter / np.where(prior > 0, prior, np.inf)).sum(axis=0))
-        freedoms.append(np.maximum(shots - 1.0, 0).sum(axis=0))
-    return NoiseMemory(np.concatenate(scatters), np.concatenate(freedoms))
 
 
 def _shifted_shots(block: Block, shots: np.ndarray, deviation: np.ndarray) -> np.ndarray:

@@ -199,7 +199,7 @@ def _structure(gates: Gates, measurements: Measurements, mcm_method: str | None)
         key: Hashable = readout_key if is_shared else object()
         readout = _readouts.get(key, measurements.readout)
         circuit = Circuit(gates.without_angles(), tuple(gates.slots), readout, mcm_method)
-        return Structure(circuit, tuple(gates.rules))
+        return Structure(circuit, tuple(gates.rules), gates_key)
 
     return _structures.get((gates_key, readout_key, mcm_method), make)
 

@@ -49,8 +49,8 @@ def test_the_error_of_a_stretched_chain_goes_on_falling():
 def test_the_audit_mends_a_prediction_that_is_wrong(monkeypatch):
     predict = Predictor.predict
 
-    def blind_to_couplings(self, angles):
-        found = predict(self, angles)
+    def blind_to_couplings(self, angles, weights):
+        found = predict(self, angles, weights)
         return found._replace(slope=found.slope * self.is_direct[:, self.family])
 
     monkeypatch.setattr(Predictor, "predict", blind_to_couplings)

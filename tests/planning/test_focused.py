@@ -74,7 +74,8 @@ def test_the_prediction_and_the_shots_agree_with_exact_differences(name):
     step, request = focused(cost, x, GradientSize(1e8, 1e18))
     exact = exact_gradient(cost, x)
     assert step.plan.name_for(request) == "focused"
-    assert request.selection.point.prediction.slope.sum(axis=1) == pytest.approx(exact, abs=1e-3)
+    (part,) = request.selection.point.predicted
+    assert part.prediction.slope.sum(axis=1) == pytest.approx(exact, abs=1e-3)
     gradient, variance = measure(step, [request])[0][0].gradient()
     assert (np.abs(gradient - exact) <= 4.5 * np.sqrt(variance) + 1e-8).all()
     assert variance.max() < 1e-4
@@ -84,8 +85,9 @@ def test_what_symmetry_drops_is_zero():
     h4 = molecule("h4")
     x = np.zeros(len(h4.excitations))
     x[[0, 5]] = 1.1, -0.8
-    point = focused(qnode(h4.ansatz, h4.hamiltonian), x, GradientSize(1e4, 1e4))[1].selection.point
-    is_allowed = point.prediction.is_allowed[:, point.analysis.predictor.family]
+    _, request = focused(qnode(h4.ansatz, h4.hamiltonian), x, GradientSize(1e4, 1e4))
+    (part,) = request.selection.point.predicted
+    is_allowed = part.is_allowed
 
     @qml.qnode(qml.device("lightning.qubit", wires=8))
     def state(x):
@@ -96,8 +98,8 @@ def test_what_symmetry_drops_is_zero():
     tangents = np.array([state(x + 1e-5 * e) - state(x - 1e-5 * e) for e in np.eye(len(x))]) / 2e-5
     applied = np.array(
         [
-            sum(c * (word.to_mat(range(8), format="csr") @ here) for word, c in own.items())
-            for own in point.analysis.bundles.words
+            sum(c[0] * (word.to_mat(range(8), format="csr") @ here) for word, c in words.items())
+            for words in part.analysis.bundles.words
         ]
     )
     slopes = 2 * (tangents @ applied.conj().T).real
@@ -138,7 +140,7 @@ NOTHING_TO_GO_ON = {
     "no excitations": (qnode(layers, COMPLEX), [0.0] * 3),
     "a maximum": (qnode(by_hand, -H2 + 0.1 * qml.Z(3)), [0.0] * 3),
     "a measurement": (qnode(measured_first, device="default.qubit"), [0.0] * 3),
-    "a square": (lambda x, cost=qnode(by_hand): (cost(x) + 2) ** 2, [0.0] * 3),  # noqa: B008
+    "angles that are not linear": (qnode(lambda x: by_hand(qml.math.sin(x))), [0.0] * 3),
     "entangling groups": (qnode(by_hand, COMMUTING), [0.0] * 3),
 }
 

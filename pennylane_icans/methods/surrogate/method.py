@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from pennylane_icans.methods.base import MeasuredValues, Method, Outcome, Report, TracePoint, View
+from pennylane_icans.methods.classical import classical_minimum
 from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.methods.surrogate import rule
@@ -96,7 +96,8 @@ class ModelMethod(Method[State]):
             state = _started(given, view.structure)
         separate = ~state.modelled
         if separate.any() and (is_first or (given != state.params)[separate].any()):
-            state = _with_classical_minimum(state._replace(params=given), view)
+            params, fall = classical_minimum(view, separate)
+            state = state._replace(params=params, classical_fall=fall)
         shots = self._clipped(self._shots(state, view))
         points = rule.next_points(state.rule, shots, view.generator())
         if view.box:
@@ -197,27 +198,3 @@ def _started(start: np.ndarray, structure: CostStructure) -> State:
     lengths = LENGTH / structure.local_frequencies
     of_rule = rule.initial_state(start[~is_separate], lengths[~is_separate])
     return State(start, is_separate.astype(np.int64), of_rule)
-
-
-def _with_classical_minimum(state: State, view: View) -> State:
-    """Move the separate parameters to the nearest minimum of their own term."""
-    structure = view.structure
-    separate = ~state.modelled
-
-    def placed(values: np.ndarray) -> np.ndarray:
-        params = state.params.copy()
-        params[separate] = values
-        return params
-
-    before = structure.classical_value(state.params)
-    found = minimize(
-        lambda values: structure.classical_value(placed(values)) - before,
-        state.params[separate],
-        method="L-BFGS-B" if view.box else "BFGS",
-        bounds=Bounds(*view.box.of(separate)) if view.box else None,
-        jac="3-point",
-        options={"gtol": 1e-9 * abs(before), "maxiter": 50},
-    )
-    if not found.fun < 0:
-        return state
-    return state._replace(params=placed(found.x), classical_fall=-float(found.fun))

@@ -34,7 +34,7 @@ WIDENING = 1.3
 #: A descent from the start is certain beyond so many standard errors.
 CERTAIN = 4.0
 #: Until then, the part of the move that is taken back is this times its variance over its square.
-SHRINKAGE = 2.0
+SHRINKAGE = 0.5
 
 
 class Promise(NamedTuple):

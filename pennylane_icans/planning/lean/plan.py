@@ -18,6 +18,7 @@ from pennylane_icans.circuits.readout import Readout
 from pennylane_icans.circuits.stencil import Stencil
 from pennylane_icans.planning.lean import excitations
 from pennylane_icans.planning.lean.cones import reach
+from pennylane_icans.planning.lean.merging import merged
 from pennylane_icans.planning.lean.packs import pack_gates
 from pennylane_icans.planning.lean.regrouping import Regrouped, Support, regroup
 from pennylane_icans.planning.requests import GradientRequest
@@ -50,8 +51,9 @@ class LeanPlan(WeightedPlan):
     name, can_draw = "lean", True
 
     def pack(self, traced: Trace, request: GradientRequest) -> Trace:
+        traced = merged(traced)
         if (layout := _layouts.get(traced.layout)) is None:
-            blocks = [_packed(block) for block in traced.layout.blocks]
+            blocks = [lean_block(block) for block in traced.layout.blocks]
             layout = _layouts[traced.layout] = replace(traced.layout, blocks=blocks)
         return padded(layout, traced.angles)
 
@@ -66,7 +68,8 @@ def padded(layout: Layout, traced_angles: list[np.ndarray]) -> Trace:
     return Trace(layout, angles)
 
 
-def _packed(block: Block) -> Block:
+def lean_block(block: Block) -> Block:
+    """Return a block with the measurement groups and the packing of the lean plan."""
     if not block.circuit.readout.settings:
         return block
     slots = block.stencil.slots.tolist()

@@ -265,6 +265,9 @@ def _gradient(step: Step, samples: Samples) -> MeasuredGradient:
     value: Value | None = None
     if samples.has_value:
         value = value_of(samples, with_errors=request.with_curvature)
+    curvature_variance = np.zeros(0)
+    if request.with_curvature_variance:
+        curvature_variance = samples.curvature_variance()
     return MeasuredGradient(
         request=request,
         gradient=gradient,
@@ -277,6 +280,7 @@ def _gradient(step: Step, samples: Samples) -> MeasuredGradient:
         structure=CostStructure(lambda: samples.layout),
         funds=step.account.funds,
         box=step.box,
+        curvature_variance=curvature_variance,
     )
 
 

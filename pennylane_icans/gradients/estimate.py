@@ -203,6 +203,11 @@ class Samples:
         curvature[~np.isfinite(curvature)] = 0.0
         return curvature
 
+    def curvature_variance(self) -> np.ndarray:
+        """Return about the variance that shots give to the curvature of a linear cost."""
+        size = self.layout.size
+        return sum((part.curvature_variance(size) for part in self._derivatives), np.zeros(size))
+
     def scatter(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each block's squared deviations and shots, for its readings and then its groups."""
         for counts, scores, shifted in zip(self.unshifted, self._scores, self._derivatives):

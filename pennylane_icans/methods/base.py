@@ -79,6 +79,7 @@ class MeasuredGradient(NamedTuple):
         structure: that of the circuits that ran
         funds: what is left now
         box: the bounds on the parameters, as in the view
+        curvature_variance: that of ``curvature`` if it was asked for, and otherwise empty
     """
 
     request: GradientRequest
@@ -92,6 +93,7 @@ class MeasuredGradient(NamedTuple):
     structure: CostStructure
     funds: Funds
     box: Box | None = None
+    curvature_variance: np.ndarray = np.zeros(0)
 
 
 class MeasuredValues(NamedTuple):

@@ -14,13 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pennylane_icans.box import Box
+from pennylane_icans.methods.descent.observation import SIGMAS
 
 #: The steps that are kept apart. Beyond that, neighbours with few shots are merged.
 MEMORY = 14
 #: The widths that the prior of a parameter's couplings may have.
-COUPLINGS = np.array([0.01, 0.03, 0.08, 0.2, 0.5])
+COUPLINGS = np.array([0.01, 0.03, 0.08, 0.2])
+#: Narrow ones are believed first, as firmly as if so many parameters had shown them.
+PRIOR_PARAMETERS = 8
 #: A measured curvature may be wrong by this part of itself, beyond its shot noise.
-CURVATURE_ERROR = 0.25
+CURVATURE_ERROR = 0.15
 #: The couplings change by this part of themselves over one radian.
 BENDING = 0.5
 #: The weight that a new measurement of a curvature leaves to the earlier ones.
@@ -33,6 +36,8 @@ LEAST_EIGENVALUE = 0.25
 RADIUS = 0.8
 #: A squared gradient should fall by this factor in a step, until it is so many times its noise.
 STALL = 4.0
+#: A slope is taken to be more than the common one only beyond so many standard errors.
+CLEAR_SLOPE = 3.0
 
 
 class Measurement(NamedTuple):
@@ -220,10 +225,11 @@ def _fit(
 def _belief_in_widths(log_evidence: np.ndarray) -> np.ndarray:
     """Return (widths, parameters): posteriors, under a prior that expectation maximisation fits."""
     likelihood = np.exp(log_evidence - log_evidence.max(axis=0))
-    prior = np.ones((len(COUPLINGS), 1))
+    counts = PRIOR_PARAMETERS / COUPLINGS[:, None] / (1 / COUPLINGS).sum()
+    prior = counts
     for _ in range(8):
         belief = prior * likelihood / (prior * likelihood).sum(axis=0)
-        prior = belief.sum(axis=1, keepdims=True) + 0.5
+        prior = belief.sum(axis=1, keepdims=True) + counts
     return belief
 
 
@@ -235,10 +241,17 @@ def _diagonal(entries: np.ndarray) -> np.ndarray:
 def _prior_of_constants(
     slopes: np.ndarray, noise: np.ndarray, is_measured: np.ndarray
 ) -> np.ndarray:
-    """Return the variance of each slope at the start: what exceeds the noise, in it and in all."""
+    """Return the variance of each slope at the start: what clearly exceeds the noise.
+
+    So at a good start, where the slopes are all but noise, the parameters stay where they are.
+    """
     weight = is_measured / (noise + 1e-12 * noise.max() + 1e-200)
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
     noise_of_mean = (weight**2 * noise).sum(axis=1)
-    excess = (weight * slopes).sum(axis=1) ** 2 - noise_of_mean
-    of_all = max(excess.mean(), 0.1 * float(np.median(noise_of_mean)))
-    return np.maximum(excess - noise_of_mean, 0) + of_all
+    squared_mean = (weight * slopes).sum(axis=1) ** 2
+    excess = squared_mean - noise_of_mean
+    uncertainty = np.sqrt(2 * noise_of_mean @ noise_of_mean) / len(excess)
+    of_all = max(excess.mean() - SIGMAS * uncertainty, 0.1 * float(np.median(noise_of_mean)))
+    # With this, a slope of z standard errors moves its parameter 1 - (CLEAR_SLOPE / z)^2 of the way.
+    of_each = np.maximum(squared_mean / CLEAR_SLOPE**2 - noise_of_mean, 0)
+    return of_each + of_all

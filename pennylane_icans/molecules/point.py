@@ -125,7 +125,7 @@ class FocusPoint:
 
 def why_not_focus(traced: Trace) -> str:
     """Say why a run should not open with the focused plan, or return "" if it should."""
-    if _excitations_so_far(traced) > _MOST_EXCITATIONS:
+    if excitations_so_far(traced) > _MOST_EXCITATIONS:
         return "its angles are too large for the state to be near a basis state"
     point = _point_or_obstacle(traced, np.zeros(0))
     if isinstance(point, str):
@@ -141,7 +141,7 @@ def why_not_focus(traced: Trace) -> str:
     return ""
 
 
-def _excitations_so_far(traced: Trace) -> float:
+def excitations_so_far(traced: Trace) -> float:
     """Estimate how many the trained gates of the least turned circuit make, by their angles."""
     of_circuits = []
     for block, angles in zip(traced.layout.blocks, traced.angles):

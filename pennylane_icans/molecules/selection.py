@@ -3,6 +3,7 @@
 Derivatives are taken in units of the root of the curvature, so that their squares are errors of the
 cost. A circuit with the standard deviation ``s`` is best given ``s * level`` shots, for one common
 ``level``. Its noise and its shots then cost ``2 s / level``, which leaving it out must outweigh.
+What is left out of one derivative adds up to a bias, so that sum is weighed too.
 """
 
 from __future__ import annotations
@@ -16,8 +17,6 @@ from scipy import sparse
 
 from pennylane_icans.molecules.point import PredictedPart
 
-#: This stands for the 2 above. It is less, since bundles that share a circuit share its shots.
-NOISE_COST = 1.0
 #: The prediction of where a parameter's minimum lies may be wrong by this part of the way there.
 PREDICTION_ERROR = 0.07
 _BISECTIONS = 9
@@ -160,7 +159,8 @@ class Selector:
         # The slopes of the core cancel at a minimum, so one without the other would lead astray.
         self._is_core = is_direct.copy()
         self._is_core[:, diagonal_families] |= has_moved
-        self._worth = np.where(self._is_core, 0.0, slope**2 + unforeseen)
+        self._slope = slope
+        self._unforeseen = unforeseen
 
         # The worth of shifting a parameter at all, which always reads its core.
         whole_slope = slope.sum(axis=1) + classical_slope * unit[:, 0]
@@ -209,8 +209,9 @@ class Selector:
 
     def _at(self, level: float, circuit_price: float, most_circuits: float = math.inf) -> Selection:
         """Take all that is worth more than it costs, as far as it fits, and at least something."""
-        net_worth = self._worth - NOISE_COST / level * self._noise - circuit_price * self._circuits
-        is_taken = self._is_core | (net_worth > 0)  # (parameters, families)
+        cost = 2 / level * self._noise + circuit_price * self._circuits
+        is_taken = self._is_core | (self._slope**2 + self._unforeseen > cost)
+        is_taken |= _against_bias(self._slope * ~is_taken, cost)
         is_read = is_taken[:, self._family]
         share = np.sqrt((self._variance * is_read) @ self._sum_by_group)
         # An error of the curvature spoils the same part of the move that is ahead.
@@ -219,7 +220,9 @@ class Selector:
         diagonal = self._diagonal_groups
         share[:, diagonal] = np.maximum(share[:, diagonal], for_curvature)
 
-        gain = self._core_worth + (net_worth * is_taken).sum(axis=1)
+        bias = (self._slope * ~is_taken).sum(axis=1)
+        beyond_core = is_taken & ~self._is_core
+        gain = self._core_worth + (self._unforeseen * beyond_core).sum(axis=1) - bias**2
         best_first = np.argsort(-gain, kind="stable")
         circuits = ((share > 0) * self._shifts).sum(axis=1)
         is_shifted = gain > 0
@@ -227,6 +230,24 @@ class Selector:
         if not is_shifted.any():
             is_shifted[self._core_worth.argmax()] = True
         return Selection(is_read & is_shifted[:, None], share * is_shifted[:, None])
+
+
+def _against_bias(left_out: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    """Return the further (parameters, families) to read because their small slopes add up.
+
+    Args:
+        left_out: the slopes of the families that are not worth their ``cost`` one by one
+    """
+    bias = left_out.sum(axis=1, keepdims=True)
+    along_bias = np.maximum(left_out * np.sign(bias), 0.0)
+    best_first = np.argsort(-along_bias / (cost + 1e-300), axis=1)
+    slopes = np.take_along_axis(along_bias, best_first, axis=1)
+    remaining = np.abs(bias) - np.cumsum(slopes, axis=1)
+    saving = (remaining + slopes) ** 2 - remaining**2
+    is_taken = np.zeros(left_out.shape, dtype=bool)
+    is_worth = saving > np.take_along_axis(cost, best_first, axis=1)
+    np.put_along_axis(is_taken, best_first, is_worth, axis=1)
+    return is_taken
 
 
 def _numbered_through(labels: list[np.ndarray]) -> np.ndarray:

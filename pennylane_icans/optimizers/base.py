@@ -305,10 +305,9 @@ class ShotOptimizer(qml.GradientDescentOptimizer):
             raise ValueError(f"it is damaged: {error!r}") from error
         return loaded
 
-    @classmethod
-    def _constructor_arguments(cls, settings: dict[str, Any]) -> dict[str, Any]:
+    def _constructor_arguments(self, settings: dict[str, Any]) -> dict[str, Any]:
         """Undo ``_settings``."""
-        arguments = {name: settings[name] for name in cls._SETTINGS}
+        arguments = {name: settings[name] for name in self._SETTINGS}
         if arguments.get("prices") is not None:
             arguments["prices"] = Prices(**arguments["prices"])
         if "bounds" in settings:

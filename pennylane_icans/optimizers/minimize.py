@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 from pennylane_icans.driver.driver import Call
 from pennylane_icans.errors import ShotBudgetExhausted, number_between, whole_number
@@ -83,6 +83,33 @@ def minimize(
         >>> result.reason, bool(cost(result.params) < -0.99)
         ('budget', True)
     """
+    limits = checked_limits(shot_budget, price_budget, precision)
+    if seed is not None and optimizer is not None:
+        raise ValueError(
+            f"seed={seed!r} seeds the default optimizer, and optimizer= replaces that. Pass the "
+            f"seed to your own, as in {type(optimizer).__name__}(seed={seed!r})."
+        )
+    options = RunOptions(limits, prices, checkpoint, callback, progress)
+    call = Call(cost, Arguments(args), kwargs or {})
+    controls = Controls(AutoCANSOptimizer(seed=seed) if optimizer is None else optimizer)
+    with controls.bounded(call, bounds):
+        return carry_out(Run, call, controls, options)
+
+
+class RunOptions(NamedTuple):
+    """The arguments that ``minimize`` shares with other whole runs."""
+
+    limits: Limits
+    prices: Prices | None
+    checkpoint: str | os.PathLike[str] | None
+    callback: Callable[[Any], Any] | None
+    progress: bool | None
+
+
+def checked_limits(
+    shot_budget: int | None, price_budget: float | None, precision: float | None = None
+) -> Limits:
+    """Return the limits of a run, with the default budget if none is given."""
     if shot_budget is not None or price_budget is None:
         shot_budget = whole_number(
             "shot_budget", _DEFAULT_SHOTS if shot_budget is None else shot_budget, 0
@@ -91,25 +118,24 @@ def minimize(
         price_budget = number_between("price_budget", price_budget, 0, low_allowed=True)
     if precision is not None:
         precision = number_between("precision", precision, 0)
+    return Limits(shot_budget, price_budget, precision)
+
+
+def carry_out(
+    run_class: type[Run], call: Call, controls: Controls, options: RunOptions
+) -> MinimizeResult:
+    """Start or resume a run, and take it to its end. Whatever ends it, nothing is lost."""
+    limits, prices, checkpoint, callback, progress = options
     if callback is not None and not callable(callback):
         raise TypeError(f"callback={callback!r} is not callable. Pass a function of one argument.")
-    if seed is not None and optimizer is not None:
-        raise ValueError(
-            f"seed={seed!r} seeds the default optimizer, and optimizer= replaces that. Pass the "
-            f"seed to your own, as in {type(optimizer).__name__}(seed={seed!r})."
-        )
     prices = checked_prices(prices)
-    call = Call(cost, Arguments(args), kwargs or {})
-    controls = Controls(AutoCANSOptimizer(seed=seed) if optimizer is None else optimizer)
     with ExitStack() as stack:
-        stack.enter_context(controls.bounded(call, bounds))
         saved = None
         if checkpoint is not None:
             saved = stack.enter_context(Checkpoint(checkpoint, call))
         prices = controls.prices_of_run(prices or (saved.prices if saved else None))
-        check_price_budget(price_budget, prices, shot_budget)
-        limits = Limits(shot_budget, price_budget, precision)
-        run = Run(call, controls, limits, prices, saved)
+        check_price_budget(limits.price_budget, prices, limits.shot_budget)
+        run = run_class(call, controls, limits, prices, saved)
         status = Status(progress)
         stack.enter_context(controls.watched(Watch(run.save if saved else None, status)))
         if run.ending is None:
@@ -131,7 +157,7 @@ def minimize(
 def _attach(error: Exception, result: MinimizeResult) -> None:
     error.partial_result = result  # type: ignore[attr-defined]
     error.add_note(
-        f"minimize had finished {len(result.history):,} steps and spent {result.shots_used:,} "
+        f"The run had finished {len(result.history):,} steps and spent {result.shots_used:,} "
         "shots. The partial_result of this exception holds their parameters and history."
     )
 
@@ -151,7 +177,7 @@ def _run_to_end(
 
         def show_progress() -> None:
             if run.history:
-                bar.set_postfix_str(_describe(run.history[-1], run.price), refresh=False)
+                bar.set_postfix_str(run.describe(), refresh=False)
             bar.update(used() - bar.n)
 
         run.finish(_take_steps(run, callback, show_progress))
@@ -179,13 +205,3 @@ def _take_steps(
     return "no shots"
 
 
-def _describe(record: StepRecord, price: float | None) -> str:
-    """Return what the progress bar says of the latest step."""
-    parts = [f"step {record.step}"]
-    if record.value is not None:
-        parts.append(f"cost {record.value:.4g}")
-    if price is not None:
-        parts.append(f"price {price:.4g}")
-    if record.method:
-        parts += [f"{record.method} method", f"{record.plan} plan"]
-    return ", ".join(parts)

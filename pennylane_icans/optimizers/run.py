@@ -117,7 +117,7 @@ class Run:
         reserve = PRECISION_SHARE if self._test else self._reserve
         conditions = self._conditions(1 - reserve)._replace(spends_all=not self._test)
         call = self._call_at(self._x)
-        checked_step = 0 if steps == 1 else steps  # The second step checks the start.
+        checked_step = 0 if self._judged_steps == 1 else steps  # The second step checks the start.
         try:
             taken = self._controls.take_step(call, conditions, self._extras(checked_step))
         except ShotBudgetExhausted:
@@ -136,11 +136,16 @@ class Run:
         self.save()
         return self.history[-1], has_converged
 
+    @property
+    def _judged_steps(self) -> int:
+        """The steps so far whose costs the referee may compare with each other."""
+        return len(self.history)
+
     def _extras(self, checked_step: int) -> Extras:
         """Order a check of the parameters after a step, if one is due."""
         if not self._controls.is_refereed:
             return Extras()
-        allowance = self._referee.allowance(self.budget, len(self.history), self._recorded)
+        allowance = self._referee.allowance(self.budget, self._judged_steps, self._recorded)
         return Extras(check=CheckOrder(self.point(checked_step), allowance) if allowance else None)
 
     def _observe(self, taken: TakenStep, checked_step: int) -> None:
@@ -155,8 +160,7 @@ class Run:
         if value:
             self._referee.add(Check(checked_step, self.spent, value))
 
-    @staticmethod
-    def _value_beside_gradient(taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
+    def _value_beside_gradient(self, taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
         """Return the cost where a step took its gradient, if it measured that, and ``at`` there."""
         samples = taken.points[0]
         if not (isinstance(samples, Samples) and samples.has_value and taken.trace):
@@ -272,6 +276,18 @@ class Run:
             job_ids=(*last.job_ids, *self._controls.unrecorded_job_ids),
         )
         return [*self.history[:-1], amended]
+
+    def describe(self) -> str:
+        """Return what the progress bar says of the latest step."""
+        record = self.history[-1]
+        parts = [f"step {record.step}"]
+        if record.value is not None:
+            parts.append(f"cost {record.value:.4g}")
+        if self.price is not None:
+            parts.append(f"price {self.price:.4g}")
+        if record.method:
+            parts += [f"{record.method} method", f"{record.plan} plan"]
+        return ", ".join(parts)
 
     def point(self, step: int) -> np.ndarray:
         """Return the parameters after a step as a flat vector. Step 0 is the start."""

@@ -43,6 +43,7 @@ class GradientRequest(NamedTuple):
         draw: None has every circuit run
         selection: None measures the whole cost
         with_curvature: whether the curvature is wanted too, and an error bar on the value
+        with_curvature_variance: whether the variance of that curvature is wanted as well
     """
 
     point: np.ndarray
@@ -51,6 +52,7 @@ class GradientRequest(NamedTuple):
     draw: Draw | None = None
     selection: Selection | None = None
     with_curvature: bool = False
+    with_curvature_variance: bool = False
 
     @property
     def fraction(self) -> float:

@@ -42,6 +42,14 @@ class Budget(NamedTuple):
             price=None if self.price is None else factor * self.price,
         )
 
+    def rest_after(self, total: Bill) -> Budget:
+        """Return what is left once ``total`` is spent, as a budget of its own."""
+        return self._replace(
+            shots=None if self.shots is None else self.shots - total.minus(self.start).shots,
+            price=None if self.price is None else self.price_left(total),
+            start=total,
+        )
+
     def shots_left(self, total: Bill) -> float:
         """Return the shots that remain after ``total``, if they were all that is billed."""
         left = math.inf if self.shots is None else self.shots - total.minus(self.start).shots

@@ -1,6 +1,7 @@
 """Shot-frugal optimizers for PennyLane."""
 
 from pennylane_icans import baselines, noise
+from pennylane_icans.adaptive.api import adapt
 from pennylane_icans.driver.api import estimate_gradient, estimate_value
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.forecasting.api import forecast
@@ -19,6 +20,7 @@ __all__ = [
     "ICANSOptimizer",
     "Prices",
     "ShotBudgetExhausted",
+    "adapt",
     "baselines",
     "estimate_gradient",
     "estimate_value",

@@ -7,8 +7,8 @@ cancel or add up, so they are chosen together, although they need different meas
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -18,6 +18,7 @@ from pennylane.pauli import PauliWord
 from pennylane_icans.circuits.grouping import Group, Part, pauli_setting
 from pennylane_icans.circuits.readout import Parity, Readout, Setting
 from pennylane_icans.circuits.terms import TermReadout
+from pennylane_icans.memo import Memo
 from pennylane_icans.planning.lean.regrouping import Support
 
 #: For each of some Pauli words, its coefficient in each feature that has it.
@@ -39,6 +40,7 @@ class Bundles:
     words: list[Words]
     group: np.ndarray
     bundle_of_term: np.ndarray
+    _settings: Memo[Setting] = field(default_factory=lambda: Memo(2048), init=False, repr=False)
 
     @cached_property
     def supports(self) -> list[Support]:
@@ -50,9 +52,10 @@ class Bundles:
         """Whether any word does, as in the Hamiltonian of a molecule."""
         return any(sum(letter != "Z" for letter in word.values()) > 1 for word in self.supports)
 
-    def setting(self, bundles: Iterable[int]) -> Setting:
+    def setting(self, bundles: np.ndarray) -> Setting:
         """Return the setting that reads just some bundles, which must share a group."""
-        return _setting([self.words[bundle] for bundle in bundles])
+        members = [self.words[bundle] for bundle in bundles]
+        return self._settings.get(bundles.tobytes(), lambda: _setting(members))
 
 
 _known: WeakKeyDictionary[Readout, Bundles | str] = WeakKeyDictionary()

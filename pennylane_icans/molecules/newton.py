@@ -252,6 +252,6 @@ def _prior_of_constants(
     excess = squared_mean - noise_of_mean
     uncertainty = np.sqrt(2 * noise_of_mean @ noise_of_mean) / len(excess)
     of_all = max(excess.mean() - SIGMAS * uncertainty, 0.1 * float(np.median(noise_of_mean)))
-    # With this, a slope of z standard errors moves its parameter 1 - (CLEAR_SLOPE / z)^2 of the way.
+    # A slope of z standard errors then moves its parameter 1 - (CLEAR_SLOPE / z)^2 of the way.
     of_each = np.maximum(squared_mean / CLEAR_SLOPE**2 - noise_of_mean, 0)
     return of_each + of_all

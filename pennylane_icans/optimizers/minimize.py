@@ -203,5 +203,3 @@ def _take_steps(
         if has_converged:
             return "converged"
     return "no shots"
-
-

@@ -160,7 +160,9 @@ class Run:
         if value:
             self._referee.add(Check(checked_step, self.spent, value))
 
-    def _value_beside_gradient(self, taken: TakenStep, at: np.ndarray | None = None) -> Value | None:
+    def _value_beside_gradient(
+        self, taken: TakenStep, at: np.ndarray | None = None
+    ) -> Value | None:
         """Return the cost where a step took its gradient, if it measured that, and ``at`` there."""
         samples = taken.points[0]
         if not (isinstance(samples, Samples) and samples.has_value and taken.trace):

@@ -1,0 +1,75 @@
+"""What ``adapt`` reports: a record of each step, and the grown circuit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pennylane_icans.optimizers.explaining.course import Course
+from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptRecord(StepRecord):
+    """One finished step of :func:`~pennylane_icans.adapt`, which is one job.
+
+    Its ``method`` is ``"screening"`` if it measured the pool, and then it has no ``value``.
+
+    Attributes:
+        gates: those that have been added, after this step. ``params`` holds their angles.
+    """
+
+    gates: tuple[Operator, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdaptResult(MinimizeResult):
+    """The outcome of :func:`~pennylane_icans.adapt`, with all that one of ``minimize`` has.
+
+    Attributes:
+        gates: the chosen gates in order, at their final angles. ``params`` holds those angles.
+        circuit: the given QNode with those gates appended
+        why_stopped: why the circuit grew no further; empty if the run ended while it was growing
+    """
+
+    gates: list[Operator]
+    circuit: qml.QNode = field(repr=False)
+    why_stopped: str
+
+    def summary(self) -> str:
+        """Say in a few lines what the run found and spent, and why it stopped growing.
+
+        Returns:
+            The text.
+        """
+        count = len(self.gates)
+        growth = f"The circuit has grown by {count} gate{'s' * (count != 1)}."
+        if self.why_stopped:
+            growth += f" It stopped growing because {self.why_stopped}."
+        return f"{growth}\n{super().summary()}"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the cost against the shots, and the number of gates beside it. No circuit runs.
+
+        Args:
+            ax: the Matplotlib axes to draw on; by default those of a new figure
+
+        Returns:
+            The axes of the cost.
+        """
+        ax = super().plot(ax)
+        shots = [record.total_shots_used for record in self.history]
+        of_gates = ax.twinx()
+        counts = [len(record.params) for record in self.history]
+        of_gates.step(shots, counts, where="post", color="0.5", linewidth=1)
+        of_gates.set_ylabel("gates (grey line)")
+        of_gates.set_ylim(0, 1.1 * max([1, *counts]))
+        of_gates.yaxis.get_major_locator().set_params(integer=True)
+        return ax
+
+    def _course(self) -> Course:
+        trained = [record for record in self.history if record.value is not None]
+        return MinimizeResult._course(replace(self, history=trained))._replace(stages=[])

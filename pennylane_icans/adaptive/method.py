@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pennylane_icans.adaptive.ansatz import Ansatz, Grown
-from pennylane_icans.adaptive.beliefs import CONTENDING_PART, Beliefs
+from pennylane_icans.adaptive.beliefs import CLEAR_SLOPE, Beliefs
 from pennylane_icans.adaptive.screening import (
     Screening,
     ScreeningSize,
@@ -40,22 +40,23 @@ AFTER_NONE = 2.5
 AFTER_SOME = 1.25
 #: The training of a round spends so many times what its last screening did.
 TRAINING_MULTIPLE = 2.0
+#: Two gates that turn by more than these radians, and share a wire, are added in different rounds.
+LARGE_ANGLE = 0.3
 _NEEDED_FOR_TRAINING = "the rest of the budget was needed for training; a larger one may find more"
 
 
 class Places(NamedTuple):
-    """What was measured of each grown gate when it was added.
+    """What is kept of each grown gate.
 
     Attributes:
-        amplitude: that of the cost along its angle
+        frequency: the highest with which it turns the cost
+        least_angle: an angle that the screening which added it could not have told from zero
         angles: those at which the beliefs were last brought up to date
-        least_gain: the smallest gain for which the latest round added a gate
     """
 
-    amplitude: np.ndarray = np.zeros(0)
     frequency: np.ndarray = np.zeros(0)
+    least_angle: np.ndarray = np.zeros(0)
     angles: np.ndarray = np.zeros(0)
-    least_gain: float = 0.0
 
 
 class State(NamedTuple):
@@ -194,7 +195,10 @@ class GrowthMethod(Method[State]):
         spent = Bill(measured.total_shots, sum(map(np.count_nonzero, screening.shots)), 1)
         can_wait = _affords(funds, spent, times=TRAINING_MULTIPLE + AFTER_SOME)
         is_offered = self._is_offered(grown) & (measured.shots > 0)
-        chosen = beliefs.chosen(is_offered, screening.conflicts, can_wait)
+        # Large turns on the same wires change each other's slopes.
+        are_large = np.abs(np.outer(beliefs.best_angle, beliefs.best_angle)) > LARGE_ANGLE**2
+        conflicts = screening.conflicts | (can_wait & are_large & self.ansatz.overlaps)
+        chosen = beliefs.chosen(is_offered, conflicts, can_wait)
         chosen = chosen[: self.max_gates - len(grown.indices)]
 
         unknown = np.full(x.size, np.nan)
@@ -209,12 +213,10 @@ class GrowthMethod(Method[State]):
             indices=np.append(grown.indices, chosen),
             angles=np.append(grown.angles, radians / frequency[chosen]),
         )
-        places = Places(
-            amplitude=np.append(state.places.amplitude, beliefs.amplitude[chosen]),
-            frequency=np.append(state.places.frequency, frequency[chosen]),
-            angles=np.append(state.places.angles, np.zeros(len(chosen))),
-            least_gain=float(beliefs.gain(sigmas=-1.0)[chosen].min()),
-        )
+        amplitude = np.maximum(beliefs.amplitude, beliefs.slope.standard_error)
+        least_radians = CLEAR_SLOPE / 2 * beliefs.slope.standard_error / amplitude
+        added = Places(frequency, least_radians / frequency, np.zeros(len(frequency)))
+        places = Places(*(np.append(old, new[chosen]) for old, new in zip(state.places, added)))
         params = grown.parameters(x.size)
         part = TRAINING_MULTIPLE * _part_of_budget(funds, spent)
         state = State(
@@ -227,16 +229,17 @@ class GrowthMethod(Method[State]):
         return Outcome(params, state, report)
 
     def _after_round(self, state: State, x: np.ndarray) -> tuple[State, np.ndarray]:
-        """Drop the gates whose trained angles gain little, and age what is known of the pool."""
+        """Drop the gates whose angles have all but vanished, and age what is known of the pool."""
         grown = Grown.of(x)
         places = state.places
-        loss = places.amplitude * (1 - np.cos(places.frequency * grown.angles))
-        is_kept = loss >= min(CONTENDING_PART * places.least_gain, loss.max())
+        is_kept = np.abs(grown.angles) >= places.least_angle
+        if not is_kept.any():
+            is_kept = ~is_kept
         move = np.linalg.norm(places.frequency * (grown.angles * is_kept - places.angles))
         grown = Grown(grown.indices[is_kept], grown.angles[is_kept])
         state = state._replace(
             beliefs=state.beliefs.after_move(float(move), state.beliefs.is_measured),
-            places=Places(places.amplitude[is_kept], places.frequency[is_kept], grown.angles),
+            places=Places(places.frequency[is_kept], places.least_angle[is_kept], grown.angles),
         )
         return state, grown.parameters(x.size)
 

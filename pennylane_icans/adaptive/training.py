@@ -15,9 +15,8 @@ from pennylane_icans.adaptive.ansatz import Grown
 from pennylane_icans.methods import auto
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, TracePoint, View
 from pennylane_icans.methods.descent.method import GradientMethod
-from pennylane_icans.molecules.focused import FocusedPlan
-from pennylane_icans.molecules.method import FIRST_PART, NewtonMethod
-from pennylane_icans.molecules.point import excitations_so_far
+from pennylane_icans.molecules.method import FIRST_PART, NewtonMethod, may_have_valleys
+from pennylane_icans.molecules.point import excitations_so_far, why_not_focus
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.requests import GradientRequest, Request
 from pennylane_icans.spending.funds import Funds
@@ -110,11 +109,11 @@ def _method(training: Training) -> auto.AutoMethod:
         return NewtonMethod(min_shots, max_shots, first_part)
 
     def is_descent_better(view: View) -> bool:
-        """Only the last training is long enough for it, and it cannot focus."""
+        """Only the last training is long enough for it. It follows valleys, and cannot focus."""
         traced = view.structure.trace
-        plan = view.plan
-        can_focus = traced is not None and isinstance(plan, FocusedPlan) and plan.point(traced)
-        return not (training.part or can_focus)
+        if training.part or traced is None:
+            return False
+        return may_have_valleys(view) or bool(why_not_focus(traced))
 
     candidates = {
         _NEWTON: auto.Candidate(newton, yields_to_budget=is_descent_better),

@@ -25,7 +25,7 @@ LAYERS = [
     {"methods", "mitigation"},
     {"driver", "molecules", "datasets"},
     {"optimizers", "noise"},
-    {"baselines", "torch", "forecasting"},
+    {"adaptive", "baselines", "torch", "forecasting"},
     {"__init__"},
     {"benchmarks"},
     {"cli"},

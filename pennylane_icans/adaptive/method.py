@@ -220,7 +220,7 @@ class GrowthMethod(Method[State]):
         params = grown.parameters(x.size)
         part = TRAINING_MULTIPLE * _part_of_budget(funds, spent)
         state = State(
-            beliefs=beliefs.after_move(0.0, ~screening.conflicts[chosen].any(axis=0)),
+            beliefs=beliefs.after_move(0.0, screening.conflicts[chosen].sum(axis=0) == 0),
             places=places,
             shots=AFTER_SOME * state.shots,
             training=TrainingMethod().begun(params, funds, part if can_wait else None),

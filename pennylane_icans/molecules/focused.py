@@ -21,11 +21,11 @@ import numpy as np
 
 from pennylane_icans.circuits.layout import Block, Layout, Trace
 from pennylane_icans.molecules.audit import Audit, draw_circuits, prediction_errors
-from pennylane_icans.molecules.point import FocusPoint, PredictedPart, focus_point
+from pennylane_icans.molecules.point import FocusPoint, PredictedPart, focus_point, why_not_focus
 from pennylane_icans.molecules.selection import Offer, Selection, Selector
 from pennylane_icans.molecules.unpredicted import LeanPart, lean_parts, noise_after
 from pennylane_icans.planning.lean.plan import LeanPlan, padded
-from pennylane_icans.planning.plan import Allocation, Generator, Measured, Plan
+from pennylane_icans.planning.plan import Allocation, Generator, Measured, Narrowed, Plan
 from pennylane_icans.planning.requests import GradientRequest, Request
 from pennylane_icans.spending.funds import Funds
 
@@ -37,6 +37,8 @@ VALUE_SHARE = 0.12
 GRADIENT_SHARE = 1 - VALUE_SHARE - AUDIT_SHARE
 #: The audit runs at most this part as many circuits as the gradient does.
 AUDIT_CIRCUITS = 0.1
+#: A gradient for a verdict leaves out only what so many times its shots could not show.
+NARROWED_HORIZON = 10.0
 #: The fewest shots of a circuit that reads the diagonal words.
 LEAST_DIAGONAL_SHOTS = 10
 #: A step has so few shifted circuits that each could have this many times the fewest shots.
@@ -56,11 +58,13 @@ class GradientSize(NamedTuple):
         shots: those of all its circuits together
         horizon: the plan may leave out what so many shots could not tell from zero
         most_circuits: the most circuits that it should have
+        required: if given, just these parameters are shifted, however many circuits that takes
     """
 
     shots: float
     horizon: float
     most_circuits: float = math.inf
+    required: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +161,13 @@ class FocusedPlan(LeanPlan):
         others = lean_parts(point.others, point.size, self.memory.noise)
         offers = [Offer.predicted(part, errors) for part in point.predicted]
         offers += [part.offer for part in others]
-        selector = Selector(offers, point.stiffness, point.classical_slope)
         unshifted = _unshifted_shares(point, others)
-        chosen = selector.select(size.horizon, self._most_gradient_circuits(unshifted, size))
+        if size.required is None:
+            selector = Selector(offers, point.stiffness, point.classical_slope)
+            chosen = selector.select(size.horizon, self._most_gradient_circuits(unshifted, size))
+        else:
+            selector = Selector(offers, point.stiffness, is_wanted=size.required, shifts_all=True)
+            chosen = selector.select(size.horizon, math.inf)
         chosen = chosen._replace(share=chosen.share * (GRADIENT_SHARE / chosen.share.sum()))
         of_parts = selector.by_part(chosen)
 
@@ -186,6 +194,22 @@ class FocusedPlan(LeanPlan):
             others=others,
         )
         return choice.request(x)
+
+    def narrowed(self, traced: Trace) -> Narrowed | None:
+        """Near a basis state, return focused gradients with a long horizon."""
+        point = None if why_not_focus(traced) else self.point(traced)
+        if point is None:
+            return None
+
+        def request(
+            nearby: Trace, x: np.ndarray, shots: float, generator: Callable[[], np.random.Generator]
+        ) -> Request:
+            size = GradientSize(shots, NARROWED_HORIZON * shots, required=point.has_slope)
+            focused = self.focus(nearby, x, size, generator)
+            assert focused is not None
+            return focused._replace(with_curvature=False)
+
+        return Narrowed(point.has_slope, request)
 
     def _most_gradient_circuits(self, unshifted: list[np.ndarray], size: GradientSize) -> float:
         """Return the circuits that are left for the gradient, beside the value and the audit."""

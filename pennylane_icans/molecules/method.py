@@ -32,6 +32,8 @@ GROWTH = 0.32
 FIRST_MULTIPLE = 20.0
 #: The plan may leave out what the shots of a run so many times as long could not show.
 HORIZON = 6.0
+#: While the moves are long, a step has this part of its planned shots.
+TRAVELLING_PART = 0.2
 
 
 class State(NamedTuple):
@@ -77,9 +79,10 @@ class NewtonMethod(Method[State]):
         funds = view.funds
         state = _with_separate_parameters(state, view)
         wish = self._wish(state, view)
-        size_wanted = self._gradient_size(
-            state, view, pace(wish, Tariff(unit_shots=1.0), funds).size
-        )
+        shots = pace(wish, Tariff(unit_shots=1.0), funds).size
+        if state.rule.is_travelling:  # Far from the minimum, many rough steps beat a few fine ones.
+            shots = max(wish.least, TRAVELLING_PART * shots)
+        size_wanted = self._gradient_size(state, view, shots)
         request = self._request(view, size_wanted)
         if not (funds.prices or funds.budgets):
             return state, request

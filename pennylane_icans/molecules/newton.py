@@ -62,6 +62,7 @@ class State(NamedTuple):
     Attributes:
         curvature: the mean of each parameter's, with the weight ``curvature_shots``
         history: the measurements, with each field flat
+        is_travelling: 1 if the latest move was long, so that the minimum may still be far
         failures: the latest steps in a row whose gradient was clearly not the predicted zero, and
             was not much smaller than the one before
     """
@@ -71,6 +72,7 @@ class State(NamedTuple):
     curvature_shots: np.ndarray
     history: Measurement = Measurement()
     failures: int = 0
+    is_travelling: int = 0
 
 
 def initial_state(size: int) -> State:
@@ -94,7 +96,8 @@ def update(
     """
     if np.linalg.norm(frequency * (seen.point - state.iterate)) > RADIUS * (1 + 1e-9):
         state = initial_state(len(seen.point))
-    weight = np.where(shots > 0, RETENTION, 1.0) * state.curvature_shots + shots
+    retention = RETENTION**4 if state.is_travelling else RETENTION  # A long move changes them.
+    weight = np.where(shots > 0, retention, 1.0) * state.curvature_shots + shots
     curvature = state.curvature + shots / np.maximum(weight, 1) * (curvature - state.curvature)
     steps = len(state.history.shots) + 1
     fields = zip(state.history, seen)
@@ -114,7 +117,8 @@ def update(
     if box:
         iterate = box.clip(iterate)
     flat = Measurement(*(field.ravel() for field in history))
-    return State(iterate, curvature, weight, flat, failures)
+    is_travelling = np.linalg.norm(frequency * (iterate - seen.point)) > RADIUS / 4
+    return State(iterate, curvature, weight, flat, failures, int(is_travelling))
 
 
 def _has_stalled(history: Measurement) -> bool:
@@ -149,6 +153,11 @@ def _move(
         step = _within(room.in_units(np.zeros(step.size), 1 / unit), step, gradient, hessian)
     # Along one excitation the cost is a sinusoid, whose minimum is at this arc tangent.
     turn = np.arctan(step / unit * frequency)
+    # At the top of a sinusoid there is no slope, and the way to its bottom is long.
+    concavity = -curvature / frequency**2 - 2 * CLEAR_SLOPE * typical / np.sqrt(shots)
+    top = np.argmax(concavity)
+    if concavity[top] > 0 and np.linalg.norm(turn) < RADIUS / 2:
+        turn[top] = np.copysign(RADIUS, turn[top])
     return turn / max(1.0, float(np.linalg.norm(turn)) / RADIUS) / frequency
 
 

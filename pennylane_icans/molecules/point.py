@@ -147,6 +147,8 @@ def excitations_so_far(traced: Trace) -> float:
     for block, angles in zip(traced.layout.blocks, traced.angles):
         half_angles = angles[:, block.stencil.slots] * block.stencil.bandwidth / 2
         up_to_full_flip = np.minimum(np.abs(half_angles), np.pi / 2)
+        # A gate that the user has set to a full flip just prepares another basis state.
+        up_to_full_flip[np.isclose(np.abs(half_angles), np.pi / 2, atol=0.01)] = 0.0
         if up_to_full_flip.size:
             of_circuits.append(float((up_to_full_flip**2).sum(axis=1).min()))
     return min(of_circuits, default=0.0)

@@ -26,6 +26,7 @@ from pennylane_icans.operators import (
     pauli_basis,
     structure_key,
     with_parameters,
+    without_ladders,
 )
 
 #: A set of qubits must fit into a signed 64-bit integer.
@@ -205,8 +206,8 @@ def _rewritten(op: Operator, moved: Operator, is_fixed: bool) -> Rotations:
 def _from_decomposition(op: Operator, moved: Operator) -> Rotations:
     if not op.has_decomposition:
         raise NotRotations
-    parts = op.decomposition()
-    moved_parts = moved.decomposition()
+    parts = _parts(op)
+    moved_parts = _parts(moved)
     if [type(part) for part in parts] != [type(part) for part in moved_parts]:
         raise NotRotations
     found = Rotations(len(op.wires))
@@ -216,6 +217,11 @@ def _from_decomposition(op: Operator, moved: Operator) -> Rotations:
         if not isinstance(part, IDLE_GATES):
             found.append(_gate(part, moved_part), op.wires.indices(part.wires))
     return found
+
+
+def _parts(op: Operator) -> list[Operator]:
+    simpler = without_ladders(op)
+    return op.decomposition() if simpler[0] is op else simpler
 
 
 def _words_of(matrix: np.ndarray, qubits: int) -> list[Pauli]:

@@ -117,6 +117,7 @@ class Selector:
         stiffness: the size of each parameter's curvature
         classical_slope: the gradient of the cost at fixed features
         is_wanted: whether each parameter may be shifted at all
+        shifts_all: whether every one of those must be
     """
 
     def __init__(
@@ -125,10 +126,12 @@ class Selector:
         stiffness: np.ndarray,
         classical_slope: np.ndarray | float = 0.0,
         is_wanted: np.ndarray | bool = True,
+        shifts_all: bool = False,
     ) -> None:
         def side_by_side(field: str) -> np.ndarray:
             return np.hstack([getattr(offer, field) for offer in offers])
 
+        self._least_gain = -np.inf if shifts_all else 0.0
         self._bundle_starts = np.cumsum([0, *(len(offer.group) for offer in offers[:-1])])
         self._family = _numbered_through([offer.family for offer in offers])
         group = _numbered_through([offer.group for offer in offers])
@@ -225,7 +228,7 @@ class Selector:
         gain = self._core_worth + (self._unforeseen * beyond_core).sum(axis=1) - bias**2
         best_first = np.argsort(-gain, kind="stable")
         circuits = ((share > 0) * self._shifts).sum(axis=1)
-        is_shifted = gain > 0
+        is_shifted = gain > self._least_gain
         is_shifted[best_first] &= np.cumsum(circuits[best_first]) <= most_circuits
         if not is_shifted.any():
             is_shifted[self._core_worth.argmax()] = True

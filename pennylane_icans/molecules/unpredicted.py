@@ -67,7 +67,7 @@ class LeanPart:
         np.maximum.at(of_gates.reshape(-1), block.gate, of_entries)
         shares = np.zeros((len(of_gates), len(packing.pack)))
         of_readings = of_gates[:, packing.gate] * self._of_readings
-        np.maximum.at(shares, (slice(None), packing.cell), of_readings)
+        np.maximum.at(shares.T, packing.cell, of_readings.T)
         return shares.reshape(-1, *packing.shape)[:, :-1]
 
 

@@ -26,6 +26,7 @@ from pennylane_icans.operators.rebuilding import (
     tape_with_parameters,
     with_copied_arrays,
     with_parameters,
+    without_ladders,
 )
 
 __all__ = [
@@ -47,4 +48,5 @@ __all__ = [
     "truth_table",
     "with_copied_arrays",
     "with_parameters",
+    "without_ladders",
 ]

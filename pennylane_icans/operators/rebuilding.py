@@ -77,6 +77,27 @@ def tape_with_parameters(tape: QuantumScript, values: Sequence[Any]) -> QuantumS
     return tape.copy(operations=operations, measurements=measurements)
 
 
+def without_ladders(op: Operator) -> list[Operator]:
+    """Write an excitation of fermions as one of qubits between CZ gates; leave any other gate.
+
+    Its own decomposition has eight rotations between ladders of CNOTs. Here a CZ for each orbital
+    that the electrons pass gives the sign of the Jordan-Wigner string.
+    """
+    if type(op) is qml.FermionicSingleExcitation:
+        spans = [op.wires.tolist()]
+        gate = qml.SingleExcitation
+        angle = -op.data[0]
+    elif type(op) is qml.FermionicDoubleExcitation:
+        spans = [list(op.hyperparameters[name]) for name in ("wires1", "wires2")]
+        gate = qml.DoubleExcitation
+        angle = op.data[0]
+    else:
+        return [op]
+    ends = [wire for span in spans for wire in (span[0], span[-1])]
+    signs = [qml.CZ([ends[0], wire]) for span in spans for wire in span[1:-1]]
+    return [*signs, gate(angle, ends), *signs]
+
+
 def decomposition(op: Operator) -> list[Operator]:
     """Return the parts of a gate, also those whose angle is zero, which still has a derivative."""
     if isinstance(op, qml.FABLE) and op.hyperparameters["tol"] == 0:

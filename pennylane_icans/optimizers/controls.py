@@ -13,7 +13,7 @@ from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, 
 from pennylane_icans.optimizers import codec
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.optimizers.bounds import box_for, checked_bounds
-from pennylane_icans.planning.plan import PlanMemory
+from pennylane_icans.planning.plan import NoiseMemory
 from pennylane_icans.planning.requests import Selection
 from pennylane_icans.sampling.remote.courier import Watch
 from pennylane_icans.sampling.sampler import Sampler
@@ -128,7 +128,8 @@ class Controls:
     def measuring(self, call: Call, conditions: Conditions) -> AbstractContextManager[Step]:
         """Measure something on the optimizer's account, without telling its method."""
         optimizer = self.optimizer
-        plan = optimizer._plan(PlanMemory())
+        # The noise that the steps have learnt is that of other circuits.
+        plan = optimizer._plan(optimizer._driver.plan_memory._replace(noise=NoiseMemory()))
         return optimizer._driver.attempt(call, plan, optimizer._with_own_terms(call, conditions))
 
     @contextmanager

@@ -98,6 +98,19 @@ class Measured(Protocol):
     def scatter(self) -> Iterator[tuple[np.ndarray, np.ndarray]]: ...
 
 
+class Narrowed(NamedTuple):
+    """Gradients that leave out only what far more shots could not show.
+
+    Attributes:
+        has_slope: False for each parameter whose derivative is exactly zero by symmetry
+        request: takes a trace, its point, the shots of all circuits together, and a function that
+            returns the random generator. It asks for the derivative by every other parameter.
+    """
+
+    has_slope: np.ndarray
+    request: Callable[[Trace, np.ndarray, float, Callable[[], np.random.Generator]], Request]
+
+
 @dataclass(frozen=True)
 class Plan:
     """Decides which circuits a request runs, and with how many shots.
@@ -123,6 +136,10 @@ class Plan:
     def name_for(self, request: Request) -> str:
         """Return the name of the plan that really serves a request."""
         return self.name
+
+    def narrowed(self, traced: Trace) -> Narrowed | None:
+        """Return a cheaper way to measure gradients around a point, if the plan has one there."""
+        return None
 
     def pack(self, traced: Trace, request: GradientRequest) -> Trace:
         """Return the same cost with the measurement groups and packings that this plan runs."""

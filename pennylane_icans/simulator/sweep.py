@@ -10,6 +10,7 @@ from pennylane.operation import Channel, Operator, StatePrepBase
 
 from pennylane_icans.circuits.circuit import Batch, Circuit, Shifts
 from pennylane_icans.memo import Memo
+from pennylane_icans.operators import without_ladders
 from pennylane_icans.simulator import noisy_gates
 from pennylane_icans.simulator.density import DensityProgram
 from pennylane_icans.simulator.lowering import Primitive, Unsupported, lower_fixed, lower_rotations
@@ -58,7 +59,7 @@ def _lowered_rotations(op: Operator, slots: list[int]) -> list[Primitive]:
     """They are kept, since a circuit is compiled anew whenever other gates are shifted."""
 
     def lower() -> list[Primitive]:
-        return lower_rotations(op, slots, lambda gate: [gate], _MOST_WIRES)
+        return lower_rotations(op, slots, without_ladders, _MOST_WIRES)
 
     _, primitives = _rotations.get((id(op), *slots), lambda: (op, lower()))
     return primitives

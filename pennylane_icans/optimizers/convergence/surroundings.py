@@ -8,6 +8,7 @@ the gates that it feeds, so that the same distances suit every cost.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from pennylane_icans.gradients.value import STEP_RESAMPLES
 from pennylane_icans.methods.structure import CostStructure
 from pennylane_icans.methods.surrogate.method import suits_values
 from pennylane_icans.optimizers.convergence.local_model import Estimate, LocalModel
+from pennylane_icans.planning.plan import Narrowed
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.tracing.undifferentiated import Kind
@@ -37,6 +39,8 @@ DIFFERENCE_ERROR = 0.03
 QUARTER_PERIOD = math.pi / 2
 #: The fewest shots of a circuit at a side.
 FEWEST_SHOTS = 4
+#: Where a plan shares out the shots itself, they count as if each parameter had so many circuits.
+NARROWED_CIRCUITS = 100
 
 
 class _Scales(NamedTuple):
@@ -67,12 +71,22 @@ class Surroundings:
         layout = step.layout(self._centre, FEWEST_SHOTS)
         self._by_values = _prefers_values(step, layout)
         scales = _scales_of(layout, self._by_values)
+        self._narrowed: Narrowed | None = None
+        if not self._by_values:
+            self._narrowed = step.plan.narrowed(step.trace(self._centre, FEWEST_SHOTS))
+        if self._narrowed:
+            can_move = self._narrowed.has_slope[scales.indices]
+            scales = _Scales(*(of_each[can_move] for of_each in scales))
         self.used_parameters = scales.indices
         self._per_radian = scales.per_radian
-        self._side_angles = np.where(scales.is_sinusoid, QUARTER_PERIOD, DIFFERENCE_ANGLE)
+        # Near a basis state, each excitation gives very nearly one sinusoid.
+        is_wide = scales.is_sinusoid | bool(self._narrowed and layout.linear is not None)
+        self._side_angles = np.where(is_wide, QUARTER_PERIOD, DIFFERENCE_ANGLE)
         self._relative_error = 0.0 if scales.is_sinusoid.all() else DIFFERENCE_ERROR
         self._sides = self._to_either_side(self._centre, self._side_angles)
 
+        #: The radians of each parameter in one unit of the model.
+        self._stretch = np.ones(len(self.used_parameters))
         self.shots = 0.0
         # These have a row for the centre, and then one for each side. Rounds count by their size.
         rows = 1 + len(self._sides)
@@ -125,7 +139,7 @@ class Surroundings:
         """Return the points, one a row, at which to look for a lower cost."""
         moves = model.probes(self._step.generator())
         points = np.tile(self._centre, (len(moves), 1))
-        points[:, self.used_parameters] += moves * self._per_radian
+        points[:, self.used_parameters] += moves * self._per_radian * self._stretch
         return self._step.box.clip(points) if self._step.box else points
 
     @property
@@ -148,6 +162,12 @@ class Surroundings:
     def _request(self, point: np.ndarray, shots: float) -> Request:
         """Ask for what gives the gradient at one point."""
         allowed_shots = min(shots, self._most_shots)
+        if self._narrowed:
+            total = allowed_shots * NARROWED_CIRCUITS * len(self.used_parameters)
+            traced = self._step.trace(point, FEWEST_SHOTS)
+            return self._narrowed.request(
+                traced, point, total, partial(self._step.generator, traced)
+            )
         whole_shots = round(max(2, allowed_shots))  # A variance needs two.
         if self._by_values:
             return ValuesRequest(self._to_either_side(point, DIFFERENCE_ANGLE), whole_shots)
@@ -179,12 +199,27 @@ class Surroundings:
             variance=(variances[up] + variances[down]) / span**2,
         )
         gradient = Estimate(mean=gradients[0], variance=variances[0])
+        if self._narrowed:
+            self._stretch = _equalising(np.diag(hessian.mean))
+            both = np.outer(self._stretch, self._stretch)
+            hessian = Estimate(hessian.mean * both, hessian.variance * both**2)
+            gradient = Estimate(gradient.mean * self._stretch, gradient.variance * self._stretch**2)
         box = self._step.box
         if box is None:
             return LocalModel.of(gradient, hessian, self._relative_error)
         used = self.used_parameters
-        room = box.of(used).in_units(self._centre[used], self._per_radian)
+        room = box.of(used).in_units(self._centre[used], self._per_radian * self._stretch)
         return LocalModel.within(room, gradient, hessian, self._relative_error)
+
+
+def _equalising(curvature: np.ndarray) -> np.ndarray:
+    """Return units, within a factor of two, in which the parameters all curve alike.
+
+    The noise of an excitation grows with its curvature. In radians, that of the stiffest would hide
+    the curvature of the softest.
+    """
+    typical = max(float(np.median(curvature)), 1e-300)
+    return np.clip(curvature / typical, 1 / 4, 4) ** -0.5
 
 
 def _prefers_values(step: Step, layout: Layout) -> bool:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pennylane_icans.errors import require
 from pennylane_icans.optimizers.explaining.course import Course
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 
@@ -60,16 +61,25 @@ class AdaptResult(MinimizeResult):
         Returns:
             The axes of the cost.
         """
-        ax = super().plot(ax)
-        shots = [record.total_shots_used for record in self.history]
+        if ax is None:
+            _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
+        course = self._course()
+        ax.set(xlabel="shots spent", ylabel="estimated cost", xscale="log")
+        steps = course.shots, course.values, course.standard_errors
+        ax.errorbar(*steps, fmt=".", color="grey", alpha=0.4, label="each step of training")
+        if course.end and self.history:
+            label = f"result: {course.end}"
+            ax.errorbar(course.shots[-1], *course.end, fmt="ko", capsize=4, label=label)
+
         of_gates = ax.twinx()
         counts = [len(record.params) for record in self.history]
-        of_gates.step(shots, counts, where="post", color="0.5", linewidth=1)
-        of_gates.set_ylabel("gates (grey line)")
-        of_gates.set_ylim(0, 1.1 * max([1, *counts]))
+        of_gates.step(course.shots, counts, where="post", color="C0", linewidth=2)
+        of_gates.set_ylabel("gates added", color="C0")
+        of_gates.set_ylim(0, 1.4 * max([1, *counts]))
         of_gates.yaxis.get_major_locator().set_params(integer=True)
+        ax.legend(loc="upper right", fontsize="small")
         return ax
 
     def _course(self) -> Course:
-        trained = [record for record in self.history if record.value is not None]
-        return MinimizeResult._course(replace(self, history=trained))._replace(stages=[])
+        """Its methods change with every round, which says nothing."""
+        return super()._course()._replace(stages=[])

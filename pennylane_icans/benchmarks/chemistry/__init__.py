@@ -1,0 +1,1 @@
+"""Prints the tables on growing circuits: ``python -m pennylane_icans.benchmarks.chemistry``."""

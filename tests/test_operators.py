@@ -13,7 +13,13 @@ from scipy.sparse import csr_matrix
 
 from pennylane_icans.circuits.circuit import UNSHIFTED, Batch, Circuit
 from pennylane_icans.circuits.grouping import ReadoutBuilder
-from pennylane_icans.operators import cache_key, describe, parameters, with_parameters
+from pennylane_icans.operators import (
+    cache_key,
+    describe,
+    parameters,
+    with_parameters,
+    without_ladders,
+)
 from pennylane_icans.sampling.remote.receipts import circuit_keys
 
 FLIP = np.array([[0.0, 1], [1, 0]])
@@ -111,3 +117,16 @@ def test_the_key_of_a_paid_circuit_is_the_released_one():
     circuit = Circuit(gates, ((0, 0),), builder.build(), None)
     batch = Batch(circuit, None, np.array([[0.5]]), UNSHIFTED, np.ones((1, 1, 1), int))
     assert circuit_keys([batch], "machine") == ["4a146cb68ff9874ad9428473-0"]
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        qml.FermionicSingleExcitation(0.7, [3, 1, 2, 0]),
+        qml.FermionicDoubleExcitation(0.7, [0, 1, 2], [3, 6, 4, 5]),
+    ],
+    ids=lambda gate: gate.name,
+)
+def test_an_excitation_of_fermions_is_the_same_without_its_ladders(gate):
+    parts = qml.tape.QuantumScript(without_ladders(gate))
+    assert np.allclose(qml.matrix(parts, wire_order=gate.wires), qml.matrix(gate))

@@ -45,7 +45,7 @@ class Grown(NamedTuple):
         holds_gate = np.cumprod((numbers >= 1) & (numbers % 1 == 0)) > 0
         return cls(numbers[holds_gate].astype(np.int64) - 1, angles[holds_gate])
 
-    def parameters(self, size: int) -> np.ndarray:
+    def table(self, size: int) -> np.ndarray:
         """Return the flat table of so many parameters."""
         table = np.zeros((2, size // 2))
         table[:, : len(self.indices)] = self.angles, self.indices + 1

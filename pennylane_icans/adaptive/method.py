@@ -217,7 +217,7 @@ class GrowthMethod(Method[State]):
         least_radians = CLEAR_SLOPE / 2 * beliefs.slope.standard_error / amplitude
         added = Places(frequency, least_radians / frequency, np.zeros(len(frequency)))
         places = Places(*(np.append(old, new[chosen]) for old, new in zip(state.places, added)))
-        params = grown.parameters(x.size)
+        params = grown.table(x.size)
         part = TRAINING_MULTIPLE * _part_of_budget(funds, spent)
         state = State(
             beliefs=beliefs.after_move(0.0, screening.conflicts[chosen].sum(axis=0) == 0),
@@ -241,7 +241,7 @@ class GrowthMethod(Method[State]):
             beliefs=state.beliefs.after_move(float(move), state.beliefs.is_measured),
             places=Places(places.frequency[is_kept], places.least_angle[is_kept], grown.angles),
         )
-        return state, grown.parameters(x.size)
+        return state, grown.table(x.size)
 
 
 def _with_measurement(

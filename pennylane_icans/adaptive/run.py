@@ -92,7 +92,7 @@ class GrowthRun(Run):
         if step or not self.history:
             return super().point(step)
         grown = Grown.of(self._x)
-        return grown._replace(angles=0 * grown.angles).parameters(self._x.size)
+        return grown._replace(angles=0 * grown.angles).table(self._x.size)
 
     def _value_beside_gradient(
         self, taken: TakenStep, at: np.ndarray | None = None

@@ -99,7 +99,7 @@ class TrainingMethod(Method[Training]):
         # Only the angles are trained. Rounding must not change which gates they belong to.
         grown = Grown.of(state.of_method.origin)
         grown = grown._replace(angles=outcome.params[: len(grown.indices)])
-        return Outcome(grown.parameters(outcome.params.size), state, outcome.report)
+        return Outcome(grown.table(outcome.params.size), state, outcome.report)
 
 
 def _method(training: Training) -> auto.AutoMethod:

@@ -183,7 +183,7 @@ def test_a_gate_whose_angle_has_vanished_is_dropped():
     grown = Grown(np.array([0, 2, 1]), np.array([0.4, 0.01, -0.3]))
     places = Places(np.ones(3), np.full(3, 0.05), np.zeros(3))
     state = State(Beliefs.of_nothing(len(PAULI_POOL)), places)
-    _, x = method._after_round(state, grown.parameters(8))
+    _, x = method._after_round(state, grown.table(8))
     assert Grown.of(x).placed == [(0, 0.4), (1, -0.3)]
 
 

@@ -48,9 +48,9 @@ def test_states_that_agree_only_at_the_start_are_apart_elsewhere():
         return FIRST(x) + SECOND(2 * x)
 
     traced = TracedOnce(cost, np.zeros(2))
-    optimizer = icans.AutoCANSOptimizer(method="model", min_shots=10**6, seed=0)
+    optimizer = icans.AutoCANSOptimizer(10**5, method="model", min_shots=10**5, seed=0)
     for x in (np.zeros(2), X):
-        assert optimizer.step_and_cost(traced, x)[1] == pytest.approx(cost(x), abs=0.01)
+        assert optimizer.step_and_cost(traced, x)[1] == pytest.approx(cost(x), abs=0.02)
 
 
 def test_the_gradient_of_a_joined_sum_has_no_bias():

@@ -39,6 +39,7 @@ def structure_of_rotations(size, **changes):
         "signature": np.ones(1),
         "random_value": np.inf,
         "classical_parameters": np.zeros(0, dtype=int),
+        "term_only_parameters": np.zeros(size, dtype=bool),
         "is_overparametrized": False,
         "separate_parameters": lambda point: np.zeros(size, dtype=bool),
         "fingerprint": lambda point: "the same",

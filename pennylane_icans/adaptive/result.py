@@ -50,6 +50,8 @@ class AdaptResult(MinimizeResult):
         growth = f"The circuit has grown by {count} gate{'s' * (count != 1)}."
         if self.why_stopped:
             growth += f" It stopped growing because {self.why_stopped}."
+        if self._start:
+            growth += " The start below is those gates at angles of zero."
         return f"{growth}\n{super().summary()}"
 
     def plot(self, ax: Any = None) -> Any:
@@ -77,7 +79,7 @@ class AdaptResult(MinimizeResult):
         of_gates.set_ylabel("gates added", color="C0")
         of_gates.set_ylim(0, 1.4 * max([1, *counts]))
         of_gates.yaxis.get_major_locator().set_params(integer=True)
-        ax.legend(loc="upper right", fontsize="small")
+        ax.legend(loc="upper left", fontsize="small")
         return ax
 
     def _course(self) -> Course:

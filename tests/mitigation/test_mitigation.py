@@ -211,7 +211,7 @@ def test_minimize_ends_at_the_minimum_without_readout_errors(method):
     assert ends[True] < 0.003 and ends[False] > 0.015
 
 
-@pytest.mark.parametrize("choice", [{"plan": "lean"}, {"plan": "focused"}, {"method": "model"}])
+@pytest.mark.parametrize("choice", [{"plan": "lean"}, {"plan": "auto"}, {"method": "model"}])
 def test_the_result_of_minimize_has_a_true_error_bar(choice):
     cost, ideal, scores = layer(misreading()), layer(EXACT), []
     best = optimize.minimize(ideal, ANGLES)

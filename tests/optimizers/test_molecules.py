@@ -7,7 +7,8 @@ import pennylane as qml
 import pytest
 
 import pennylane_icans as icans
-from pennylane_icans.benchmarks.suites.molecules import active_space, lowest_energy, molecule
+from pennylane_icans.benchmarks.suites.molecules import molecule
+from pennylane_icans.benchmarks.tasks.chemistry import active_space, lowest_energy
 from pennylane_icans.benchmarks.tasks.exact import exact_value, lowest_value
 from pennylane_icans.benchmarks.tasks.models import Task, model
 from pennylane_icans.molecules import audit, newton

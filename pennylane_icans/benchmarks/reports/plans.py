@@ -12,7 +12,8 @@ import pennylane as qml
 
 import pennylane_icans as icans
 from pennylane_icans.benchmarks.reports.summary import CHEMICAL_ACCURACY
-from pennylane_icans.benchmarks.suites.molecules import TEMPLATE_TASKS, active_space
+from pennylane_icans.benchmarks.suites.molecules import TEMPLATE_TASKS
+from pennylane_icans.benchmarks.tasks.chemistry import active_space
 from pennylane_icans.benchmarks.tasks.exact import exact_value
 from pennylane_icans.benchmarks.tasks.models import Task
 
@@ -35,7 +36,8 @@ def savings(tasks: Sequence[str]) -> Iterator[str]:
 def molecules(tasks: Sequence[str], budgets: Sequence[float], seeds: int) -> Iterator[str]:
     """Run the defaults on each molecule, and give the mean error in mHa for each budget."""
     yield (
-        f"| Task | Start | {' | '.join(f'{budget:.0e}' for budget in budgets)} | Shots to 1.6 mHa "
+        "| Task | Hartree-Fock | MP2 | Free angles "
+        f"| {' | '.join(f'{budget:.0e}' for budget in budgets)} | Shots to 1.6 mHa "
         "| Shots to read it | Within 2 standard errors | Most circuits | CPU seconds a run |"
     )
     for task in tasks or TEMPLATE_TASKS:
@@ -63,6 +65,7 @@ def _molecule_line(task: str, budgets: Sequence[float], seeds: int) -> str:
     cells = [
         f"`{task}`",
         f"{1e3 * error(x):.1f}",
+        *(f"{1e3 * free:.3g}" for free in TEMPLATE_TASKS[task].errors_without_shots()),
         *(f"{1e3 * mean:.3g} ± {1e3 * bar:.2g}" for mean, bar in zip(means, standard_errors)),
         _shots_to_accuracy(budgets, means),
         f"{reading.shots_used:.1e}",

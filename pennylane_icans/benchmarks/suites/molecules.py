@@ -15,7 +15,12 @@ from pennylane.operation import Operator
 from pennylane_icans.benchmarks.rivals.excitation_solve import ExcitationSolve
 from pennylane_icans.benchmarks.suite import Suite, Tunable, final_grids
 from pennylane_icans.benchmarks.tasks.base import EnergyModel, Problem
-from pennylane_icans.benchmarks.tasks.chemistry import Molecule, active_space, lowest_energy
+from pennylane_icans.benchmarks.tasks.chemistry import (
+    ExactMolecule,
+    Molecule,
+    active_space,
+    lowest_energy,
+)
 
 
 class _System(NamedTuple):
@@ -97,6 +102,12 @@ class TemplateModel(GateModel):
     @cached_property
     def ground(self) -> float:
         return lowest_energy(self.molecule, self._is_uccsd)
+
+    def errors_without_shots(self) -> list[float]:
+        """Return the errors of MP2's amplitudes and of the free angles."""
+        exact = ExactMolecule(self.molecule, self._is_uccsd)
+        starts = exact.mp2_angles(), exact.free_angles()
+        return [exact.energy(exact.all_gates, angles) - self.ground for angles in starts]
 
     def problem(self, seed: int) -> Problem:
         """Only the shots differ between seeds, so all share one trace."""

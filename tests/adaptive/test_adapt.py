@@ -98,6 +98,12 @@ def test_a_million_shots_reach_chemical_accuracy(name, max_gates):
     assert len(result.gates) <= max_gates
 
 
+@pytest.mark.parametrize("shots", [300, 3000])
+def test_a_tiny_budget_does_no_harm(shots):
+    errors = [error_in_millihartree("h3+", grow("h3+", shots, seed=seed)) for seed in range(3)]
+    assert max(errors) <= error_of(system("h3+"), [], [])
+
+
 def test_pauli_rotations_on_spins_take_the_lean_plan():
     result = icans.adapt(spins(), PAULI_POOL, shot_budget=200_000)
     assert result.circuit() < ISING_GROUND + 0.02

@@ -27,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "textbook": tables.against_textbook(names or list(UNTOUCHED), options.shots, options.seeds),
         "noise": tables.under_noise(name if names else "h3+", shots, options.seeds),
         "templates": tables.templates(name, shots),
-        "planning": tables.planning(options.atoms, shots),
+        "planning": tables.planning(options.atoms, shots, options.max_gates or 20),
     }
     for line in lines[options.table]:
         print(line, flush=True)

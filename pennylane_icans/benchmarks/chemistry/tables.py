@@ -10,6 +10,9 @@ import numpy as np
 import pennylane as qml
 
 import pennylane_icans as icans
+from pennylane_icans.adaptive.ansatz import Ansatz, Grown
+from pennylane_icans.adaptive.method import FIRST_PART
+from pennylane_icans.adaptive.run import GrowingOptimizer
 from pennylane_icans.benchmarks.chemistry.systems import (
     energy_after,
     error_of,
@@ -20,7 +23,11 @@ from pennylane_icans.benchmarks.chemistry.systems import (
 from pennylane_icans.benchmarks.chemistry.textbook import GRID, Setting, textbook_adapt
 from pennylane_icans.benchmarks.tasks.base import shared_device
 from pennylane_icans.benchmarks.tasks.chemistry import ExactMolecule, active_space
+from pennylane_icans.driver.driver import Call
 from pennylane_icans.errors import require
+from pennylane_icans.optimizers.controls import Controls
+from pennylane_icans.spending.budget import Budget, Conditions
+from pennylane_icans.tracing.arguments import Arguments
 
 #: The rival is tuned on this seed, which no table reports.
 _TUNING_SEED = 2000
@@ -143,21 +150,21 @@ def templates(name: str, shots: float) -> Iterator[str]:
     yield f"AllSinglesDoubles {plain:.1f} s, UCCSD {uccsd:.1f} s: {uccsd / plain:.1f} times as long"
 
 
-def planning(atoms: int, shots: float) -> Iterator[str]:
-    """Time the first screening of a hydrogen chain, on a device that simulates nothing."""
+def planning(atoms: int, shots: float, gates: int) -> Iterator[str]:
+    """Time a screening of so many shots after some gates, on a hydrogen chain. Nothing runs."""
     import resource  # Windows lacks it.
 
     positions = [(0, 0, 1.89 * atom) for atom in range(atoms)]
     chain = active_space(["H"] * atoms, positions, [], list(range(atoms)), atoms)
     began = time.process_time()
-    result = icans.adapt(
-        energy_after(chain, qml.device("null.qubit")),
-        pool_of(chain),
-        shot_budget=int(shots),
-        callback=lambda record: True,
-        progress=False,
-    )
+    ansatz = Ansatz(energy_after(chain, qml.device("null.qubit")), pool_of(chain))
+    optimizer = GrowingOptimizer(ansatz, None, readout_mitigation=False, seed=0)
+    rng = np.random.default_rng(0)
+    grown = Grown(rng.choice(len(ansatz.pool), gates, replace=False), rng.normal(0, 0.1, gates))
+    table = grown.table(optimizer.start.size).reshape(optimizer.start.shape)
+    conditions = Conditions((Budget(int(shots / FIRST_PART)),))
+    bill = Controls(optimizer).quote(Call(ansatz.cost, Arguments((table,)), {}), conditions)
     seconds = time.process_time() - began
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    yield f"{chain.qubits} qubits, a pool of {len(chain.excitations)}"
-    yield f"{result.history[0].circuits:,} circuits in {seconds:.0f} s and {gigabytes:.1f} GB"
+    yield f"{chain.qubits} qubits, {gates} gates, a pool of {len(ansatz.pool)}"
+    yield f"{bill.shots:,} shots in {bill.circuits:,} circuits: {seconds:.0f} s, {gigabytes:.1f} GB"

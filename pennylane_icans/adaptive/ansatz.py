@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
+from pennylane_icans import compat
 from pennylane_icans.adaptive.checks import checked_pool, checked_tape
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.memo import Memo
@@ -86,10 +88,13 @@ class Ansatz:
         with qml.QueuingManager.stop_recording():
             return [with_parameters(self.pool[index], [angle]) for index, angle in placed]
 
-    def _apply(self, placed: Placed) -> Any:
+    def _apply(self, placed: Placed, measurement: MeasurementProcess | None = None) -> Any:
         for gate in [*self._tape.operations, *self.gates(placed)]:
             qml.apply(gate)
-        return qml.apply(self._tape.measurements[0])
+        if measurement is None:
+            (measurement,) = self._tape.measurements
+        qml.QueuingManager.append(measurement)  # qml.apply would copy every term.
+        return measurement
 
     def qnode(self, grown: Grown) -> qml.QNode:
         """Return the user's QNode with the grown gates, on the same device and settings."""
@@ -107,15 +112,29 @@ class Ansatz:
         indices = Grown.of(getval(table)).indices.tolist()
         return self._qnode([(index, table[0, place]) for place, index in enumerate(indices)])
 
-    def trace_of_candidates(self, grown: Grown, candidates: np.ndarray) -> Trace:
+    @property
+    def _has_transforms(self) -> bool:
+        """Whether what runs may depend on the observable."""
+        device = self._circuit.device
+        return len(self._circuit.compile_pipeline) > 0 or compat.untransformed(device) is not device
+
+    def trace_of_candidates(self, grown: Grown, candidates: np.ndarray, needs_terms: bool) -> Trace:
         """Trace a circuit for each candidate, in which it alone follows the grown gates.
 
         The parameters are the angles of all the gates of the pool, at zero.
+
+        Args:
+            needs_terms: if False, a single term may stand in for thousands, which is much faster
         """
+        measurement = None
+        if not (needs_terms or self._has_transforms):
+            (whole,) = self._tape.measurements
+            with qml.QueuingManager.stop_recording():
+                measurement = qml.expval(qml.prod(*map(qml.Z, whole.wires)))
 
         def summed(angles: Any) -> Any:
-            before = grown.placed
-            return sum(self._qnode([*before, (k, angles[k])]) for k in candidates.tolist())
+            circuits = ([*grown.placed, (k, angles[k])] for k in candidates.tolist())
+            return sum(self._qnode(placed, measurement) for placed in circuits)
 
         return self._trace_at_zero(summed)
 

@@ -105,7 +105,8 @@ def focused_screening(
     # The unshifted circuits are a third of all.
     chosen = selector.select(HORIZON * size.shots, 2 / 3 * most_circuits)
 
-    traced = ansatz.trace_of_candidates(grown, np.flatnonzero(chosen.share.any(axis=1)))
+    shifted = np.flatnonzero(chosen.share.any(axis=1))
+    traced = ansatz.trace_of_candidates(grown, shifted, needs_terms=False)
     if any(len(block.features) > 1 for block in traced.layout.blocks):
         return None
     blocks = []
@@ -164,7 +165,7 @@ def lean_screening(
     ansatz: Ansatz, grown: Grown, candidates: np.ndarray, size: ScreeningSize, plan: FocusedPlan
 ) -> Screening:
     """Read all that the first candidates can change, for as many of them as the size allows."""
-    traced = ansatz.trace_of_candidates(grown, candidates)
+    traced = ansatz.trace_of_candidates(grown, candidates, needs_terms=True)
     layout = traced.layout
     weights = _weights(layout)
     parts = [Part(layout.blocks[k], traced.angles[k], weights[k]) for k in layout.measuring]

@@ -17,7 +17,7 @@ from pennylane_icans.circuits.layout import Layout
 from pennylane_icans.driver.job import Task
 from pennylane_icans.driver.step import Step
 from pennylane_icans.gradients.estimate import Samples
-from pennylane_icans.gradients.value import RESAMPLES, Value
+from pennylane_icans.gradients.value import RESAMPLES, STEP_RESAMPLES, Value
 from pennylane_icans.planning.plan import Allocation, Generator, Plan
 from pennylane_icans.planning.requests import GradientRequest
 from pennylane_icans.tracing.sampled import (
@@ -85,7 +85,8 @@ class Repeats:
             values = np.append(values, self._resampled(resamples // 4))
         variance = float(values.var(ddof=1)) / count if len(values) > 1 else 0.0
         farthest = float(np.abs(values - self.value()).max())
-        if resamples == RESAMPLES and not farthest:
+        are_all_equal = farthest <= 1e-12 * abs(self.value())
+        if are_all_equal and resamples > STEP_RESAMPLES:  # Only a method may take that as exact.
             farthest = abs(self._value_on_random_bits() - self.value())
         # A value so far off may still be expected twice in count + 4 repeats (Agresti and Coull).
         error = math.sqrt(variance + 2 * (farthest / (count + 4)) ** 2)

@@ -8,10 +8,15 @@ import pytest
 from helpers import START, vqe
 
 import pennylane_icans as icans
+from pennylane_icans.driver.requests import measure
+from pennylane_icans.driver.step import Step
 from pennylane_icans.methods.auto import Candidate
 from pennylane_icans.methods.base import Method, Outcome, Report, TracePoint
 from pennylane_icans.optimizers.choices import METHODS
+from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import ValuesRequest
+from pennylane_icans.sampling.sampler import Sampler
+from pennylane_icans.tracing.arguments import Arguments
 
 
 @qml.qnode(qml.device("icans.qubit", seed=0))
@@ -92,3 +97,19 @@ def test_checks_add_no_job_and_the_end_adds_one():
         optimizer = icans.AutoCANSOptimizer(sampling="device")
         result = icans.minimize(cost, START, shot_budget=5000, optimizer=optimizer)
     assert tracker.totals["batches"] == len(result.history) + 1
+
+
+def test_a_check_on_samples_that_all_agree_is_not_taken_for_exact():
+    @qml.qnode(qml.device("default.qubit", seed=0), shots=20)
+    def bits(x):
+        qml.RX(x[0], 0)
+        return qml.sample(wires=0)
+
+    def cost(x):
+        return 0.1 + np.mean(bits(x)) / 3
+
+    x = np.array([0.05])
+    step = Step(cost, Arguments((x,)), {}, Sampler("auto", 0), Plan())
+    ((repeats,),) = measure(step, [ValuesRequest([x], 60)])
+    assert repeats.value() == pytest.approx(0.1)
+    assert repeats.value_with_error(resamples=40).standard_error > np.sin(0.025) ** 2 / 3

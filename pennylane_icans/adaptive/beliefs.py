@@ -38,10 +38,9 @@ class Estimates(NamedTuple):
         weight = added / np.where(precision > 0, precision, 1.0)
         return Estimates(self.mean + weight * (mean - self.mean), precision)
 
-    def blurred(self, variance: float, is_kept: np.ndarray) -> Estimates:
-        """Add a variance to those that are kept, and forget the others."""
-        precision = self.precision / (1 + self.precision * variance)
-        return Estimates(self.mean * is_kept, precision * is_kept)
+    def blurred(self, variance: float) -> Estimates:
+        """Add a variance to each."""
+        return self._replace(precision=self.precision / (1 + self.precision * variance))
 
 
 class Beliefs(NamedTuple):
@@ -117,7 +116,13 @@ class Beliefs(NamedTuple):
                 chosen.append(gate)
         return chosen
 
-    def after_move(self, radians: float, is_kept: np.ndarray) -> Beliefs:
-        """Carry them over a move of the circuit's angles. Those that are not kept are forgotten."""
+    def without(self, is_forgotten: np.ndarray) -> Beliefs:
+        """Forget all that is known of some gates."""
+        is_kept = ~is_forgotten
+        return Beliefs(*(Estimates(mean * is_kept, weight * is_kept) for mean, weight in self))
+
+    def after_move(self, radians: float) -> Beliefs:
+        """Carry them over a move of the grown angles. A gate that was idle may now matter."""
         variance = (DRIFT * self.amplitude.max() * radians) ** 2
-        return Beliefs(*(estimates.blurred(variance, is_kept) for estimates in self))
+        was_idle = self.curvature.precision == 0
+        return Beliefs(*(estimates.blurred(variance) for estimates in self)).without(was_idle)

@@ -220,7 +220,7 @@ class GrowthMethod(Method[State]):
         params = grown.table(x.size)
         part = TRAINING_MULTIPLE * _part_of_budget(funds, spent)
         state = State(
-            beliefs=beliefs.after_move(0.0, screening.conflicts[chosen].sum(axis=0) == 0),
+            beliefs=beliefs.without(screening.conflicts[chosen].sum(axis=0) > 0),
             places=places,
             shots=AFTER_SOME * state.shots,
             training=TrainingMethod().begun(params, funds, part if can_wait else None),
@@ -238,7 +238,7 @@ class GrowthMethod(Method[State]):
         move = np.linalg.norm(places.frequency * (grown.angles * is_kept - places.angles))
         grown = Grown(grown.indices[is_kept], grown.angles[is_kept])
         state = state._replace(
-            beliefs=state.beliefs.after_move(float(move), state.beliefs.is_measured),
+            beliefs=state.beliefs.after_move(float(move)),
             places=Places(places.frequency[is_kept], places.least_angle[is_kept], grown.angles),
         )
         return state, grown.table(x.size)
@@ -250,7 +250,7 @@ def _with_measurement(
     """Add what a screening has shown. An idle gate counts as measured, with no slope."""
     frequency = screening.frequency
     is_measured = measured.shots > 0
-    least_variance = screening.least_variance
+    least_variance = screening.least_variance / measured.request.fraction**2
     slope = beliefs.slope.plus(
         measured.gradient / frequency,
         (measured.variance + least_variance) / frequency**2,

@@ -180,8 +180,20 @@ def test_a_later_round_spends_nothing_on_gates_that_are_clearly_small():
     assert beliefs.contenders(measured).tolist() == [0, 1]
     assert beliefs.chosen(measured, conflicts, can_wait=True) == [0, 1]
     assert beliefs.chosen(measured, conflicts | True, can_wait=True) == [0]
-    assert beliefs.after_move(0.01, measured).contenders(measured).tolist() == [0, 1]
-    assert len(beliefs.after_move(3.0, measured).contenders(measured)) == 4
+    assert beliefs.after_move(0.01).contenders(measured).tolist() == [0, 1]
+    assert len(beliefs.after_move(3.0).contenders(measured)) == 4
+
+
+def test_a_gate_that_symmetry_forbids_at_first_is_screened_once_it_is_allowed():
+    @qml.qnode(qml.device("icans.qubit", seed=0))
+    def circuit():
+        fields = qml.sum(*map(qml.Z, range(4)))
+        return qml.expval(-fields + qml.X(0) @ qml.X(1) + 1.5 * qml.prod(*map(qml.X, range(4))))
+
+    # No term flips just the wires of the second gate, until the first has acted.
+    pool = [qml.PauliRot(0.0, "XY", [0, 1]), qml.PauliRot(0.0, "XY", [2, 3])]
+    result = icans.adapt(circuit, pool, shot_budget=100_000)
+    assert [2, 3] in [gate.wires.tolist() for gate in result.gates]
 
 
 def test_a_gate_whose_angle_has_vanished_is_dropped():

@@ -15,6 +15,7 @@ from nbclient import NotebookClient
 
 import pennylane_icans as icans
 from pennylane_icans import cli
+from pennylane_icans.benchmarks.reports import fixed_shots
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,6 +50,13 @@ def test_the_links_of_the_readme_lead_somewhere():
     links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text("utf-8"))
     assert {f"docs/{page.name}" for page in PAGES[1:]} - set(links) == {"docs/index.md"}
     assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_picture_of_the_readme_shows_icans_below_fixed_shots():
+    (ax,) = fixed_shots.figure_of(ROOT / "docs" / "data" / "paper.csv").axes
+    *of_adam, of_icans = (np.array(line.get_ydata()) for line in ax.lines)
+    assert len(of_adam) == 2
+    assert (of_icans < np.min(of_adam, axis=0)).all()
 
 
 @by_name("source", (path for path in SOURCES if ">>>" in path.read_text("utf-8")))

@@ -1,4 +1,4 @@
-"""The tables of docs/results.md on molecules. Errors are exact, in mHa above the ground state."""
+"""The tables of docs/performance.md on growing circuits. Errors are exact, in mHa."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/plans.md: ``python -m pennylane_icans.benchmarks.reports.plans``."""
+"""Prints the tables of docs/performance.md on the lean and the focused plan."""
 
 from __future__ import annotations
 

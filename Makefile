@@ -3,15 +3,16 @@ PYTHON ?= python3
 DEMO_ENV ?= .venv-demo
 DEV_ENV ?= .venv
 BIN = $(DEV_ENV)/bin
+CORE_ENV ?= .venv-core
 NEXT_ENV ?= .venv-next
 # What pip installs as PennyLane's development branch: this address, or the path of a clone.
 PENNYLANE ?= git+https://github.com/PennyLaneAI/pennylane
 # Nothing is compiled on installing. Without cached bytecode, each new process would take 10 s.
 unexport PYTHONDONTWRITEBYTECODE
 # The tests run one process a core.
-quick test test-slow test-next: export OMP_NUM_THREADS = 1
+quick test test-slow test-core test-next: export OMP_NUM_THREADS = 1
 
-.PHONY: demo quick test test-slow test-next lint docs dist device-test notebooks
+.PHONY: demo quick test test-slow test-core test-next lint docs dist device-test notebooks
 
 demo: $(DEMO_ENV)/installed
 	$(DEMO_ENV)/bin/icans demo
@@ -28,12 +29,16 @@ test: $(DEV_ENV)/installed
 test-slow: $(DEV_ENV)/installed
 	$(BIN)/pytest -n auto --dist worksteal -m slow
 
-# These tests need no plugin and no other framework. PYTHON must be 3.12 or later.
+# These tests need no plugin and no other framework, so they also run on Python 3.15.
+CORE_TESTS = tests/methods tests/planning tests/tracing \
+	tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
+	tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
+
+test-core: $(CORE_ENV)/installed
+	$(CORE_ENV)/bin/pytest -q -n auto --dist worksteal -m "not slow" $(CORE_TESTS)
+
 test-next: $(NEXT_ENV)/installed
-	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal -m "not slow" \
-		tests/methods tests/planning tests/tracing \
-		tests/simulator tests/gradients tests/optimizers tests/noise/test_attached.py \
-		tests/sampling/test_devices.py tests/test_operators.py tests/test_architecture.py
+	$(NEXT_ENV)/bin/pytest -q -n auto --dist worksteal -m "not slow" $(CORE_TESTS)
 
 lint: $(DEV_ENV)/installed
 	$(BIN)/ruff check .
@@ -58,9 +63,16 @@ $(DEMO_ENV)/installed: setup.cfg
 	$(DEMO_ENV)/bin/pip install --quiet --no-compile --editable .
 	touch $@
 
+# Braket's SDK pins a cloudpickle that crashes on Python 3.14, so the second command replaces that.
 $(DEV_ENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(DEV_ENV)
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile "amazon-braket-pennylane-plugin>=1.36"
+	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --editable ".[dev]"
+	touch $@
+
+$(CORE_ENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(CORE_ENV)
+	$(CORE_ENV)/bin/pip install --quiet --no-compile --editable ".[bench]" hypothesis pytest pytest-xdist
 	touch $@
 
 $(NEXT_ENV)/installed: setup.cfg

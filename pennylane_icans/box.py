@@ -1,7 +1,5 @@
 """The bounds on the parameters, as methods see them."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Call the private or version-dependent parts of PennyLane's QNodes and devices."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Exceptions, and the checks that every layer shares."""
 
-from __future__ import annotations
-
 import importlib
 import math
 import traceback
@@ -59,7 +57,7 @@ def number_between(
     """Return ``value`` as a float above ``low`` and below ``high``."""
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         number = math.nan
     if not (low < number < high or (low_allowed and number == low)):
         lower = f"of at least {low:g}" if low_allowed else f"above {low:g}"

@@ -1,7 +1,5 @@
 """What all stored formats share: a name, a version, and strict JSON text."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import os

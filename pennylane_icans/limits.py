@@ -1,7 +1,5 @@
 """The stated limits. Each lies above real use, and a request past one is refused at once."""
 
-from __future__ import annotations
-
 MAX_PARAMETERS = 100_000
 #: The derivatives of the angles of a step by the parameters, in JAX and Torch.
 MAX_JACOBIAN = 50_000_000

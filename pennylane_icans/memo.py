@@ -1,15 +1,10 @@
 """A bounded cache for structure that outlives a step."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
-
-T = TypeVar("T")
 
 
-class Memo(Generic[T]):
+class Memo[T]:
     """Keeps the ``size`` newest values. The key must hold all that a value was made from."""
 
     def __init__(self, size: int) -> None:

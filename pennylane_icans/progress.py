@@ -1,7 +1,5 @@
 """Progress bars for terminals and notebooks, and the line that says which job is waited for."""
 
-from __future__ import annotations
-
 import logging
 import sys
 from typing import Any

@@ -1,7 +1,5 @@
 """The optimizers of this package behind Torch's interface. Importing this imports Torch."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 

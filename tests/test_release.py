@@ -20,4 +20,5 @@ def test_the_workflow_runs_the_checks_on_each_supported_python():
     workflow = WORKFLOW.read_text("utf-8")
     supported = re.findall(r"Python :: (3\.\d+)", (ROOT / "setup.cfg").read_text("utf-8"))
     assert supported and re.findall(r'"(3\.\d+)"', workflow) == supported
-    assert "- run: .ci/run\n" in workflow
+    default = (ROOT / ".python-version").read_text("utf-8").strip()
+    assert re.search(rf'python: "{default}"\s+command: .ci/run\n', workflow)

@@ -20,7 +20,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.12", "3.13"]
+        include:
+          - python: "3.14"
+            command: .ci/run
+          # The versions of Qiskit Aer and JAX that PennyLane needs have no build for this one.
+          - python: "3.15"
+            command: make test-core
     env:
       PYTHON: python${{ matrix.python }}
       # Torch's wheels are several gigabytes, and the runner's disk need not hold them twice.
@@ -32,4 +37,4 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
-      - run: .ci/run
+      - run: ${{ matrix.command }}

@@ -5,8 +5,6 @@ holds the angle of the gate in that place. Its second row holds that gate's numb
 counted from one, or zero if the place is empty. Only the first row is ever differentiated.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple

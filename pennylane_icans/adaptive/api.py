@@ -1,7 +1,5 @@
 """``icans.adapt``."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -5,8 +5,6 @@ measured slope and curvature. The gate's *gain* is the fall to the bottom of tha
 are counted here in radians of the gate's highest frequency.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Refuses a circuit or a pool that cannot be grown, before any shot is spent."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -5,8 +5,6 @@ them at their measured best angles, trains all the angles briefly, and drops wha
 useless. So each round spends only what it takes to see the next gains.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """What ``adapt`` reports: a record of each step, and the grown circuit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

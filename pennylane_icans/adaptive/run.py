@@ -1,7 +1,5 @@
 """The optimizer and the run of ``adapt``: those of ``minimize``, for a circuit that changes."""
 
-from __future__ import annotations
-
 from dataclasses import fields
 from typing import Any, ClassVar
 

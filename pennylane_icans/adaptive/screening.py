@@ -5,8 +5,6 @@ prediction says which terms each candidate can change enough to matter. Elsewher
 terms in its light cone, as under the lean plan.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ New gates begin at their own best angles, so the circuit is near a minimum, and 
 opens. As under AutoCANS, the gradient method takes over if that fails.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

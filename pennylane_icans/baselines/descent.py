@@ -1,7 +1,5 @@
 """Gradient descent and Adam on parameter-shift gradients with fixed shots."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from pennylane_icans.errors import number_between, shot_count

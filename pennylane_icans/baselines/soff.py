@@ -1,7 +1,5 @@
 """Sequential optimization by function fitting."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans.errors import shot_count, whole_number

@@ -1,7 +1,5 @@
 """Simultaneous perturbation stochastic approximation."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans.errors import number_between, shot_count, whole_number

@@ -15,6 +15,7 @@ from pennylane_icans import compat
 from pennylane_icans.benchmarks.reports.summary import summarise
 from pennylane_icans.benchmarks.reports.tables import error_table
 from pennylane_icans.benchmarks.runs.contenders import Contender
+from pennylane_icans.benchmarks.runs.processes import require_carrier
 from pennylane_icans.benchmarks.runs.run import Job
 from pennylane_icans.benchmarks.runs.store import Row
 from pennylane_icans.benchmarks.runs.sweep import sweep
@@ -167,7 +168,7 @@ def compare(
             f"prices={prices!r} needs a price_budget, at which each run ends. Pass one."
         )
     minimum = number_between("minimum", minimum, -np.inf)
-    pickled = require("cloudpickle", "bench", "A comparison").dumps((cost, start, score))
+    pickled = require_carrier("cloudpickle", "bench", "A comparison").dumps((cost, start, score))
     task = _UserTask(name, pickled, minimum, trace_once)
     contenders = _contenders(optimizers)
     jobs = [
@@ -233,7 +234,9 @@ class _UserTask:
         return [self.name, digests, [device.name for device in devices], f"{error(*args):.8g}"]
 
     def problem(self, seed: int) -> Problem:
-        cost, start, score = require("cloudpickle", "bench", "A comparison").loads(self.pickled)
+        cost, start, score = require_carrier("cloudpickle", "bench", "A comparison").loads(
+            self.pickled
+        )
         rng = np.random.default_rng(seed)
         args = start(rng) if callable(start) else start
         args = args if isinstance(args, tuple) else (args,)

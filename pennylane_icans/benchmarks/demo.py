@@ -1,7 +1,5 @@
 """The paper's Heisenberg VQE, as a user would write it."""
 
-from __future__ import annotations
-
 import time
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The records from which sweeps are put together: tuned rivals, grids and suites."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """All the calls of one circuit that differ only in their angles, and how those angles move."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Define the records that pass between planning and sampling: circuits, shifts and counts."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

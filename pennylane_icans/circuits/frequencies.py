@@ -1,7 +1,5 @@
 """How fast a cost can vary with each parameter, judging by the gates that the parameter feeds."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 

@@ -1,11 +1,9 @@
 """Sort the terms that a tape measures into as few measurement groups as can serve them."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -37,9 +35,9 @@ class Squared(NamedTuple):
 
 
 #: What can be measured in one basis.
-Measurable: TypeAlias = PauliWord | Operator | MeasurementValue | Squared
+type Measurable = PauliWord | Operator | MeasurementValue | Squared
 #: What a distribution is of: some wires, an operator's outcomes, or some mid-circuit results.
-Source: TypeAlias = tuple[Hashable, ...] | Operator | list[MeasurementValue]
+type Source = tuple[Hashable, ...] | Operator | list[MeasurementValue]
 
 
 def eigenvalues(op: Operator) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The derivatives of a block's angles by the parameters, held by the entries that are not zero."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

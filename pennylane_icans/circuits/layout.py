@@ -1,7 +1,5 @@
 """The records of a traced cost: its blocks of circuits, their angles, and its classical part."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

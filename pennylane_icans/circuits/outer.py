@@ -1,7 +1,5 @@
 """The interface to the classical part of a cost, which is the same for every framework."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, Protocol

@@ -4,8 +4,6 @@ Gates that change different terms of the observable can be shifted in the same c
 of gates is a *pack*, and one gate's share of one circuit is a *reading*.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 

@@ -5,8 +5,6 @@ one entry of ``qml.probs``. Outcomes that give every feature the same value form
 and shots are only ever counted by class.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Derive parameter-shift rules from a gate's frequencies or from its own ``grad_recipe``."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass

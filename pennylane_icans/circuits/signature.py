@@ -1,7 +1,5 @@
 """A few numbers that stay the same while only the parameters of a cost change."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

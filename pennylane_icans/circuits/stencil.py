@@ -1,7 +1,5 @@
 """The parameter shifts of all the trained gates of a circuit, as flat arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 There can be as many classes as outcomes then, so only the outcomes that occur are listed.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple

@@ -5,8 +5,6 @@ The change that ``n`` of ``N`` rows make, times ``N / n``, is an estimate of tha
 Terms that belong to no row, such as a regulariser, are part of the baseline and stay exact.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +15,7 @@ import numpy as np
 
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.datasets.finding import DataSet
-from pennylane_icans.gradients.drawn import DrawnOuter, Variance
+from pennylane_icans.gradients.drawn import DrawnOuter
 from pennylane_icans.spending.funds import Funds
 from pennylane_icans.spending.ledger import Bill
 
@@ -153,7 +151,9 @@ class DrawnRows(DrawnOuter):
                 parts[group] = self._whole.gradient(self._filled(m, group))[1] - self._base_gradient
         return self._weight * parts
 
-    def variance_with_draw(self, of_shots: Variance, parts: np.ndarray) -> Variance:
+    def variance_with_draw[Variance: (float, np.ndarray)](
+        self, of_shots: Variance, parts: np.ndarray
+    ) -> Variance:
         """The scatter of the groups holds the noise of the shots as well.
 
         Only the share of the rows in it vanishes as more of them are drawn.

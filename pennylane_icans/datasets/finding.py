@@ -4,8 +4,6 @@ In such a sum, the derivative by one row's features does not depend on those of 
 probes are made-up features, and no circuit runs for them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -206,7 +204,7 @@ def _baseline(layout: Layout, row: np.ndarray) -> np.ndarray:
     # These are conjugate gradients, for all rows at once.
     direction = np.zeros(len(features))
     earlier_square = np.array(np.inf)
-    for _ in range(min(_BASELINE_ROUNDS, np.bincount(row).max())):
+    for _ in range(min(_BASELINE_ROUNDS, int(np.bincount(row).max()))):
         slopes = outer.gradient(features)[0]
         square = np.bincount(row, slopes**2)
         direction = np.nan_to_num(square / earlier_square)[row] * direction - slopes

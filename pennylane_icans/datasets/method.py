@@ -1,7 +1,5 @@
 """The gradient method on a data set: each step measures a random few of the rows."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Notices that the user passes new data in each step, whose noise more shots cannot lower."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

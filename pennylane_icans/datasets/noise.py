@@ -1,7 +1,5 @@
 """Tells the noise of drawing rows from that of the shots, to split a price between the two."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """``estimate_gradient`` and ``estimate_value``: one pass of trace, plan, sample and estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

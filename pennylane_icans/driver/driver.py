@@ -1,10 +1,8 @@
 """The driver of an optimizer: it takes the steps, and keeps all that they spend and learn."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +16,6 @@ from pennylane_icans.spending.account import Account
 from pennylane_icans.spending.budget import Conditions
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.tracing.arguments import Arguments, is_finite
-
-Found = TypeVar("Found")
 
 
 class Call(NamedTuple):
@@ -116,7 +112,7 @@ class Driver:
             self.take_job_ids()
         return taken
 
-    def rehearse(
+    def rehearse[Found](
         self,
         call: Call,
         method: Method,

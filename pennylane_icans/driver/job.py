@@ -1,7 +1,5 @@
 """Gathers the circuits of several points into one job, and hands each point its counts back."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Pools all the shots that several rounds spend on the cost at one point."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math
@@ -118,7 +116,7 @@ class BranchingPoint:
     def _on_any_branch(self, means: list[np.ndarray]) -> float:
         try:
             return self._value(self._call(means), means)
-        except (ArithmeticError, ValueError):  # Resamples can leave the domain of the cost.
+        except ArithmeticError, ValueError:  # Resamples can leave the domain of the cost.
             return math.nan
 
     def _call(self, means: list[np.ndarray]) -> Trace:

@@ -4,8 +4,6 @@ The shots of a QNode that returns samples are part of the cost, so more precisio
 *repeats*: calls of the cost, each on its own set of samples.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Measures and prices requests, whether the cost returns expectation values or raw samples."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

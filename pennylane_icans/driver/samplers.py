@@ -1,7 +1,5 @@
 """Chooses the sampler of an optimizer or of a single estimate."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans.errors import one_of

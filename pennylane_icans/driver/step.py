@@ -1,7 +1,5 @@
 """One step in progress. It takes requests through tracing, planning and sampling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any

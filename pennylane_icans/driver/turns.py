@@ -1,12 +1,10 @@
 """Takes a method through one step: show it a view, measure what it asks for, and tell it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NamedTuple, NoReturn, cast
+from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 
@@ -22,7 +20,6 @@ from pennylane_icans.methods.base import (
     Method,
     Outcome,
     Report,
-    State,
     TracePoint,
     View,
 )
@@ -59,7 +56,7 @@ class Extras(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Turn(Generic[State]):
+class Turn[State]:
     """A method with its state, and what the user wants of its next step.
 
     Attributes:
@@ -73,7 +70,7 @@ class Turn(Generic[State]):
 
 
 @dataclass(frozen=True)
-class TakenStep(Generic[State]):
+class TakenStep[State]:
     """A step that has succeeded.
 
     Attributes:
@@ -94,7 +91,7 @@ class TakenStep(Generic[State]):
     check: Value | None
 
 
-class _Asked(NamedTuple, Generic[State]):
+class _Asked[State](NamedTuple):
     """The method's state and request, and those that join it for the user and the referee."""
 
     state: State
@@ -107,7 +104,7 @@ class _Asked(NamedTuple, Generic[State]):
         return [request for request in (self.request, self.for_user, self.for_referee) if request]
 
 
-def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
+def take_step[State](step: Step, turn: Turn[State]) -> TakenStep[State]:
     """Measure what a method asks for in one job, and return where it moves."""
     asked = _ask(step, turn)
     request = asked.request
@@ -137,13 +134,13 @@ def take_step(step: Step, turn: Turn[State]) -> TakenStep[State]:
     )
 
 
-def quote_step(step: DryStep, turn: Turn[State]) -> Bill:
+def quote_step[State](step: DryStep, turn: Turn[State]) -> Bill:
     """Return what ``take_step`` would spend up to its first job, and spend nothing."""
     rehearse(step, _ask(step, turn).requests)
     return step.account.ledger.spent
 
 
-def next_request(step: DryStep, turn: Turn[State]) -> Request:
+def next_request[State](step: DryStep, turn: Turn[State]) -> Request:
     """Return what the method would ask for."""
     return _ask(step, turn).request
 
@@ -175,7 +172,7 @@ def _record(step: Step, report: Report, request: Request) -> StepEstimate:
     )
 
 
-def _ask(step: Step, turn: Turn[State]) -> _Asked[State]:
+def _ask[State](step: Step, turn: Turn[State]) -> _Asked[State]:
     given = step.arguments.x
     state, trace_point = turn.method.prepare(turn.state, given)
     view = _view(step, turn, trace_point)
@@ -219,7 +216,7 @@ def _check(view: View, request: Request, order: CheckOrder) -> ValuesRequest | N
     return check._replace(shots=int(min(fewest * multiple, view.plan.max_shots or math.inf)))
 
 
-def _view(step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View:
+def _view[State](step: Step, turn: Turn[State], trace_point: TracePoint | None) -> View:
     """Trace the cost where the method wants it, and make the view of it."""
     given = step.arguments.x
     structure = CostStructure(_not_traced)

@@ -1,7 +1,5 @@
 """Measures the cost at some points in rounds, each one job, until their error bars are small."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The public function: it rehearses, searches, and puts the answer together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from statistics import median_low
 from typing import Any

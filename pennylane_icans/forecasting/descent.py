@@ -3,8 +3,6 @@
 It is L-BFGS-B in legs. Each leg stays near its own start, so that no step jumps to another basin.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The cost without shot noise. It scores the ends of rehearsals, and no optimizer sees it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

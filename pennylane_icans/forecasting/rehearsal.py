@@ -1,7 +1,5 @@
 """Runs copies of an optimizer on the substitutes, and scores where they end."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import warnings
@@ -202,5 +200,5 @@ def _have_same_trace(once: Call, call: Call, x: np.ndarray) -> bool:
     """A cost may branch on its parameters, which no single trace shows."""
     try:
         return digests_of(trace(*once, x)) == digests_of(trace(*call, x))
-    except (Exception, NeedsValue):  # The point is outside its domain, or on a branch that looks.
+    except Exception, NeedsValue:  # The point is outside its domain, or on a branch that looks.
         return False

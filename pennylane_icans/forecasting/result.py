@@ -1,7 +1,5 @@
 """What ``forecast`` returns, in numbers, in words and as a plot."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass

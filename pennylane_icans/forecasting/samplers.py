@@ -1,7 +1,5 @@
 """Samplers that send nothing. Their outcomes come from the substitutes of the cost's devices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Protocol, cast
 

@@ -4,8 +4,6 @@ The error of a run falls about as one over its shots, and scatters by a factor o
 seed to seed. So budgets that are far off get few seeds, and the answer gets many.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The local simulators that stand in for the devices of a cost, and the noise that they keep."""
 
-from __future__ import annotations
-
 from importlib.util import find_spec
 
 from pennylane.devices import DefaultMixed, DefaultQubit, Device

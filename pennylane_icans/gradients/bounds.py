@@ -1,7 +1,5 @@
 """The Lipschitz constant L and a safe step size, derived from a trace without spending a shot."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

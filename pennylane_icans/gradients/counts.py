@@ -6,8 +6,6 @@ have the same effect are counted together, as one *class*. The *features* are th
 and probabilities that the cost reads, and a *score* is what one shot of a class adds to some sum.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple

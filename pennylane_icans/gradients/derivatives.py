@@ -1,7 +1,5 @@
 """The derivatives by a block's gate angles, and their variances, from the sums of its readings."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

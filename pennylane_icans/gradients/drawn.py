@@ -1,13 +1,8 @@
 """What estimates must know of a cost that stands for a larger one, as a random part of it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from typing import TypeVar
 
 import numpy as np
-
-Variance = TypeVar("Variance", float, np.ndarray)
 
 
 class DrawnOuter(ABC):
@@ -30,7 +25,9 @@ class DrawnOuter(ABC):
         """Return (groups, parameters): what each adds to the gradient through classical terms."""
 
     @abstractmethod
-    def variance_with_draw(self, of_shots: Variance, parts: np.ndarray) -> Variance:
+    def variance_with_draw[Variance: (float, np.ndarray)](
+        self, of_shots: Variance, parts: np.ndarray
+    ) -> Variance:
         """Return the whole variance of a sum, from the ``parts`` that the groups add to it."""
 
     @abstractmethod

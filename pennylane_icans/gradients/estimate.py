@@ -4,8 +4,6 @@ The shifted circuits give the derivatives of the features. The chain rule throug
 turns those into the gradient, and the delta method into its variance.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

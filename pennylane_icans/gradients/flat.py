@@ -1,7 +1,5 @@
 """Warns of a cost whose gradient is zero whatever the shots show."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pennylane_icans.circuits.layout import Layout

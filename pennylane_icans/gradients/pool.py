@@ -1,7 +1,5 @@
 """The one accumulator of values: their weighted mean, and its error bar."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A value of the cost with its precision, as users get it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

@@ -4,8 +4,6 @@ A circuit whose terms are all read together comes back as a table of counts. One
 kept apart has too many classes of outcomes for that, and comes back as a list of those that occur.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ The features from the unshifted circuits are noisy. Where the classical part is 
 noise enters the weights of the gradient, and the part's own curvature adds to that of the circuits.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple

@@ -5,8 +5,6 @@ measure. If it is linear in them, the variance of the shots gives its error bar.
 noise also biases it, and both the bias and the error bar are found by resampling the counts.
 """
 
-from __future__ import annotations
-
 import math
 import zlib
 from collections.abc import Callable, Sequence

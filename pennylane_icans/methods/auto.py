@@ -5,8 +5,6 @@ circuits. A shortcut needs fewer, and rests on a model of the cost that may be w
 takes over once the budget affords it, or when the shortcut's predictions fail.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

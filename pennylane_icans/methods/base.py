@@ -5,11 +5,9 @@ of that trace and of the budgets, and asks for a measurement. At last it is told
 says where to move. It never spends anything, so it runs on any function that can answer it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +18,6 @@ from pennylane_icans.planning.plan import Plan
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 from pennylane_icans.spending.funds import Funds
 from pennylane_icans.spending.ledger import Bill
-
-#: A state is a named tuple of numbers, flat arrays and more such tuples, so that it can be saved.
-State = TypeVar("State")
 
 
 class TracePoint(NamedTuple):
@@ -144,7 +139,7 @@ class Report(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome(Generic[State]):
+class Outcome[State]:
     """The parameters that a step returns, the next state, and the step's report."""
 
     params: np.ndarray
@@ -152,7 +147,7 @@ class Outcome(Generic[State]):
     report: Report
 
 
-class Method(Generic[State]):
+class Method[State]:
     """A way to minimise a cost. It holds only settings, and keeps what it learns in a state.
 
     A method overrides ``tell_gradient`` or ``tell_values``, according to what it asks for.

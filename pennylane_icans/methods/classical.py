@@ -1,7 +1,5 @@
 """Sets the parameters that enter a cost only through a classical term, which takes no shot."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import Bounds, minimize
 

@@ -1,7 +1,5 @@
 """What the circuits of a cost say about it before any shot is spent."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 

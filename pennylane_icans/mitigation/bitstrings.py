@@ -1,7 +1,5 @@
 """Keep the shots of a batch as bit strings, which a correction for readout errors needs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

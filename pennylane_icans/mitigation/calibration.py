@@ -1,7 +1,5 @@
 """Keep what calibration circuits have shown of each qubit's readout errors, as they drift."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple

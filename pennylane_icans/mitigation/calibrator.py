@@ -1,7 +1,5 @@
 """Add calibration circuits to a job, within their share of the shots, and learn from them."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Two circuits calibrate any number of qubits: one prepares all zeros, and one all ones.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary

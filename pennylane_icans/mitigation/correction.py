@@ -6,8 +6,6 @@ matrix is then a product of 2 x 2 inverses (the tensored correction of Bravyi et
 so every variance that is computed from them holds the noise that the correction adds.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The sampler of ``readout_mitigation=True``. Its jobs calibrate, and its counts are corrected."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ That uncertainty is found by correcting the same shots again with rates that are
 away. A few qubits have each rate moved on its own. Many share some probes, with random signs.
 """
 
-from __future__ import annotations
-
 import math
 import zlib
 from collections.abc import Iterator, Sequence

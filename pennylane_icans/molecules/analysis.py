@@ -5,8 +5,6 @@ molecule that starts from Hartree-Fock. The words are sorted into *bundles*, whi
 their Zs and are always read together.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -5,8 +5,6 @@ its predicted derivative, over the largest square that the derivative could have
 makes the plan read more pairs, and in the end all of them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ so they are always read together. Bundles that flip the same qubits form a *fami
 cancel or add up, so they are chosen together, although they need different measurement groups.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -10,8 +10,6 @@ step. The plan leaves something out only for a caller of ``focus``. Every other 
 lean plan, which has no bias.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -3,8 +3,6 @@
 A *focused* gradient leaves out the derivatives that are predicted to be too small to measure.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

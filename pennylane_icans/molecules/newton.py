@@ -7,8 +7,6 @@ others. The couplings have a normal prior, whose width the data choose (empirica
 angle moves only as far as the shots show that it should, and no measurement is used just once.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ A *part* is one circuit with all that is read from it. The cost may be any smoot
 features of its parts. Its derivatives by them, the *weights*, turn it into one Hamiltonian a part.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple

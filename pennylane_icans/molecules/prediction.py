@@ -5,8 +5,6 @@ gate reaches, and those that one more of the few most turned gates reaches. The 
 chooses what to measure. None of its numbers leaves the plan.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

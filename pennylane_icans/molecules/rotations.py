@@ -5,8 +5,6 @@ of an excitation is then one such rotation, in any mapping from fermions to qubi
 are the bits of an integer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations, product
 from typing import NamedTuple

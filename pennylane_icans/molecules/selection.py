@@ -6,8 +6,6 @@ cost. A circuit with the standard deviation ``s`` is best given ``s * level`` sh
 What is left out of one derivative adds up to a bias, so that sum is weighed too.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

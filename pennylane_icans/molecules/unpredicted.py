@@ -3,8 +3,6 @@
 Each takes the circuits of the lean plan. Their noise is learnt from the earlier steps.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

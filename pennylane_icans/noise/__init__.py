@@ -1,7 +1,5 @@
 """Qiskit backends as noisy PennyLane devices. These need the ``qiskit`` extra."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

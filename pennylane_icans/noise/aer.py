@@ -1,7 +1,5 @@
 """Define a ``qiskit.aer`` device that has the noise of a backend's calibration."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

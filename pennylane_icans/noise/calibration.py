@@ -1,7 +1,5 @@
 """Cut a backend's calibration down to a few qubits, and route gates onto them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Express a backend's calibration as PennyLane channels, for ``icans.qubit``."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Describe operators and measurements in plain values that are the same in every process."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum

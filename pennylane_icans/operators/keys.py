@@ -1,7 +1,5 @@
 """Keys that tell operators apart in a cache, within one process."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What an operator holds: its parameters, their shapes and frequencies, and its other settings."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache, reduce
 from itertools import product
@@ -103,7 +101,7 @@ def parameter_frequencies(op: Operator) -> list[tuple[float, ...]] | None:
     lookup = getattr(qml.gradients, "parameter_frequencies", None)
     try:
         return lookup(op) if lookup else op.parameter_frequencies
-    except (AttributeError, NotImplementedError, qml.exceptions.OperatorPropertyUndefined):
+    except AttributeError, NotImplementedError, qml.exceptions.OperatorPropertyUndefined:
         return None
 
 

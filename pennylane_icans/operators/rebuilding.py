@@ -1,7 +1,5 @@
 """Make an operator or a tape again with other parameters, or out of its parts."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The optimizer that needs no step size and no Lipschitz constant."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from pennylane_icans.errors import one_of, shot_count, warn, whole_number

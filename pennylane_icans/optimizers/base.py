@@ -1,7 +1,5 @@
 """What all optimizers share: PennyLane's ``step`` contract, the budget, the ledger and state."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn
 

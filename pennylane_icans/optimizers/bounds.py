@@ -1,7 +1,5 @@
 """Reads the ``bounds`` argument, and matches it to the parameters of a cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -106,7 +104,7 @@ def _flat(side: Side, arguments: Arguments, unbounded: float) -> np.ndarray:
                 np.broadcast_to(np.array(entries[index], dtype=float), shape)
                 for index, shape in enumerate(of_arrays)
             ]
-        except (KeyError, TypeError, ValueError):
+        except KeyError, TypeError, ValueError:
             continue
         flat = np.concatenate(arrays, axis=None)
         return np.where(np.isnan(flat), unbounded, flat)

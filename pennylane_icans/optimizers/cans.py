@@ -1,7 +1,5 @@
 """The optimizers of the CANS family: a step size, a Lipschitz constant and a shot rule."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, ClassVar
 

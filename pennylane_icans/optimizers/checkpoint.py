@@ -4,8 +4,6 @@ The state file says how many history lines belong to it. A line is appended befo
 replaced, so a crash between the two leaves one line too many, which is dropped.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import zlib

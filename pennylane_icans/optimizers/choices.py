@@ -1,7 +1,5 @@
 """The methods and plans that AutoCANS chooses among. Each feature registers here."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from pennylane_icans.datasets.method import RowsMethod

@@ -1,7 +1,5 @@
 """Optimizer state as plain JSON values, and back with every value checked."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import Any

@@ -1,13 +1,11 @@
 """The narrow interface through which ``minimize``, Torch and the benchmarks reach an optimizer."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from pennylane_icans.driver.driver import Call, Driver, Found, Progress
+from pennylane_icans.driver.driver import Call, Driver, Progress
 from pennylane_icans.driver.step import DryStep, Step
 from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, quote_step
 from pennylane_icans.optimizers import codec
@@ -118,7 +116,7 @@ class Controls:
         except ValueError:  # The cost needs a measured number, and is then measured whole.
             return None
 
-    def _rehearse(
+    def _rehearse[Found](
         self, call: Call, conditions: Conditions, find: Callable[[DryStep, Turn], Found]
     ) -> Found:
         optimizer = self.optimizer

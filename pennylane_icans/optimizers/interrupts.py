@@ -1,7 +1,5 @@
 """Keeps Ctrl-C from cutting a change of state in half."""
 
-from __future__ import annotations
-
 import signal
 import threading
 from collections.abc import Iterator

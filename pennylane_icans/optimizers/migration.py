@@ -1,7 +1,5 @@
 """Brings the optimizer states of earlier releases to today's format, one version at a time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans.driver.samplers import make_sampler

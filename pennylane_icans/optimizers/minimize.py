@@ -1,7 +1,5 @@
 """Run an optimizer to a budget of shots or of their price."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from contextlib import ExitStack

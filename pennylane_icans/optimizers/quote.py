@@ -1,7 +1,5 @@
 """``quote``: what the next step will send and cost."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

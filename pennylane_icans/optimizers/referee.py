@@ -5,8 +5,6 @@ the next step's job and on shots that the method never sees. At the end, an earl
 check was clearly lower challenges the last one, and the winner is measured anew.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress

@@ -1,7 +1,5 @@
 """What ``minimize`` reports: a record of each step, and the result."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 

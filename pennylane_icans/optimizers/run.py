@@ -1,7 +1,5 @@
 """A run of ``minimize`` in progress: its steps, its history and its checkpoint."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager
 from dataclasses import replace
 

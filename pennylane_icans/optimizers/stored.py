@@ -1,7 +1,5 @@
 """The stored state of a driver, as plain JSON values. docs/formats.md lists its fields."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Take over a thread's QNode calls, and let autograd carry what stands for their results."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

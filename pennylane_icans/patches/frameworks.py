@@ -1,7 +1,5 @@
 """Patches to JAX, Torch and Catalyst, none of which is imported here."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager

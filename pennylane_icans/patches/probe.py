@@ -1,7 +1,5 @@
 """Check once that the patches still have their effect on the installed libraries."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import Any

@@ -1,7 +1,5 @@
 """Give a thread its own queue of operators, and its jobs their own random keys."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

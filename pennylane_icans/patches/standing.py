@@ -1,7 +1,5 @@
 """Put patches in place while any thread needs them, and keep what each thread is doing."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 from types import ModuleType

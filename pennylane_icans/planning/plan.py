@@ -1,7 +1,5 @@
 """The interface of a measurement plan, whose simplest case is the plan of the iCANS paper."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol

@@ -5,8 +5,6 @@ threshold is moved to fit a budget. The shifts of a pack are drawn together, sin
 difference is small.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pennylane_icans.circuits.layout import Block

@@ -1,7 +1,5 @@
 """The plans that every optimizer and estimator can take by name."""
 
-from __future__ import annotations
-
 from pennylane_icans.errors import one_of
 from pennylane_icans.planning.lean.plan import LeanPlan
 from pennylane_icans.planning.plan import Plan

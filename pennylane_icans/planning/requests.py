@@ -1,7 +1,5 @@
 """The two things that a method can ask to have measured: a gradient, or values of the cost."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol

@@ -1,7 +1,5 @@
 """Weighted random sampling (Rosalin: Arrasmith et al., arXiv:2004.06252) as a plan."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Shares the shots of a gate among its circuits by their noise, and draws circuits if need be."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

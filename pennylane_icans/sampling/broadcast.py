@@ -1,7 +1,5 @@
 """Have a stock simulator compute the probabilities of many shifted circuits in one broadcast."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Count the bit strings that a device returned for one batch, by class of outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

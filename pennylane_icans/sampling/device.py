@@ -1,7 +1,5 @@
 """Have the user's device draw every shot, in jobs that its provider sends."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property

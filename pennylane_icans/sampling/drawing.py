@@ -1,7 +1,5 @@
 """Draw shots from the probabilities that a simulator computes."""
 
-from __future__ import annotations
-
 from typing import NamedTuple, Protocol
 
 import numpy as np

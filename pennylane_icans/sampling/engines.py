@@ -1,7 +1,5 @@
 """Choose how a batch gets its shots: from a simulator's probabilities, or from the device."""
 
-from __future__ import annotations
-
 from pennylane.devices import DefaultMixed, DefaultQubit, Device
 from pennylane.operation import Channel
 

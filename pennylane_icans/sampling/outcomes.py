@@ -1,7 +1,5 @@
 """The bit strings that a device returns for a circuit, and where that circuit is in its batch."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,7 +39,7 @@ class Outcomes(NamedTuple):
     @classmethod
     def of_frequencies(cls, bits: ArrayLike, frequencies: ArrayLike, shots: int) -> Outcomes:
         """Make the outcomes from a histogram, and round its counts so that they keep their sum."""
-        cumulative = np.cumsum(frequencies) / np.sum(frequencies)
+        cumulative = np.cumsum(frequencies) / np.asarray(frequencies).sum()
         return cls(np.array(bits, np.uint8), np.diff(np.rint(cumulative * shots), prepend=0))
 
     @classmethod

@@ -1,7 +1,5 @@
 """Turn batches of circuits into counts, and count what that spends."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

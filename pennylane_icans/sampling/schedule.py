@@ -1,22 +1,18 @@
 """Cut the shots of a step into as few jobs as the limits of a provider allow."""
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from pennylane_icans.spending.ledger import Bill
-
-Whole = TypeVar("Whole", int, np.ndarray)
 
 UNLIMITED = 1 << 60
 #: Repeats may double the circuits of a step, or add this many.
 _SPARE_CIRCUITS = 32
 
 
-def divide_up(total: Whole, size: Whole | int) -> Whole:
+def divide_up[Whole: (int, np.ndarray)](total: Whole, size: Whole | int) -> Whole:
     """Divide whole numbers, and round up."""
     return -(-total // size)
 

@@ -1,7 +1,5 @@
 """Check the part of a stored optimizer state that belongs to sampling."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -5,8 +5,6 @@ transfer matrix. States run forward and the effects of the outcome classes run b
 each shifted circuit costs only its own gate between the two.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import Any
 

@@ -5,8 +5,6 @@ its slot, its first and end term, its first coefficient. A row of ``waves`` is a
 and phase.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy import ndarray as Array
 from numpy import uint64

@@ -1,7 +1,5 @@
 """Define ``icans.qubit``: PennyLane's stock simulator, with noise and a compiled sweep added."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Locate wires in a flat state vector. The first wire is the most significant digit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Compile the kernels with Numba, and hold the one kernel that both simulators share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

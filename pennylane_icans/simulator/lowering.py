@@ -1,7 +1,5 @@
 """Reduce a circuit to primitives: fixed maps, and rotations by an affine function of one angle."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Define what the simulator needs to know of a noisy machine."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, Protocol
 

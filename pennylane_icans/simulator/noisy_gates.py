@@ -1,7 +1,5 @@
 """Turn each gate and its noise into transfer matrices once, for sweeps and plain calls alike."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cached_property

@@ -10,8 +10,6 @@ its first place, its first matrix entry. ``reading[0]`` holds the end gate of th
 basis change, and ``reading[1]`` the first class of each setting.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy import ndarray as Array
 from numpy import uint64

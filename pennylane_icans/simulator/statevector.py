@@ -5,8 +5,6 @@ branches off there and is then carried along with the others. For a gate with tw
 the state at any shift is a combination of the unshifted state and one column.
 """
 
-from __future__ import annotations
-
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any

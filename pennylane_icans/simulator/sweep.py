@@ -1,7 +1,5 @@
 """Compute all the shifted circuits of a step in one compiled pass, which is called a sweep."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Hashable, Sequence
 

@@ -4,8 +4,6 @@ That device is slow on the hundreds of gates and channels that noise makes of a 
 final state is worked out here, from matrices that are kept, and the device only measures it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 

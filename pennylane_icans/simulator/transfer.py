@@ -1,7 +1,5 @@
 """Pauli transfer matrices: how a gate or a channel acts on the Pauli expectations of a state."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from functools import cache
 from itertools import product

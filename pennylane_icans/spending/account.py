@@ -1,7 +1,5 @@
 """The account of one attempt at a step: what it has spent, and what it still may."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Hard limits on shots and on their price, and what else a caller demands of a step."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

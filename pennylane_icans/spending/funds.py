@@ -1,7 +1,5 @@
 """What the budgets hold at one moment. A method may read it, and cannot spend from it."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

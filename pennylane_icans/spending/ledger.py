@@ -1,7 +1,5 @@
 """Count the shots, circuits and jobs that have been spent, and price them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 

@@ -3,8 +3,6 @@
 A size is the shots of a typical circuit. It may be a fraction, if circuits are left out.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The steps of tracing one call of a cost that are the same in autograd, JAX and Torch."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -3,8 +3,6 @@
 No circuit runs here, and no simulated value is used. The measurements are made up.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 import math
@@ -79,5 +77,5 @@ class ClassicalPart:
                 return _Answer(
                     value, circuit_digests(list(zip(traced.layout.blocks, traced.angles)))
                 )
-        except (ArithmeticError, ValueError, LookupError):
+        except ArithmeticError, ValueError, LookupError:
             return _Answer(math.nan, None)

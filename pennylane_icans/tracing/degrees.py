@@ -4,8 +4,6 @@ The degree decides which circuits run and whether a bias can be removed exactly.
 the names that autograd, JAX and Torch give them, and one that is not listed has infinite degree.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

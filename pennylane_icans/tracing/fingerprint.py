@@ -3,8 +3,6 @@
 They miss matrices and much of the classical part, so new checkpoints use ``identity.py``.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -4,8 +4,6 @@ As in autograd, the cost runs once. What it does with measured values is recorde
 framework's own operations, which the framework replays and differentiates once there are samples.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial

@@ -1,7 +1,5 @@
 """The interface between the recording of circuits and the framework that a cost is written in."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 

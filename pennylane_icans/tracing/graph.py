@@ -5,8 +5,6 @@ classical terms. Measured boxes (see ``lazy.py``) stand for QNode results that d
 what is done with them is replayed once there are samples. So the cost runs only once a step.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import threading

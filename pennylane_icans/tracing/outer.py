@@ -1,7 +1,5 @@
 """Evaluate and differentiate the classical part of a cost by replaying its recorded graph."""
 
-from __future__ import annotations
-
 import gc
 import weakref
 from collections.abc import Callable

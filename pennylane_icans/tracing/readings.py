@@ -1,7 +1,5 @@
 """Supply numbers for a cost's lazy values, when it branches on them, prints them or keeps them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

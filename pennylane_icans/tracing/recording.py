@@ -3,8 +3,6 @@
 Calls that differ only in their angles form one block, and each of them is a copy in that block.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar

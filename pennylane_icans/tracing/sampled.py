@@ -5,8 +5,6 @@ yet, and stopped there. Once that circuit has run, with those of all other point
 again from the top and gets the result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -105,7 +103,7 @@ def call_on_samples(
         output = cost(*args, **kwargs)
     try:
         value = float(np.asarray(output.detach() if hasattr(output, "detach") else output).item())
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         value = np.nan
     if not np.isfinite(value):
         raise ValueError(

@@ -1,7 +1,5 @@
 """Run a cost, recording its circuits and how angles and outputs depend on the parameters."""
 
-from __future__ import annotations
-
 import traceback
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """Traces the costs that have values but no parameter-shift gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -53,7 +51,7 @@ def kind_after(
             trace_at(cost, arguments, kwargs, x)
     except ReturnsSamples:
         return Kind.SAMPLED
-    except (NeedsValue, ValueError):
+    except NeedsValue, ValueError:
         pass
     if isinstance(error, ReturnsSamples):
         return Kind.SAMPLED

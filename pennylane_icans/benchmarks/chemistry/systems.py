@@ -1,7 +1,5 @@
 """The molecules on which circuits are grown. Lengths are in bohr."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial

@@ -1,7 +1,5 @@
 """The tables of docs/performance.md on growing circuits. Errors are exact, in mHa."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any

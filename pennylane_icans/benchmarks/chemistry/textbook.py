@@ -4,8 +4,6 @@ Each round measures the gradient of the whole pool, appends the steepest gate, a
 angles by gradient descent. It has the advantages of the lean plan, and of averaging its last steps.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

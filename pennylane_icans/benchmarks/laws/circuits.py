@@ -1,7 +1,5 @@
 """A circuit as plain data, from which both a QNode and an exact simulation are made."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any

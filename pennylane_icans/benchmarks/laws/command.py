@@ -1,7 +1,5 @@
 """The options of ``icans bench --preset laws``, and what it does with them."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 import time

@@ -5,8 +5,6 @@ and Overton, Mathematical Programming 141, 135). SciPy's searches stop at a kink
 steps into other basins, whose depth would then count as left by the optimizer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,20 +1,16 @@
 """Random choices that the families share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TypeVar
 
 import numpy as np
 
 from pennylane_icans.benchmarks.laws.circuits import ring
 
-T = TypeVar("T")
 QUBITS = (3, 4, 5, 6)
 
 
-def pick(rng: np.random.Generator, choices: Sequence[T]) -> T:
+def pick[T](rng: np.random.Generator, choices: Sequence[T]) -> T:
     """Return one of the choices, as the object that it is."""
     return choices[int(rng.integers(len(choices)))]
 

@@ -1,7 +1,5 @@
 """The families whose cost is an energy. Each draws one objective from a generator."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache

@@ -1,7 +1,5 @@
 """The families whose cost is a loss on probabilities, on rows of data or on samples."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

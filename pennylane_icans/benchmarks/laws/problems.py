@@ -1,7 +1,5 @@
 """The population: each whole number stands for one problem."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property

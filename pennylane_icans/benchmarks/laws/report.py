@@ -1,7 +1,5 @@
 """The report: what breaks which law, how true the values are, and what is left."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import geometric_mean

@@ -1,7 +1,5 @@
 """The score of one run, and the file that holds a line of JSON for each."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import warnings

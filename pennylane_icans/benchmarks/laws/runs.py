@@ -1,7 +1,5 @@
 """The runs that a problem gets, and their scores."""
 
-from __future__ import annotations
-
 import math
 import time
 import warnings

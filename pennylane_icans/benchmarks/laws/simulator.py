@@ -5,9 +5,7 @@ eigenbasis of its generator a rotation only multiplies by phases, so the circuit
 fixed matrices and phases, and the gradient is one pass back along that chain.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -18,7 +16,7 @@ from pennylane_icans.benchmarks.laws.circuits import Circuit, Function, Gate
 
 #: Up to this dimension a dense product is faster than a sparse one.
 _MOST_DENSE = 64
-Matrix: TypeAlias = np.ndarray | sparse.csr_array
+type Matrix = np.ndarray | sparse.csr_array
 
 
 class _Stage(NamedTuple):

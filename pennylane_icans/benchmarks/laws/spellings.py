@@ -1,7 +1,5 @@
 """Ways to write one cost that should make no difference to an optimizer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

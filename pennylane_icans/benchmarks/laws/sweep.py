@@ -1,7 +1,5 @@
 """Give many problems the runs that a file does not hold yet."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Generator, Sequence
 from concurrent.futures import as_completed
 from contextlib import closing
@@ -13,8 +11,7 @@ from pennylane_icans.benchmarks.laws import problems, runs, verdicts
 from pennylane_icans.benchmarks.laws.further import bounded
 from pennylane_icans.benchmarks.laws.rows import Row, append_rows, read_rows
 from pennylane_icans.benchmarks.laws.spellings import REWRITES
-
-_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
+from pennylane_icans.benchmarks.runs.processes import ONE_THREAD, require_carrier
 
 
 def complete(
@@ -77,15 +74,14 @@ def _completions(
     names: Collection[str],
     workers: int | None,
     is_bounded: bool,
-) -> Generator[list[Row], None, None]:
+) -> Generator[list[Row]]:
     if workers == 1:
         yield from (
             complete(number, rule, names, rows, is_bounded) for number, rows in known.items()
         )
         return
-    import loky
-
-    pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    loky = require_carrier("loky", "bench", "A sweep in several processes")
+    pool = loky.ProcessPoolExecutor(workers, env=ONE_THREAD)
     try:
         futures = [
             pool.submit(complete, n, rule, names, rows, is_bounded) for n, rows in known.items()

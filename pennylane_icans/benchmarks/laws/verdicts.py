@@ -1,7 +1,5 @@
 """Which laws the rows of one problem break."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import NamedTuple

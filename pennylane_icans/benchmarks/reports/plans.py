@@ -1,7 +1,5 @@
 """Prints the tables of docs/performance.md on the lean and the focused plan."""
 
-from __future__ import annotations
-
 import argparse
 import time
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Write the tables and figures that a set of rows supports."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Gather stored rows over their seeds."""
 
-from __future__ import annotations
-
 import csv
 import json
 from collections import Counter, defaultdict

@@ -1,7 +1,5 @@
 """Summaries as Markdown and CSV."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

@@ -1,7 +1,5 @@
 """AutoCANS without one of its parts. Its chain is built with an idle part in that place."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,11 +1,9 @@
 """What the rivals share: named settings, a move that is written as a coroutine, a tail average."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +19,8 @@ from pennylane_icans.methods.base import (
 from pennylane_icans.optimizers.base import ShotOptimizer
 from pennylane_icans.planning.requests import GradientRequest, Request, ValuesRequest
 
-T = TypeVar("T")
 #: Yields one request, is sent what that measured, and returns a result.
-Measuring = Generator[Request, Any, T]
+type Measuring[T] = Generator[Request, Any, T]
 
 
 @dataclass

@@ -1,7 +1,5 @@
 """ExcitationSolve (Jäger et al., arXiv:2409.05939), on the measurement groups of the lean plan."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search

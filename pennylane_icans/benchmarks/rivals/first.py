@@ -3,8 +3,6 @@
 Its constants are history, and stand where they are used.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

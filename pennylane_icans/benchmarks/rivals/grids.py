@@ -1,7 +1,5 @@
 """The settings that are tried for each tuned rival, and those that were chosen for each cell."""
 
-from __future__ import annotations
-
 import json
 from functools import cache
 from importlib import resources

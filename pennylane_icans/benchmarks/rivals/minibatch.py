@@ -1,7 +1,5 @@
 """The rival on a data set: Adam on rows that it draws itself, as people train such models."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans.benchmarks.rivals.tuned import Adam

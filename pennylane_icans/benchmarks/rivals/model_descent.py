@@ -1,7 +1,5 @@
 """Model gradient descent (Sung et al., arXiv:2005.11011)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pennylane_icans.benchmarks.rivals.base import Measuring, Rival, Search

@@ -1,7 +1,5 @@
 """Methods that the iCANS paper names beside those that it measures."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

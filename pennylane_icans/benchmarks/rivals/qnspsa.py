@@ -1,7 +1,5 @@
 """QN-SPSA (Gacon et al., arXiv:2103.09232): SPSA in the geometry of the circuit's states."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

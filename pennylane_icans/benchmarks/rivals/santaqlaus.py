@@ -1,7 +1,5 @@
 """SantaQlaus: Algorithm 1 of Ito and Fujii, arXiv:2312.15791, with their schedules for a VQE."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """SciPy's searches without gradients, one evaluation of the cost a step."""
 
-from __future__ import annotations
-
 import threading
 import weakref
 from contextlib import suppress

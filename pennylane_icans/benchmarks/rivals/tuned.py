@@ -1,7 +1,5 @@
 """The rivals that the suite tunes for each of its cells."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The optimizers of a sweep, by name: the public classes with their settings."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple

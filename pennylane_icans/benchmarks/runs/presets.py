@@ -1,7 +1,5 @@
 """The standard sweeps that span several families of tasks, and the jobs of any sweep."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 from pennylane_icans.benchmarks.rivals.grids import TUNABLE, cell_name, chosen

@@ -1,7 +1,5 @@
 """One run of a sweep: one optimizer on one seed of one task."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -81,6 +79,7 @@ class _Point(NamedTuple):
 
 
 def _scored_budgets(job: Job) -> Sequence[float]:
+    grid: Sequence[float]
     if job.prices:
         grid = np.linspace(0, job.budget, _PRICE_POINTS + 1).tolist()
     else:

@@ -1,7 +1,5 @@
 """Stored results: one line of JSON for each finished run, appended as it finishes."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

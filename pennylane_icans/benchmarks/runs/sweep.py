@@ -1,7 +1,5 @@
 """Run many jobs, here, in a process pool or on a Dask cluster, and store rows as they finish."""
 
-from __future__ import annotations
-
 import os
 import random
 from collections import deque
@@ -12,12 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pennylane_icans import formats
+from pennylane_icans.benchmarks.runs.processes import ONE_THREAD, require_carrier
 from pennylane_icans.benchmarks.runs.run import Job, run
 from pennylane_icans.benchmarks.runs.store import Row, RowFile
-from pennylane_icans.errors import require, whole_number
+from pennylane_icans.errors import whole_number
 from pennylane_icans.progress import progress_bar
 
-_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
 Outcome = tuple[Job, Row | str]
 
 
@@ -78,17 +76,15 @@ def _attempt(job: Job) -> Row | str:
         return f"{type(error).__name__}: {error}"
 
 
-def _outcomes(
-    jobs: list[Job], workers: int | None, scheduler: Any
-) -> Generator[Outcome, None, None]:
+def _outcomes(jobs: list[Job], workers: int | None, scheduler: Any) -> Generator[Outcome]:
     if not jobs or (scheduler is None and workers == 1):
         return ((job, _attempt(job)) for job in jobs)
     return _on_pool(jobs, workers) if scheduler is None else _on_dask(jobs, scheduler)
 
 
-def _on_pool(jobs: list[Job], workers: int | None) -> Generator[Outcome, None, None]:
+def _on_pool(jobs: list[Job], workers: int | None) -> Generator[Outcome]:
     """If a worker dies, the jobs in flight run again one by one, to find the one at fault."""
-    loky = require("loky", "bench", "A sweep in several processes")
+    loky = require_carrier("loky", "bench", "A sweep in several processes")
     size = min(workers or loky.cpu_count(), len(jobs))
     queue = deque(jobs)
     suspects: deque[Job] = deque()
@@ -96,7 +92,7 @@ def _on_pool(jobs: list[Job], workers: int | None) -> Generator[Outcome, None, N
         source = suspects or queue
         width = 1 if suspects else 2 * size
         running: dict[Future, Job] = {}
-        pool = loky.ProcessPoolExecutor(min(size, width), env=_ONE_THREAD, timeout=20)
+        pool = loky.ProcessPoolExecutor(min(size, width), env=ONE_THREAD, timeout=20)
         try:
             while source or running:
                 while source and len(running) < width:
@@ -114,8 +110,8 @@ def _on_pool(jobs: list[Job], workers: int | None) -> Generator[Outcome, None, N
             pool.shutdown(kill_workers=True)
 
 
-def _on_dask(jobs: list[Job], scheduler: Any) -> Generator[Outcome, None, None]:
-    distributed = require("distributed", "dask", "A sweep on a Dask cluster")
+def _on_dask(jobs: list[Job], scheduler: Any) -> Generator[Outcome]:
+    distributed = require_carrier("distributed", "dask", "A sweep on a Dask cluster")
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, distributed.Client):

@@ -1,7 +1,5 @@
 """Choose a rival's settings for one cell, on seeds that no reported run uses."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -11,8 +9,8 @@ import numpy as np
 
 from pennylane_icans import formats
 from pennylane_icans.benchmarks.rivals.grids import SHOTS, TUNABLE, cell_name
+from pennylane_icans.benchmarks.runs.processes import require_carrier
 from pennylane_icans.benchmarks.runs.run import Job, run
-from pennylane_icans.errors import require
 from pennylane_icans.optimizers.quote import quote
 from pennylane_icans.spending.ledger import Prices
 
@@ -90,7 +88,7 @@ def tune(jobs: Sequence[Job], path: Path, workers: int | None = None) -> Iterato
         if job.contender.label in TUNABLE
     }
     left = {key: job for key, job in cells.items() if key[1] not in found.get(key[0], ())}
-    with require("loky", "bench", "Tuning").ProcessPoolExecutor(workers) as pool:
+    with require_carrier("loky", "bench", "Tuning").ProcessPoolExecutor(workers) as pool:
         for (label, cell), settings in zip(left, pool.map(search, left.values())):
             found.setdefault(label, {})[cell] = settings
             formats.write_atomically(path, _text(found))

@@ -1,7 +1,5 @@
 """The time of a whole forecast."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from statistics import median

@@ -1,7 +1,5 @@
 """The speed of a step in JAX and Torch, against their own parameter-shift gradients."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """How the time of an AutoCANS step grows with the length of a run and the size of a data set."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from pennylane_icans.benchmarks.speed.timing import race, stepper

@@ -1,7 +1,5 @@
 """The speed of a plain call of a QNode on a device with a backend's noise."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The speed of a step against PennyLane's own ways of doing the same work."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Callable
@@ -13,6 +11,7 @@ import pennylane as qml
 
 from pennylane_icans import noise
 from pennylane_icans.benchmarks.reports.tables import markdown
+from pennylane_icans.benchmarks.runs.processes import require_carrier
 from pennylane_icans.benchmarks.speed.forecast import forecast
 from pennylane_icans.benchmarks.speed.frameworks import frameworks
 from pennylane_icans.benchmarks.speed.long_runs import rows, surrogate
@@ -21,7 +20,6 @@ from pennylane_icans.benchmarks.speed.timing import race, stepper
 from pennylane_icans.benchmarks.suites.general import SPIN_MODELS
 from pennylane_icans.benchmarks.tasks import circuits
 from pennylane_icans.driver.job import Job, Task
-from pennylane_icans.errors import require
 from pennylane_icans.optimizers.auto import AutoCANSOptimizer
 from pennylane_icans.optimizers.cans import ICANSOptimizer
 from pennylane_icans.optimizers.quote import quote
@@ -217,7 +215,7 @@ def _time_and_memory(call: Call) -> list[str]:
 def _in_new_processes(what: str, function: Callable[[Any], list[str]], values: tuple) -> str:
     rows = []
     for value in values:
-        with require("loky", "bench", "Measuring memory").ProcessPoolExecutor(1) as pool:
+        with require_carrier("loky", "bench", "Measuring memory").ProcessPoolExecutor(1) as pool:
             rows.append([str(value), *pool.submit(function, value).result()])
     return markdown([what, "time (s)", "peak resident memory (GB)"], rows)
 

@@ -1,7 +1,5 @@
 """Time several calls side by side, so that a change in the machine's load hits them all."""
 
-from __future__ import annotations
-
 import time
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The families of tasks, one in each file. A file is found here without being listed."""
 
-from __future__ import annotations
-
 import importlib
 import pkgutil
 

@@ -1,7 +1,5 @@
 """General circuits, in which each rotation has its own parameter: spin models and compiling."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

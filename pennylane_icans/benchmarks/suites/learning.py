@@ -4,8 +4,6 @@ A teacher of the same form makes the noisy labels. The error is the distance fro
 predictions, so its lowest value is zero, and a run starts at a random distance from the teacher.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Small costs that are not linear in their measurements."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, ClassVar
 

@@ -3,8 +3,6 @@
 Energies are in hartree, and lengths in bohr.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cache, cached_property
 from typing import Any, NamedTuple

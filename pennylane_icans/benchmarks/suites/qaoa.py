@@ -3,8 +3,6 @@
 The angles have a row (gamma, beta) for each layer.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property, partial

@@ -1,7 +1,5 @@
 """The form of a task. Each built-in task is a ``Model`` in the ``SUITE`` of its family."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property

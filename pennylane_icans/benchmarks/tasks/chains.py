@@ -1,7 +1,5 @@
 """Ising chains that are too long for a state vector: their device and their exact energies."""
 
-from __future__ import annotations
-
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device

@@ -3,8 +3,6 @@
 Energies are in hartree, and lengths in bohr. No optimizer ever sees what is worked out here.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

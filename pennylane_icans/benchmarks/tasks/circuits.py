@@ -1,7 +1,5 @@
 """The ansätze of free rotations, and the Hamiltonians of the spin models."""
 
-from __future__ import annotations
-
 from itertools import combinations, pairwise
 from typing import Any
 

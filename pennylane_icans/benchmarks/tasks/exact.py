@@ -1,7 +1,5 @@
 """Exact values, for scoring a run from outside. No optimizer ever sees them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The weighted graphs of the QAOA tasks."""
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

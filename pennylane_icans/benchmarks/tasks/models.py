@@ -1,7 +1,5 @@
 """The built-in tasks by name, with a kind of noise."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 

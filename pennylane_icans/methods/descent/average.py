@@ -1,7 +1,5 @@
 """The running mean of the recent iterates, whose noise is far below that of the last one."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

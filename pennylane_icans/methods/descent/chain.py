@@ -3,8 +3,6 @@
 The *iterate* follows the noisy gradients, and its running average is what the user gets.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

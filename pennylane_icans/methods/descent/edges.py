@@ -5,8 +5,6 @@ alone would in time leave every parameter there. So a move across the edge is ta
 next move that way may go half as far. If the minimum lies on the edge, that closes in on it.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Limits the step size, and lowers that limit while the cost does not fall as it should."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The gradient method: parameter-shift gradients at a noisy iterate, whose average is returned."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Running averages of curvature and noise: the units in which every other part measures."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What a step tells the parts of the gradient method, and the constants that several share."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ It does so from one minibatch to the next, and across the kink of an absolute va
 not calm it then, and only smaller steps do.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

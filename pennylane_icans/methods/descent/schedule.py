@@ -1,7 +1,5 @@
 """The step size for each shot. It acts as a temperature, and falls as the shots add up."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ It is L-BFGS (Liu and Nocedal, Math. Program. 45, 503) without a line search. Ea
 stiffened by its own noise, and no direction gets a larger step size than the schedule wants.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

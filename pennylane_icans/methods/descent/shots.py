@@ -1,7 +1,5 @@
 """How many shots a step takes, and how many of them go to its unshifted circuits."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ the usual noise would carry the iterate further from the bottom than it began. S
 its gradients are pooled, until the slope stands out from their noise.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """iCANS, CANS and gCANS as methods: a step size, a Lipschitz constant and a shot rule."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

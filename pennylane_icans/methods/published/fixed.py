@@ -1,7 +1,5 @@
 """Gradient descent and Adam, on parameter-shift gradients with the same shots in every step."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +11,6 @@ from pennylane_icans.methods.base import (
     Method,
     Outcome,
     Report,
-    State,
     TracePoint,
     View,
 )
@@ -33,7 +30,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _FixedShotGradient(Method[State]):
+class _FixedShotGradient[State](Method[State]):
     """Asks for the gradient at the given parameters, with ``shots`` for every circuit."""
 
     shots: int = 100

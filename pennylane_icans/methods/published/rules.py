@@ -4,8 +4,6 @@ Symbols follow Kübler et al., Quantum 4, 263 (2020): ``g`` is the estimated gra
 single-shot variance, and ``s`` the shots that it was estimated with.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

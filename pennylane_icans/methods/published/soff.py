@@ -1,7 +1,5 @@
 """Sequential optimization by function fitting (Nakanishi, Fujii and Todo, 2019)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

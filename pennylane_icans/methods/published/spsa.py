@@ -1,7 +1,5 @@
 """Simultaneous perturbation stochastic approximation (Spall, 1992)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -5,8 +5,6 @@ to suit that point. So a parameter that the user has pushed back goes no further
 next move. It is returned a hair beyond, and stays bounded only while the user pushes it back.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The model method: values at a few points a step, and a Gaussian process through all of them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -5,8 +5,6 @@ zero unless the values call for them: a part of the cost that is new in each ste
 or a drifting device, and noise beyond that of the shots, as from a cost that is random inside.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ centre to the lowest point of that model within a trust region. The next step sh
 cost fell as the model predicted, and the region shrinks or grows by that.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

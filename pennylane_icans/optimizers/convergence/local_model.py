@@ -6,8 +6,6 @@ curvature a small slope may go on for long, so it counts in full and not by its 
 shows what happens at third or higher order there, so the model also proposes points to probe.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import NamedTuple

@@ -5,8 +5,6 @@ show that the cost falls further on. All are measured roughly, and those that ma
 centre are measured again more closely.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

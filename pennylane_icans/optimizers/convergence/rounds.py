@@ -3,8 +3,6 @@
 The *gain* is how much lower descent could still bring the cost. Each round narrows its error bar.
 """
 
-from __future__ import annotations
-
 from pennylane_icans.driver.step import Step
 from pennylane_icans.optimizers.convergence.local_model import LocalModel
 from pennylane_icans.optimizers.convergence.surroundings import FEWEST_SHOTS, Surroundings

@@ -4,8 +4,6 @@ The next test is due once the steps of the run have cost twice what they had at 
 at least as much as all tests so far.
 """
 
-from __future__ import annotations
-
 import math
 
 from pennylane_icans.driver.step import Step

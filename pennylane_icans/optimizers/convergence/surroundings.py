@@ -5,8 +5,6 @@ The difference between two sides is a row of the Hessian. Each parameter is resc
 the gates that it feeds, so that the same distances suit every cost.
 """
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The course of a run: the values that its steps measured, and what they show together."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import compress

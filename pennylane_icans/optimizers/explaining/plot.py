@@ -1,7 +1,5 @@
 """The picture of ``result.plot()``."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The sentences of ``result.summary()``."""
 
-from __future__ import annotations
-
 from pennylane_icans.optimizers.explaining.course import Course, Reading, Stage
 from pennylane_icans.spending.ledger import Bill
 

@@ -1,7 +1,5 @@
 """Measure Pauli words that commute, but not qubit by qubit, through a Clifford circuit."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import numpy as np

@@ -4,8 +4,6 @@ Each term is carried backward through the circuit as a set of possible Paulis on
 whose transfer matrix is not known makes every Pauli possible on all its wires.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from itertools import product
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Differentiate an excitation gate with two shifted circuits in place of four, where exact."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Joins QNodes that run the same gates at the same angles, so that they share their shots."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary

@@ -1,7 +1,5 @@
 """Put gates that change different terms of the observable into packs, which are shifted at once."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The lean plan: light cones, regrouped terms and packed shifts, worked out once a structure."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary

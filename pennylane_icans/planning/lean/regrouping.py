@@ -4,8 +4,6 @@ Sorted insertion is from Crawford et al., arXiv:1908.06942, and shared terms are
 arXiv:2201.01471.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from itertools import combinations
 from typing import NamedTuple

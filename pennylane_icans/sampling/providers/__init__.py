@@ -1,7 +1,5 @@
 """Adapt each kind of device to one interface. Only this folder knows a provider's name."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pennylane_icans import compat

@@ -1,7 +1,5 @@
 """Define the interface of a provider: what a job may hold, how to send one, and what it bills."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary

@@ -1,7 +1,5 @@
 """Translate circuits for Braket's SDK, and run them on its local simulators, one a task."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Send tasks to Amazon Braket's service: program sets where possible, or else single circuits."""
 
-from __future__ import annotations
-
 import copy
 import os
 from collections.abc import Hashable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Follow a task on Amazon Braket's service, and read its results from S3."""
 
-from __future__ import annotations
-
 import json
 import posixpath
 from functools import partial

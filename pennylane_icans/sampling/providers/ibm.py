@@ -4,8 +4,6 @@ Every request goes through the client of the backend's own instance. ``QiskitRun
 whichever instance is active, and a lookup that fails leaves another one active.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math

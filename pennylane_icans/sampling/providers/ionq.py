@@ -4,8 +4,6 @@ The plugin's own ``execute`` does not tell a job's id, sends a job again if the 
 waits for ever for one that was cancelled.
 """
 
-from __future__ import annotations
-
 import copy
 import json
 import zlib

@@ -1,7 +1,5 @@
 """Run tapes through ``qml.execute``, on PennyLane's simulators and on any other plugin."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,13 +4,11 @@ Circuits with the same pattern of two-qubit gates share one layout, so that a ru
 same physical qubits throughout.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,8 +25,6 @@ from pennylane_icans.sampling.providers.base import BlockingJob, Provider, Reque
 from pennylane_icans.sampling.providers.qiskit_folding import FOLDS, Transpiled, fold, fold_values
 from pennylane_icans.sampling.providers.qiskit_gates import Gate, Structure, Translation
 from pennylane_icans.spending.ledger import Bill
-
-T = TypeVar("T")
 
 #: With one seed, the settings of a circuit are routed alike.
 _SEEDED: dict[str, Any] = {"seed_transpiler": 0}
@@ -245,7 +241,7 @@ class QiskitJob(BlockingJob):
             self._provider.track([request.shots for request in self.requests])
         self._is_tracked = True
 
-    def in_request_order(self, by_row: list[T]) -> list[T]:
+    def in_request_order[T](self, by_row: list[T]) -> list[T]:
         """Sort the results of the pubs' rows into the order of the requests."""
         indices = [index for pub in self._pubs for index in pub.requests]
         by_request = dict(zip(indices, by_row, strict=True))

@@ -1,7 +1,5 @@
 """Run circuits on ``qiskit.aer`` and ``qiskit.basicsim``. A step is one ``backend.run``."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from typing import Any

@@ -5,8 +5,6 @@ to a phase. If the rest is negative, an X before and after on one qubit changes 
 are parameters, so that every row of angles runs the same gates.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple

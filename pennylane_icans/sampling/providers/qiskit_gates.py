@@ -1,7 +1,5 @@
 """Translate a circuit to Qiskit with its angles kept apart, so that it is transpiled only once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Run circuits on ``qiskit.remote``. A step is one job of ``SamplerV2``."""
 
-from __future__ import annotations
-
 import copy
 import dataclasses
 import math

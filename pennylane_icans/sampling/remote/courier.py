@@ -4,8 +4,6 @@ A job's ticket is counted and saved before the job is sent, and stays in the rec
 has ended and been read. So whatever interrupts this module, a later attempt finds the job again.
 """
 
-from __future__ import annotations
-
 import secrets
 import time
 from collections import deque

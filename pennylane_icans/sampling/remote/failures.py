@@ -1,15 +1,11 @@
 """Sort the failures of a service, in one way for all providers, and retry those that may pass."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from http import HTTPStatus
-from typing import Protocol, TypeVar
-
-T = TypeVar("T")
+from typing import Protocol
 
 _FIRST_DELAY = 0.5
 _LONGEST_DELAY = 60.0
@@ -89,10 +85,10 @@ class Backoff:
 class Retry(Protocol):
     """Asks a service one thing, and asks again for as long as that may still succeed."""
 
-    def __call__(self, ask: Callable[[], T]) -> T: ...
+    def __call__[T](self, ask: Callable[[], T]) -> T: ...
 
 
-def ask_once(ask: Callable[[], T]) -> T:
+def ask_once[T](ask: Callable[[], T]) -> T:
     """The ``Retry`` of a caller that cannot wait."""
     return ask()
 
@@ -111,12 +107,12 @@ class RetryWithBackoff:
     http_status: Callable[[Exception], int | None]
     show: Callable[[str], None]
 
-    def __call__(self, ask: Callable[[], T]) -> T:
+    def __call__[T](self, ask: Callable[[], T]) -> T:
         backoff = Backoff()
         while True:
             try:
                 return ask()
-            except (ServiceRefusal, NoAnswer):
+            except ServiceRefusal, NoAnswer:
                 raise
             except Exception as error:
                 status = error.status if isinstance(error, HttpError) else self.http_status(error)

@@ -1,7 +1,5 @@
 """Compare the prices that the user gave with what a provider declares and bills."""
 
-from __future__ import annotations
-
 from collections import deque
 from contextlib import suppress
 from dataclasses import asdict, replace

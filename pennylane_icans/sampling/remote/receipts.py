@@ -1,7 +1,5 @@
 """Keep the shots and jobs of a step that failed partway, so that they are not paid for twice."""
 
-from __future__ import annotations
-
 import hashlib
 from collections import Counter
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Define the interface of a provider whose jobs live at a service, and outlive this process."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Check a cost's arguments, and convert between them and one flat vector of its parameters."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -151,7 +149,7 @@ def check_keywords(cost: Callable[..., Any], kwargs: Mapping[str, Any]) -> None:
 def _takes(cost: Callable[..., Any], name: str) -> bool:
     try:
         signature = inspect.signature(cost)
-    except (TypeError, ValueError):  # Its call will say what is wrong.
+    except TypeError, ValueError:  # Its call will say what is wrong.
         return True
     try:
         signature.bind_partial(**{name: None})

@@ -3,8 +3,6 @@
 JAX and Torch are looked up and never imported: whoever has one of their arrays has loaded them.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -195,12 +193,19 @@ def framework_of(args: Sequence[Any]) -> Autograd:
     if len(found) > 1:
         one, other = list(found)[:2]
         raise mixed_frameworks_error(one, other, "its arguments hold arrays of both")
+    if "JAX" in found and not _has_supported_jax():
+        raise TypeError(
+            f"An argument is an array of JAX {sys.modules['jax'].__version__}, which is too new "
+            'for PennyLane and this package. Install the extra "jax", on Python 3.14, or write '
+            "the cost in pennylane.numpy or Torch."
+        )
     return FRAMEWORKS[next(iter(found), "autograd")]
 
 
 def check_not_transformed() -> None:
     """Refuse to run inside ``jax.jit``, ``jax.grad`` or ``jax.vmap``."""
-    if core := getattr(sys.modules.get("jax"), "core", None):
+    core = getattr(sys.modules.get("jax"), "core", None)
+    if core is not None and _has_supported_jax():
         with core.take_current_trace() as current, core.take_current_trace() as outermost:
             if type(current) is not type(outermost):
                 raise TypeError(
@@ -208,6 +213,11 @@ def check_not_transformed() -> None:
                     "keeps state and counts shots. Call it from a Python loop. The cost itself may "
                     "stay under jax.jit."
                 )
+
+
+def _has_supported_jax() -> bool:
+    """Later releases of JAX have removed members that PennyLane and the JAX front end use."""
+    return hasattr(sys.modules["jax"].core, "take_current_trace")
 
 
 def _requires_grad(arg: Any) -> bool:

@@ -1,7 +1,5 @@
 """Flatten nested lists, tuples and dicts, and rebuild them."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from typing import Any

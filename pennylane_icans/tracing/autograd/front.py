@@ -1,7 +1,5 @@
 """Trace a cost that is written in ``pennylane.numpy``, by calling it once on autograd's boxes."""
 
-from __future__ import annotations
-
 import hashlib
 import traceback
 from collections.abc import Callable
@@ -193,7 +191,7 @@ def _constants_when_nudged(
     call = _Call(x, look_again, nudge)
     try:
         call.run(cost, arguments, kwargs)
-    except (NeedsValue, ArithmeticError, ValueError):
+    except NeedsValue, ArithmeticError, ValueError:
         return None
     return call.lookup.constants
 

@@ -5,8 +5,6 @@ once. Each box holds a placeholder of the right shape and dtype, which only auto
 get to see.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any, NoReturn

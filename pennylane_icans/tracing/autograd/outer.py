@@ -1,7 +1,5 @@
 """Have autograd evaluate and differentiate the classical part of a cost."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any

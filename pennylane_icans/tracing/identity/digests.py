@@ -4,8 +4,6 @@ Checkpoints store these digests. A change to any number here, or to what is hash
 order, would make them refuse the very cost that wrote them.
 """
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Iterator
 from functools import lru_cache

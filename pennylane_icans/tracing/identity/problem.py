@@ -5,8 +5,6 @@ number it gets a made-up one, so that the trace goes on past logs and through se
 circuit runs. Each trace gives a digest of each *aspect* of the cost, such as its gates.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 from collections.abc import Callable
@@ -88,7 +86,7 @@ class Problem:
                 if self.kind is Kind.SAMPLED:
                     return self._digests_on_samples(x, index)
                 return self._digests_on_features(x, index)
-        except (ArithmeticError, ValueError, LookupError):  # These numbers are outside its domain.
+        except ArithmeticError, ValueError, LookupError:  # These numbers are outside its domain.
             return dict.fromkeys(ASPECTS, "undefined")
 
     def is_random(self) -> bool:

@@ -1,7 +1,5 @@
 """Trace a cost that is written in JAX, and have JAX differentiate what was recorded."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property

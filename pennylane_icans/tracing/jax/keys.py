@@ -1,7 +1,5 @@
 """Cache keys for JAX functions, equal only if their values and derivatives are computed alike."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -36,7 +34,7 @@ def function_key(function: Callable[..., Any], avals: Sequence[Any]) -> tuple[Ha
                 key,
                 _key(jax.make_jaxpr(backward)(shapes, [*filter(_is_inexact, results)]), names),
             )
-        except (ValueError, TypeError, NotImplementedError):  # It may never be differentiated.
+        except ValueError, TypeError, NotImplementedError:  # It may never be differentiated.
             key = object()
     return key, bool(names & {*_CUSTOM, "stop_gradient"})
 

@@ -1,7 +1,5 @@
 """Turn a recorded graph of JAX primitives into a function that compiles once per structure."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any

@@ -1,7 +1,5 @@
 """A JAX interpreter that records every primitive applied to a trained or measured value."""
 
-from __future__ import annotations
-
 import math
 import operator
 import weakref
@@ -61,7 +59,7 @@ class Value(core.Tracer):
                 part = (node.source or node).select_entries(positions_of(node)[key], self.dtype)
                 part.square = None if node.square is None else node.square[key]
                 return Value(self._trace, part)
-            except (IndexError, TypeError):
+            except IndexError, TypeError:
                 pass  # JAX clamps an index, and has its own words for a bad one.
         return self.aval._getitem(self, key)
 

@@ -5,8 +5,6 @@ of zero. Here it prepares the present state from plain numbers, as a unitary ``U
 comes from rotations before it, by angles that are zero now and linear in ``U^dagger state``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -5,8 +5,6 @@ Its result is then their Taylor polynomial in the lazy angle, which the chain ru
 as through any other classical part.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

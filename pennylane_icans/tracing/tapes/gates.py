@@ -1,7 +1,5 @@
 """Separate the gates of a recorded tape into a structure, which is cached, and angles."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Express a tape's measurements through features: expectation values and probabilities."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Write an observable as a sum of terms that can each be measured in one basis."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Decompose a gate that has no parameter-shift rule, exactly, into gates that may have one."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Trace a cost that is written in Torch, and have Torch differentiate the angles of its gates."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial

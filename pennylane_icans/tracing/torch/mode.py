@@ -1,7 +1,5 @@
 """Watches every Torch call of a cost, for ``backward()``, ``grad`` and squares of roots."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

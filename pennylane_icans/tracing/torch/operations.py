@@ -4,8 +4,6 @@ A function may be listed if it is deterministic, changes nothing but its first a
 result whose shape does not depend on values. The tests call each one, also in its in-place form.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 #: These read only the shape, the dtype and the like of their first argument.

@@ -1,7 +1,5 @@
 """Have Torch evaluate and differentiate the classical part of a cost."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property

@@ -3,8 +3,6 @@
 The calls run in their order, so Torch itself gives views and changes in place their meaning.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A tensor without data that stands for a measured value, until a look makes it an ordinary one."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from typing import Any
@@ -227,7 +225,7 @@ def record(func: Any, name: str, in_place: bool, args: tuple, kwargs: dict) -> A
 
     try:
         stand_in = raw_call([item.stand_in for item in lazy.values()])
-    except (RuntimeError, IndexError):  # It checks its values, or fails on the real ones as well.
+    except RuntimeError, IndexError:  # It checks its values, or fails on the real ones as well.
         return NotImplemented
     results = list(stand_in) if isinstance(stand_in, tuple | list) else [stand_in]
     tensors = [item for item in kept if isinstance(item, torch.Tensor)]

@@ -1,7 +1,5 @@
 """The same problems with bounds that bind, scored by SciPy's bounded descent."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 
 import autograd

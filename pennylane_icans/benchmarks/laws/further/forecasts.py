@@ -1,7 +1,5 @@
 """``icans bench --preset forecasts``: do real runs end where a forecast says that they will?"""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Iterable, Iterator

@@ -17,6 +17,7 @@ from pennylane_icans.benchmarks.reports.suite import kinds_table
 from pennylane_icans.benchmarks.reports.summary import summarise
 from pennylane_icans.benchmarks.rivals.grids import SETTINGS_FILE
 from pennylane_icans.benchmarks.runs import contenders, presets
+from pennylane_icans.benchmarks.runs.processes import require_carrier
 from pennylane_icans.benchmarks.runs.store import read_rows
 from pennylane_icans.benchmarks.runs.sweep import sweep
 from pennylane_icans.benchmarks.runs.tuning import tune
@@ -167,7 +168,7 @@ def _bench(options: argparse.Namespace) -> int:
         return laws.bench_forecasts(options)
     if options.preset != laws.PRESET:
         return _bench_grids(options)
-    require("loky", "bench", "icans bench --preset laws")
+    require_carrier("loky", "bench", "icans bench --preset laws")
     return laws.bench(options)
 
 

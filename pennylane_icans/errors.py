@@ -2,9 +2,8 @@
 
 import importlib
 import math
-import traceback
+import os
 import warnings
-from itertools import takewhile
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
@@ -75,6 +74,4 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
 
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called into this package."""
-    modules = (frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(None))
-    ours = takewhile(lambda name: name.partition(".")[0] == __package__, modules)
-    warnings.warn(message, stacklevel=2 + sum(1 for _ in ours))
+    warnings.warn(message, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

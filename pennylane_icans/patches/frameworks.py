@@ -68,22 +68,26 @@ def jit_disabled() -> Iterator[None]:
 
 
 @cache
-def torch_functions(to_ordinary: Callable[[Any], Any]) -> Patches:
-    """Hand a ``torch.autograd.Function`` ordinary tensors, on which its derivative takes effect.
+def torch_functions(apply_in_cost: Callable[..., Any]) -> Patches:
+    """Route ``torch.autograd.Function.apply``, which tells a tensor's class nothing, in a cost.
 
-    ``apply`` tells a tensor's class nothing, and is often bound to a name at import. So the patch
-    is on the function through which it passes its arguments.
+    Args:
+        apply_in_cost: gets Torch's own ``apply``, and then its arguments
     """
+    torch = sys.modules["torch"]
 
-    def wrap(original: Callable[..., Any]) -> Callable[..., Any]:
-        def unwrap_dead_wrappers(args: tuple) -> Any:
+    def wrap(_: object) -> Any:
+        unbound = vars(torch.autograd.Function)["apply"]
+
+        def apply(function: type, /, *args: Any, **kwargs: Any) -> Any:
+            original = unbound.__get__(None, function)
             if this_thread.interceptor:
-                args = tuple(map(to_ordinary, args))
-            return original(args)
+                return apply_in_cost(original, *args, **kwargs)
+            return original(*args, **kwargs)
 
-        return unwrap_dead_wrappers
+        return classmethod(apply)
 
-    return Patches(Patch(sys.modules["torch"], "_functorch.utils.unwrap_dead_wrappers", wrap))
+    return Patches(Patch(torch, "autograd.Function.apply", wrap))
 
 
 @cache

@@ -26,7 +26,7 @@ def loss_in_jax(measured, w):
 
 def loss_in_torch(measured, w):
     distance = torch.cdist((measured * w[:2])[None], torch.sin(w[1:])[None])
-    return distance.sum() + (w**3).sum()
+    return distance.sum() + torch.nn.functional.hardsigmoid(w).sum() + (w**3).sum()
 
 
 def hessian_by_differences(loss, array):

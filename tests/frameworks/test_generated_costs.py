@@ -39,14 +39,14 @@ def test_generated_costs(name, examples):
         ("view", (1, 2), "right after a look"),
         ("view", (2, 0), "right in one job"),
         ("cdist", (1, 2), "right in one job"),
-        ("special_bessel_j0", (2, 0), "right after a look, with a warning about the variance"),
+        ("special_airy_ai", (2, 0), "right after a look, with a warning about the variance"),
     ],
 )
 def test_rare_torch_costs(name, inputs, outcome):
     own = generated.framework("torch")
     steps = {step.name: step for step in own.special_steps()}
     steps["cdist"] = generated.Step(name, lambda a, b, _: torch.cdist(a, b))
-    steps["special_bessel_j0"] = generated.Step(name, lambda a, b, _: torch.special.bessel_j0(a))
+    steps["special_airy_ai"] = generated.Step(name, lambda a, b, _: torch.special.airy_ai(a))
     assert generated.outcome(own, [(steps[name], *inputs)]) == outcome
 
 

@@ -35,6 +35,15 @@ class Own(torch.autograd.Function):
     backward = staticmethod(lambda context, slope: slope.expand(3))
 
 
+class ThroughNumPy(torch.autograd.Function):
+    forward = staticmethod(lambda context, value: torch.tensor(2 * value.detach().numpy()))
+    backward = staticmethod(lambda context, slope: 3 * slope)
+
+
+bound_own = Own.apply
+bound_through_numpy = ThroughNumPy.apply
+
+
 def clipped(w):
     (w := w * 1).register_hook(lambda slope: slope.clamp(-0.1, 0.1))
     return w
@@ -85,6 +94,8 @@ def without_gradient(w):
 COSTS = {
     "in place": filled,
     "own derivative": lambda w: Own.apply(model(w, X)) ** 2,
+    "own derivative, bound": lambda w: bound_own(model(w, X)) ** 2,
+    "own derivative, in NumPy": lambda w: bound_through_numpy(model(w, X)).sum(),
     "aliased": aliased,
     "earlier view": earlier_view,
     "changed unseen": changed_unseen,

@@ -11,7 +11,8 @@ from pennylane_icans.benchmarks.laws import problems, runs, verdicts
 from pennylane_icans.benchmarks.laws.further import bounded
 from pennylane_icans.benchmarks.laws.rows import Row, append_rows, read_rows
 from pennylane_icans.benchmarks.laws.spellings import REWRITES
-from pennylane_icans.benchmarks.runs.processes import ONE_THREAD, require_carrier
+
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("NUMBA", "OMP", "OPENBLAS", "MKL")}
 
 
 def complete(
@@ -80,8 +81,9 @@ def _completions(
             complete(number, rule, names, rows, is_bounded) for number, rows in known.items()
         )
         return
-    loky = require_carrier("loky", "bench", "A sweep in several processes")
-    pool = loky.ProcessPoolExecutor(workers, env=ONE_THREAD)
+    import loky
+
+    pool = loky.ProcessPoolExecutor(workers, env=_ONE_THREAD)
     try:
         futures = [
             pool.submit(complete, n, rule, names, rows, is_bounded) for n, rows in known.items()

@@ -22,7 +22,14 @@ from pennylane_icans.tracing.recording import Look
 from pennylane_icans.tracing.torch.mode import Watcher
 from pennylane_icans.tracing.torch.outer import TorchOuter, vector_jacobian_products
 from pennylane_icans.tracing.torch.program import leaves_of
-from pennylane_icans.tracing.torch.tensor import Graph, Measured, ordinary, settled
+from pennylane_icans.tracing.torch.tensor import (
+    Graph,
+    Measured,
+    MeasuredInFunction,
+    apply_function,
+    ordinary,
+    settled,
+)
 
 
 class Closure:
@@ -46,6 +53,7 @@ class TorchCall(ForeignCall):
 
     Attributes:
         buffers: those of the modules that ran, each with what the call would have left in it
+        looks_at_once: whether each QNode returns ordinary tensors, at the price of a job
         is_detached: whether gates have tensors that require a gradient, and none is a leaf's
         others: the tensors behind the result or a gate that require a gradient and are no leaves
     """
@@ -59,6 +67,7 @@ class TorchCall(ForeignCall):
         self.leaves = leaves
         self._values = values
         self.buffers: list[tuple[torch.Tensor, torch.Tensor]] = []
+        self.looks_at_once = False
         self.is_detached = False
         self.serves_others = False
         self.others: list[torch.Tensor] = []
@@ -138,6 +147,8 @@ class TorchCall(ForeignCall):
     def measured(self, index: Any) -> Any:
         with torch.inference_mode(False), torch.enable_grad():
             found = self.graph.features(index)
+        if self.looks_at_once and np.size(index):
+            found = ordinary(found)
         return found if torch.is_grad_enabled() else found.detach()
 
     def node_of(self, value: Any) -> Operation | None:
@@ -243,17 +254,36 @@ def trace_torch(
     cost: Callable[..., Any], arguments: Arguments, kwargs: dict, x: np.ndarray, look: Look | None
 ) -> Trace:
     """Trace a cost in Torch at the parameters ``x``."""
+    try:
+        return _trace(cost, arguments, kwargs, x, look, looks_at_once=False)
+    except MeasuredInFunction:  # No patch reaches an ``apply`` that was bound to a name earlier.
+        return _trace(cost, arguments, kwargs, x, look, looks_at_once=True)
+
+
+def _trace(
+    cost: Callable[..., Any],
+    arguments: Arguments,
+    kwargs: dict,
+    x: np.ndarray,
+    look: Look | None,
+    looks_at_once: bool,
+) -> Trace:
     pairs = zip(arguments.originals, arguments.split(x))
     values = [FRAMEWORKS["Torch"].with_type_of(*pair).detach() for pair in pairs]
     leaves = [value.clone().requires_grad_() for value in values]
     call = TorchCall(x, look, leaves, values)
+    call.looks_at_once = looks_at_once
     if isinstance(cost, Closure) and values:
         call.leaves = cost.trained
         call.serves_others = True
         cost.calls.append(call)
     run_cost = partial(cost, *arguments.replace(call.leaves), **kwargs)
     with call.leaves_at_x():
-        with call.recording(), call.buffer_updates_deferred(), patches.torch_functions(ordinary):
+        with (
+            call.recording(),
+            call.buffer_updates_deferred(),
+            patches.torch_functions(apply_function),
+        ):
             end = call.output_node(_loss(call, run_cost))
         if call.lookup.has_branched:
             call.graph.freeze_comparisons()

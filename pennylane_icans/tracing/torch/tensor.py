@@ -165,6 +165,30 @@ def ordinary(tensor: Any) -> Any:
     return settled(tensor)
 
 
+class MeasuredInFunction(Exception):
+    """A ``torch.autograd.Function`` has got a measured tensor, which its derivative would miss."""
+
+
+def apply_function(apply: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Hand a ``torch.autograd.Function`` ordinary tensors, on which its derivative takes effect."""
+    try:
+        return apply(*map(ordinary, args), **{name: ordinary(arg) for name, arg in kwargs.items()})
+    except MeasuredInFunction:
+        raise ValueError(
+            "The cost passes a measured value to a torch.autograd.Function inside a container or "
+            "a closure, where Torch does not differentiate it. Pass it as an argument of apply()."
+        ) from None
+
+
+def _is_in_function() -> bool:
+    """Torch turns forward-mode derivatives off while such a function's ``forward`` runs."""
+    return not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
+
+
+def _holds_measured(tree: Any) -> bool:
+    return any(isinstance(item, Measured) for item in tree_leaves(tree))
+
+
 def _handle_call(func: Any, args: tuple, kwargs: dict) -> Any:
     name, in_place = function_name(func)
     is_query = (name in TYPE_QUERIES and not in_place) or (
@@ -174,18 +198,15 @@ def _handle_call(func: Any, args: tuple, kwargs: dict) -> Any:
         args = (_template(args[0]), *args[1:])
     if name in TEMPLATE_USERS:
         args = tuple(_template(a) if k or name == "result_type" else a for k, a in enumerate(args))
+    if _is_in_function() and _holds_measured((args, kwargs)):
+        raise MeasuredInFunction
     args, kwargs = _map_measured(Measured.number if name in READS else settled, (args, kwargs))
     if name in ("getitem", "setitem"):  # An index may decide a shape.
         args = (args[0], _map_measured(Measured.number, args[1]), *args[2:])
     later = _map_measured(lambda t: t.number() if _is_count(t.stand_in) else t, (args[1:], kwargs))
     args, kwargs = (*args[:1], *later[0]), later[1]
-    if not any(isinstance(item, Measured) for item in tree_leaves((args, kwargs))):
+    if not _holds_measured((args, kwargs)):
         return func(*args, **kwargs)
-    if not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled():
-        raise ValueError(
-            "The cost passes a measured value to a torch.autograd.Function inside a container or "
-            "a closure, where Torch does not differentiate it. Pass it as an argument of apply()."
-        )
     if func is torch.nn.functional.dropout and not kwargs.get("inplace"):
         return args[0] * func(torch.ones_like(args[0].stand_in), *args[1:], **kwargs)
     if is_lazy(func, name, args, kwargs):

@@ -7,6 +7,7 @@ from law_problems import TRIANGLE, device, minimize, qaoa, regression, standard_
 from pennylane import numpy as pnp
 
 import pennylane_icans as icans
+from pennylane_icans.benchmarks import laws
 
 
 def test_a_plain_loop_stays_at_the_minimum():
@@ -86,3 +87,14 @@ def test_a_reused_optimizer_sees_a_changed_sign(later_hopping):
     for hopping in (0.3, later_hopping):
         x = icans.minimize(cost, x, optimizer=optimizer, kwargs={"hopping": hopping}).params
         assert cost(x, hopping) == pytest.approx(-np.hypot(2, 2 * hopping), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_good_start_in_a_bowl_of_kinks_is_mostly_kept():
+    """About one run in ten ends above it, so five of 18 would be 2.5 standard errors too many."""
+    spoiled = 0
+    for hinge in map(laws.problem, (1285, 1771, 1852)):
+        for seed in range(6):
+            result = icans.minimize(hinge.new_cost(), hinge.start, shot_budget=30_000, seed=seed)
+            spoiled += hinge.exact(result.params) > hinge.exact(hinge.start) + 0.02 * hinge.fall
+    assert spoiled < 5

@@ -16,7 +16,7 @@ from pennylane_icans.methods.descent.roughness import Roughness
 from pennylane_icans.methods.descent.schedule import Schedule
 from pennylane_icans.methods.descent.secant import Secants, has_time_to_explore
 from pennylane_icans.methods.descent.shots import Shots
-from pennylane_icans.methods.descent.start import Start
+from pennylane_icans.methods.descent.start import Start, with_curvature_of_kinks
 from pennylane_icans.spending.pacer import GROWTH
 
 
@@ -67,18 +67,20 @@ def update(state: State, seen: Observation) -> State:
         state = state._replace(edges=Edges.at(state.iterate))
     if state.has_changed:
         state = _after_change(state, seen)
-    metric = state.metric.after(seen)
-    seen = _projected(seen, state.iterate)
+    in_bowl = with_curvature_of_kinks(seen)
+    metric = state.metric.after(in_bowl)
     if not state.start.is_held:
-        return _descend(state, seen, metric)
-    start = state.start.after(seen, metric)
+        return _descend(state, _projected(seen, state.iterate), metric)
+    start = state.start.after(_projected(in_bowl, state.iterate), metric)
+    if not start.is_warm:
+        metric = state.metric.after(seen)
     if start.is_held:  # The next step doubles the shots at the start.
         shots = state.shots._replace(wanted=start.shots)
         return state._replace(metric=metric, start=start, shots=shots)
     # After a warm start, no step may be noisier than one that follows so many shots.
     schedule = state.schedule._replace(earliest=start.shots if start.is_warm else 0.0)
     state = state._replace(start=type(start)(is_held=0), schedule=schedule)
-    return _descend(state, start.pooled(seen), metric)
+    return _descend(state, start.pooled(_projected(seen, state.iterate)), metric)
 
 
 def _projected(seen: Observation, iterate: np.ndarray) -> Observation:

@@ -83,6 +83,7 @@ class GradientMethod(Method[chain.State]):
         if measured.request.fraction < 1:  # Whole shots would hide the circuits that did not run.
             ran = max(measured.request.fraction / request.fraction, SMALLEST)
         asked = shots if request.selection else request.shots
+        is_start_in_view = state.start.is_held or state.schedule.earliest
         return Observation(
             shots=shots * ran,
             gradient=measured.gradient,
@@ -93,13 +94,14 @@ class GradientMethod(Method[chain.State]):
             value_noise=measured.value.variance,
             frequency=measured.structure.squared_frequencies,
             gates=measured.structure.gates_fed,
-            random_value=measured.structure.random_value if state.start.is_held else math.inf,
+            random_value=measured.structure.random_value if is_start_in_view else math.inf,
             budget_used=measured.funds.planned_fraction_used,
             has_spare_shots=state.shots.floor > max(state.shots.wanted, 2),
             shares=measured.structure.angle_shares,
             classical=measured.structure.classical_parameters,
             circuits=max(measured.total_shots, 1) / (shots * ran),
             may_have_valleys=not measured.structure.is_overparametrized,
+            may_have_kinks=measured.structure.degree == math.inf,
             box=measured.box,
         )
 

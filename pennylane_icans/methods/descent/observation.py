@@ -31,13 +31,14 @@ class Observation(NamedTuple):
         value_noise: the variance of the value
         frequency: each parameter's squared frequency; zero if it is unused
         gates: the effective number of gates that each parameter feeds
-        random_value: the cost if all outcomes were equally likely
+        random_value: the cost if all outcomes were equally likely; infinite after a cold start
         budget_used: the part of the budget that is gone after this step, if the run plans for one
         has_spare_shots: whether prices or ``min_shots`` gave it more shots than the rule asked for
         shares: the part of an angle that each parameter counts for; empty if each counts as one
         classical: the parameters that feed no gate, and whose curvature is measured one by one
         circuits: all the shots of the step, over ``shots``
         may_have_valleys: False if the circuit has so many parameters that it has none
+        may_have_kinks: whether the cost is no polynomial in its measurements
         box: the bounds on the parameters
     """
 
@@ -57,4 +58,5 @@ class Observation(NamedTuple):
     classical: np.ndarray = np.zeros(0, dtype=np.int64)
     circuits: float = math.inf
     may_have_valleys: bool = True
+    may_have_kinks: bool = False
     box: Box | None = None

@@ -78,3 +78,19 @@ class Start(NamedTuple):
         if not self.shots:
             return seen
         return seen._replace(shots=self.shots, gradient=self.gradient, noise=self.noise)
+
+
+def with_curvature_of_kinks(seen: Observation) -> Observation:
+    """Raise the mean curvature to what the cost's depth suggests, if the cost may have kinks.
+
+    Shifts show how the measurements curve, but not how the loss does. At the bottom of a hinge or
+    an absolute value that is all the curvature there is. A sinusoid curves by as much as it lies
+    below its mean, so the depth below the cost of random outcomes stands in, as
+    large as the noise allows.
+    """
+    is_used = seen.frequency > 0
+    if not (seen.may_have_kinks and seen.random_value < math.inf and is_used.any()):
+        return seen
+    depth = seen.random_value - seen.value + SIGMAS * math.sqrt(seen.value_noise)
+    measured = float(np.mean(seen.curvature[is_used] / seen.frequency[is_used]))
+    return seen._replace(curvature=seen.curvature + max(0.0, depth - measured) * seen.frequency)

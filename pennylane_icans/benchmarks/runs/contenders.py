@@ -53,7 +53,7 @@ NAMES = (
     f"and on the cells of the presets, {', '.join(TUNABLE)}"
 )
 #: Stored with the settings of AutoCANS, so that rows of different rules never meet.
-RULE = {"rule": 4}
+RULE = {"rule": 5}
 
 
 class Contender(NamedTuple):

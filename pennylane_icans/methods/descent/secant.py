@@ -16,6 +16,8 @@ MEMORY = 12
 #: It takes over where the schedule wants this many times the largest plain step, and directions
 #: that no secant covers get this many times the step size of the latest.
 BOLDNESS = 1.5
+#: They get this many in a circuit that may have slow valleys.
+VALLEY_BOLDNESS = 2.5
 #: While there is time to settle afterwards, they get this much more, and so cross slow valleys.
 EXPLORATION = 7.0
 #: A step turns a gate by at most this angle, as a root mean square.
@@ -77,7 +79,8 @@ class Secants(NamedTuple):
         if not secants:
             return None
         latest = secants[-1]
-        boldness = BOLDNESS + EXPLORATION * eagerness
+        boldness = VALLEY_BOLDNESS if seen.may_have_valleys else BOLDNESS
+        boldness += EXPLORATION * eagerness
         stepsize = boldness * latest.curvature / (latest.change**2 @ (1 / stiffness))
         step = _two_loops(secants, seen.gradient, max(largest, stepsize) / stiffness)
         radius = gain * max(LEAST_RADIUS, RADIUS * math.sqrt(seen.gates.sum()))

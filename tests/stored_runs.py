@@ -67,11 +67,12 @@ RENAMED = {
     "shot_noise": "of_a_shot",
     "are_coupled": "are_rows_coupled",
     "turnover": "rate",
+    "returned": "x",
 }
 RETIRED = {"velocity", "drift", "drift_noise", "group_variance"}
 #: So are the methods' own estimates of the value, and their ways of pulling back to the start.
 RETIRED |= {"value", "variance", "error", "value_noise", "value_unseen", "signature"}
-RETIRED |= {"mean", "start", "is_warm", "holds_back", "start_value", "start_noise"}
+RETIRED |= {"mean", "start", "is_warm", "holds_back", "start_value", "start_noise", "has_descended"}
 RETIRED_PARTS = {"answer", "start"}
 
 

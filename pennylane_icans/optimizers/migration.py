@@ -8,7 +8,7 @@ from pennylane_icans.methods.descent.observation import WINDOW
 from pennylane_icans.optimizers import codec
 from pennylane_icans.spending.ledger import Bill
 
-VERSION = 4
+VERSION = 5
 Stored = dict[str, Any]
 #: The fields of the gradient method that version 3 has renamed, by their part and former name.
 _RENAMED_IN_3 = {
@@ -40,10 +40,13 @@ def upgraded(stored: Stored, method: Method) -> Stored:
         return stored
     if stored["version"] < 3:
         stored = _to_version_3(stored)
-    stored = {**stored, "before_restart": Bill()._asdict()}
-    if not stored["progress"]:
+    stored = {"before_restart": Bill()._asdict(), **stored}
+    progress = stored["progress"]
+    if not progress:
         return stored
-    return {**stored, "progress": _progress_in_version_4(stored, method)}
+    if stored["version"] < 4:
+        progress = _progress_in_version_4(stored)
+    return {**stored, "progress": _progress_in_version_5(progress, method)}
 
 
 def upgraded_checkpoint(stored: Stored, history: list[Stored]) -> Stored:
@@ -76,7 +79,7 @@ def _earlier_in_version_1(stored: Stored, history: list[Stored]) -> Bill:
     )
 
 
-def _progress_in_version_4(stored: Stored, method: Method) -> Stored:
+def _progress_in_version_4(stored: Stored) -> Stored:
     progress = dict(stored["progress"])
     name = progress.pop("method")
     variances = progress.pop("variances")
@@ -86,7 +89,6 @@ def _progress_in_version_4(stored: Stored, method: Method) -> Stored:
             "noise": {"scatter": [], "freedom": []},
             "audit": {"weighted_errors": variances["scatter"], "weights": variances["freedom"]},
         }
-    memory["features"] = []
     last_step = {
         **progress["last_step"],
         "standard_error": None,
@@ -105,9 +107,13 @@ def _progress_in_version_4(stored: Stored, method: Method) -> Stored:
         state = {"params": progress["x"], "rule": state}
     if name:
         state = {"method": name, "of_method": state, "shots": float(stored["total"]["shots"])}
-    template = codec.encode(method.template(len(progress["x"]), state))
-    state = _fitted(state, template)
     return {**progress, "state": state, "last_step": last_step, "plan_memory": memory}
+
+
+def _progress_in_version_5(progress: Stored, method: Method) -> Stored:
+    template = codec.encode(method.template(len(progress["x"]), progress["state"]))
+    memory = {**progress["plan_memory"], "features": []}
+    return {**progress, "state": _fitted(progress["state"], template), "plan_memory": memory}
 
 
 def _fitted(old: Stored, template: Stored) -> Stored:

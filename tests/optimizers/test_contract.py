@@ -132,13 +132,13 @@ def holds(state, earlier):
 
 
 @every_optimizer
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_state_opens(name, version):
     stored = json.loads((DATA / f"optimizers-v{version}.json").read_text())[name]
     optimizer = type(OPTIMIZERS[name]())()
     optimizer.load_state_dict(stored)
     loaded = optimizer.state_dict()
-    assert holds(loaded, {**stored, "version": 4, "progress": {}})
+    assert holds(loaded, {**stored, "version": 5, "progress": {}})
     assert not lost_in(stored["progress"], loaded["progress"])
     if name == "AutoCANS" and version < 3:
         assert optimizer.method == loaded["progress"]["state"]["method"] == "gradient"
@@ -149,7 +149,7 @@ def test_a_stored_state_opens(name, version):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda state: state.update(version=5), "version 5, which is newer"),
+        (lambda state: state.update(version=6), "version 6, which is newer"),
         (lambda state: state.update(optimizer="CANSOptimizer"), "belongs to CANSOptimizer"),
         (lambda state: state.update(paid={"key": {"012": 1}}), "damaged"),
         (lambda state: state.update(tickets=[{"id": "job-1"}]), "damaged: tickets"),

@@ -78,14 +78,12 @@ class ModelMethod(Method[State]):
         return np.full(size, self._clipped(_unplanned_shots(state)))
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
-        centre = given
         if state.rule.steps:
             pushed_back = np.sign(given - state.params)[state.modelled]
             of_rule = rule.continue_from(state.rule, given[state.modelled])
             state = state._replace(rule=of_rule, pushed_back=pushed_back)
-            centre = state.with_modelled(state.rule.centre)
         look_shots = self._clipped(_unplanned_shots(state))
-        return state, TracePoint(centre, look_shots, needs_gradient=False)
+        return state, TracePoint(given, look_shots, needs_gradient=False)
 
     def ask(self, state: State, view: View) -> tuple[State, ValuesRequest]:
         given = view.given
@@ -109,7 +107,7 @@ class ModelMethod(Method[State]):
         noise = float(np.mean([value.variance + value.bias**2 for value in measured.values]))
         noise = noise or float(np.mean([value.standard_error**2 for value in measured.values]))
         points = np.asarray(request.points)[:, state.modelled]
-        clip = UserClip(state.rule.returned, state.pushed_back)
+        clip = UserClip(state.rule.centre, state.pushed_back)
         box = clip.added_to(measured.box.of(state.modelled) if measured.box else None)
         update = rule.update(state.rule, points, measured.means, noise, measured.shots, box)
 
@@ -120,7 +118,7 @@ class ModelMethod(Method[State]):
         variance[state.modelled] = update.variance
         at_centre = measured.values[0]
         before = at_centre._replace(value=at_centre.value + state.classical_fall)
-        params = state.with_modelled(clip.tested(update.state.returned, state.rule.lengths))
+        params = state.with_modelled(clip.tested(update.state.centre, state.rule.lengths))
         params = measured.box.clip(params) if measured.box else params
         state = State(params, state.is_separate, update.state)
         return Outcome(

@@ -186,13 +186,22 @@ class Process:
         return float(change @ self._weights), float(variance)
 
     def lowest_near(self, centre: np.ndarray, radius: float, box: Box | None) -> np.ndarray:
-        """Return the point of the lowest mean, within a ball of ``radius`` lengths and a box."""
-        lengths = self.kernel.lengths
-        weights = self._weights / np.sqrt(self._variance)
+        """Return the lowest point within a ball of ``radius`` lengths and a box.
 
-        def mean(move: np.ndarray) -> tuple[float, np.ndarray]:
+        Each counts by its mean plus one standard deviation. The mean alone is often lowest where
+        the model merely guesses.
+        """
+        lengths = self.kernel.lengths
+        amplitude = np.sqrt(self._variance)
+
+        def upper_bound(move: np.ndarray) -> tuple[float, np.ndarray]:
             covariance, slopes = self._covariances(centre + move * lengths)
-            return covariance @ weights, lengths * (weights @ slopes)
+            solved = self._solved(covariance)
+            variance = 2 * self._variance - covariance @ solved  # The offset has half of the prior.
+            deviation = np.sqrt(max(variance, JITTER * self._variance))
+            bound = covariance @ self._weights + deviation
+            gradient = lengths * ((self._weights - solved / deviation) @ slopes)
+            return bound / amplitude, gradient / amplitude
 
         ball = {
             "type": "ineq",
@@ -202,7 +211,10 @@ class Process:
         options = {"maxiter": 100, "ftol": 1e-12}
         origin = np.zeros(len(centre))
         bounds = Bounds(*box.in_units(centre, lengths)) if box else None
-        found = minimize(mean, origin, jac=True, bounds=bounds, constraints=[ball], options=options)
+        found = minimize(
+            upper_bound, origin, jac=True, bounds=bounds, constraints=[ball], options=options
+        )
         move = found.x
         move = move * min(1.0, radius / max(float(np.linalg.norm(move)), 1e-300))
-        return centre + lengths * move if mean(move)[0] <= mean(origin)[0] else centre
+        is_lower = upper_bound(move)[0] <= upper_bound(origin)[0]
+        return centre + lengths * move if is_lower else centre

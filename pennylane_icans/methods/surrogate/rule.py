@@ -1,7 +1,7 @@
 """The model method as a pure rule: where to measure next, and where to move once told.
 
 It measures around a centre, fits a Gaussian process to all that it has measured, and moves the
-centre to the lowest point of that model within a trust region. The next step shows whether the
+centre to where that model is surely lowest within a trust region. The next step shows whether the
 cost fell as the model predicted, and the region shrinks or grows by that.
 """
 
@@ -29,10 +29,6 @@ TRUST = 1.2
 LEAST_NOISE = 0.2
 #: After a move that did not fall short, the trust region is at least so many times as long.
 WIDENING = 1.3
-#: A descent from the start is certain beyond so many standard errors.
-CERTAIN = 4.0
-#: Until then, the part of the move that is taken back is this times its variance over its square.
-SHRINKAGE = 0.5
 
 
 class Promise(NamedTuple):
@@ -51,9 +47,6 @@ class State(NamedTuple):
     """The centre, the measured points and their model. Points stand in a flat array, in turn.
 
     Attributes:
-        start: the parameters that the user last chose
-        has_descended: 1 once the cost is clearly below that at the start
-        returned: the centre, or until then only as much of the way there as is clear
         lengths: those that the gates suggest for each parameter; the kernel's are multiples
         radius: that of the trust region, as a part of the largest
         failures: the moves that clearly fell short of their promise
@@ -65,11 +58,8 @@ class State(NamedTuple):
     """
 
     centre: np.ndarray = np.zeros(0)
-    start: np.ndarray = np.zeros(0)
-    returned: np.ndarray = np.zeros(0)
     lengths: np.ndarray = np.zeros(0)
     kernel: Kernel = Kernel(np.zeros(0))
-    has_descended: int = 0
     radius: float = 1.0
     promise: Promise = Promise()
     failures: int = 0
@@ -111,19 +101,19 @@ class Update(NamedTuple):
 
 def initial_state(start: np.ndarray, lengths: np.ndarray) -> State:
     """Return the state before the first step."""
-    return State(start, start, start, lengths, Kernel(np.zeros(len(start))))
+    return State(start, lengths, Kernel(np.zeros(len(start))))
 
 
 def continue_from(state: State, given: np.ndarray) -> State:
     """Take up parameters that the user changed. All that was measured still holds."""
-    if np.all(np.abs(given - state.returned) < HAIR * state.lengths):
-        return state._replace(returned=given)
-    return state._replace(centre=given, start=given, returned=given, promise=Promise())
+    if np.all(np.abs(given - state.centre) < HAIR * state.lengths):
+        return state._replace(centre=given)
+    return state._replace(centre=given, promise=Promise())
 
 
 def without_points(state: State) -> State:
     """Forget what was measured of a cost that has since changed."""
-    fresh = initial_state(state.returned, state.lengths)
+    fresh = initial_state(state.centre, state.lengths)
     return fresh._replace(kernel=state.kernel, steps=state.steps, shots=state.shots)
 
 
@@ -184,23 +174,10 @@ def _moved(state: State, model: Process, box: Box | None) -> State:
     limits = box.in_units(state.centre, state.lengths) if box else None
     target = model.lowest_near(origin, TRUST * radius, limits)
     promised, _ = model.fall(origin, target)
-
-    start = state.in_model_units(state.start)
-    measured_fall, variance = model.fall(start, origin)
-    has_descended = state.has_descended or measured_fall > CERTAIN * math.sqrt(variance)
-    returned = target
-    if not has_descended:
-        # This is the shrinkage of James and Stein. It keeps noise from spoiling a good start.
-        fall, variance = model.fall(start, target)
-        taken_back = SHRINKAGE * variance / max(max(fall, 0.0) ** 2, SHRINKAGE * variance)
-        returned = start + (1 - taken_back) * (target - start)
-    points = state.centre + np.array([target, returned]) * state.lengths
-    centre, returned = box.clip(points) if box else points
+    centre = state.centre + target * state.lengths
     return state._replace(
-        centre=centre,
-        returned=returned,
+        centre=box.clip(centre) if box else centre,
         kernel=model.kernel,
-        has_descended=int(has_descended),
         radius=radius,
         promise=Promise(state.centre + origin * state.lengths, promised),
         failures=failures,
@@ -214,7 +191,7 @@ def _on_floor(state: State, points: np.ndarray) -> State:
     along the rim of that floor, and lead the run off it.
     """
     middle = points.mean(axis=0)
-    return state._replace(centre=middle, start=middle, returned=middle, promise=Promise())
+    return state._replace(centre=middle, promise=Promise())
 
 
 def _with_points(state: State, points: np.ndarray, values: np.ndarray, noise: float) -> State:

@@ -20,6 +20,10 @@ class Box(NamedTuple):
         is_blocked = np.where(gradient > 0, point <= self.low, point >= self.high)
         return np.where(is_blocked, 0.0, gradient)
 
+    def count_on_bounds(self, point: np.ndarray) -> int:
+        """Count the parameters that lie on a bound, but for rounding."""
+        return int((np.isclose(point, self.low) | np.isclose(point, self.high)).sum())
+
     def of(self, chosen: np.ndarray) -> Box:
         """Return the bounds of the parameters that a mask or some indices choose."""
         return Box(self.low[chosen], self.high[chosen])

@@ -96,10 +96,15 @@ class Ansatz:
 
     def qnode(self, grown: Grown) -> qml.QNode:
         """Return the user's QNode with the grown gates, on the same device and settings."""
-        placed = grown.placed
+        indices = grown.indices.tolist()
 
-        def grown_circuit() -> Any:
-            return self._apply(placed)
+        def grown_circuit(angles: Any = grown.angles) -> Any:
+            if qml.math.shape(angles) != grown.angles.shape:
+                raise ValueError(
+                    f"The angles have the shape {qml.math.shape(angles)}, and the circuit has "
+                    f"{len(indices)} grown gates. Pass one for each, as in result.params, or none."
+                )
+            return self._apply([(index, angles[place]) for place, index in enumerate(indices)])
 
         qnode = copy.copy(self._circuit)
         qnode.func = grown_circuit

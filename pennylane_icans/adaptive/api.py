@@ -40,8 +40,8 @@ def adapt(
     Args:
         circuit: a QNode that needs no argument, and returns one expectation value
         pool: gates of one parameter each, whose values do not matter. A gate may be added again.
-        shot_budget: the most shots that the run may spend, those before a resume included. It
-            is 100,000 unless there is a ``price_budget``.
+        shot_budget: the most shots that the run may spend, those before a resume included. If
+            neither budget is given, they are those of the checkpoint, or else 100,000 shots.
         prices: what the provider bills. When jobs or circuits are dear, rounds are fewer.
         price_budget: the most that the run may cost at those prices
         max_gates: the most gates to add. Without it, the circuit grows while the shots show a gain.

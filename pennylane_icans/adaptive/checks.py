@@ -68,7 +68,9 @@ def _at_zero(gate: Any, index: int, circuit: qml.QNode) -> Operator:
     values = parameters(gate)
     if len(values) != 1 or qml.math.ndim(values[0]):
         count = sum(qml.math.size(value) for value in values)
-        remedy = "Split it into gates of one angle." if count else "Put it into the circuit."
+        remedy = "Split it into gates of one angle."
+        if not count:
+            remedy = "Pass a generator as qml.evolve(it, 0.0), or put a gate into the circuit."
         raise ValueError(f"{name} has {count} parameters, and it must have exactly one. {remedy}")
     if np.iscomplexobj(qml.math.unwrap(values)[0]):
         raise ValueError(f"{name} has a complex parameter. Use qml.evolve(generator, 0.0).")

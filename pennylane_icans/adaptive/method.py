@@ -40,6 +40,7 @@ AFTER_SOME = 1.25
 TRAINING_MULTIPLE = 2.0
 #: Two gates that turn by more than these radians, and share a wire, are added in different rounds.
 LARGE_ANGLE = 0.3
+_ONLY_REPEATS = "each gate of the pool would only repeat one that is there"
 _NEEDED_FOR_TRAINING = "the rest of the budget was needed for training; a larger one may find more"
 
 
@@ -130,7 +131,7 @@ class GrowthMethod(Method[State]):
             return state._replace(why_stopped=why_full), None
         candidates = state.beliefs.contenders(self._is_offered(grown))
         if not len(candidates):
-            return state._replace(why_stopped="no gate of the pool is left to add"), None
+            return state._replace(why_stopped=_ONLY_REPEATS), None
 
         funds = view.funds
         first_shots = max(FIRST_PART * _whole_shots(funds), FEWEST_SHOTS)
@@ -177,8 +178,8 @@ class GrowthMethod(Method[State]):
         if not state.training.was_last:
             hope = (beliefs.gain(sigmas=2.0) * self._is_offered(grown)).max()
             return (
-                "no further gate stands out from the noise of the shots that the budget has for "
-                f"screening; none of those measured gains more than about {hope:.2g}"
+                "no further gate stands out from the shot noise within this budget. Any one would "
+                f"lower the cost by at most about {hope:.2g}, but several together may gain more"
             )
         return _NEEDED_FOR_TRAINING
 

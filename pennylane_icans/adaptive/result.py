@@ -6,7 +6,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pennylane_icans.errors import require
+from pennylane_icans.optimizers.explaining.axes import axes_or_new
 from pennylane_icans.optimizers.explaining.course import Course
 from pennylane_icans.optimizers.result import MinimizeResult, StepRecord
 
@@ -30,7 +30,7 @@ class AdaptResult(MinimizeResult):
 
     Attributes:
         gates: the chosen gates in order, at their final angles. ``params`` holds those angles.
-        circuit: the given QNode with those gates appended
+        circuit: the given QNode with those gates appended. It also takes other angles for them.
         why_stopped: why the circuit grew no further; empty if the run ended while it was growing
     """
 
@@ -61,12 +61,14 @@ class AdaptResult(MinimizeResult):
         Returns:
             The axes of the cost.
         """
-        if ax is None:
-            _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
+        ax = axes_or_new(ax)
         course = self._course()
         ax.set(xlabel="shots spent", ylabel="estimated cost", xscale="log")
         steps = course.shots, course.values, course.standard_errors
         ax.errorbar(*steps, fmt=".", color="grey", alpha=0.4, label="each step of training")
+        screenings = [r.total_shots_used for r in self.history if r.method == "screening"]
+        along_top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": "C2"}
+        ax.plot(screenings, [1] * len(screenings), "v", label="screening of the pool", **along_top)
         if course.end and self.history:
             label = f"result: {course.end}"
             ax.errorbar(course.shots[-1], *course.end, fmt="ko", capsize=4, label=label)

@@ -20,6 +20,10 @@ from pennylane_icans.planning.plan import Plan, PlanMemory
 
 #: Without ``max_gates``, a circuit grows to at most so many.
 MOST_GATES = 128
+_NO_GATE = (
+    "no gate of the pool has a slope at the first state that stands out from the shot noise. Try "
+    "another pool or first state"
+)
 
 
 class GrowingOptimizer(ShotOptimizer):
@@ -115,11 +119,12 @@ class GrowthRun(Run):
         plain = super().result(reason)
         grown = Grown.of(plain.params)
         history = [self._with_gates(record) for record in plain.history]
+        found_nothing = plain.reason == "budget" and not len(grown.indices)
         return AdaptResult(
             **{**_fields_of(plain), "params": grown.angles, "history": history},
             gates=self._ansatz.gates(grown.placed),
             circuit=self._ansatz.qnode(grown),
-            why_stopped=self._state.why_stopped,
+            why_stopped=self._state.why_stopped or (_NO_GATE if found_nothing else ""),
         )
 
     def _with_gates(self, record: StepRecord) -> AdaptRecord:

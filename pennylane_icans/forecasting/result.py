@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.errors import require
-from pennylane_icans.optimizers.quote import Quote
+from pennylane_icans.optimizers.explaining.axes import axes_or_new
+from pennylane_icans.optimizers.quote import Quote, price_in_words
 
 _LINE_WIDTH = 100
 
@@ -80,10 +80,11 @@ class Forecast:
         errors = [run.error for run in runs]
         within = sum(error <= self.error for error in errors)
         lines = [
-            f"To end within {self.error:g} of the minimum, a typical run takes {_in_words(bill)}.",
-            f"Of {len(runs)} rehearsals with shot_budget={self.shots:_}, {within} did. Their "
-            f"errors go from {min(errors):.2g} to {max(errors):.2g}, with a median of "
-            f"{median(errors):.2g}.",
+            f"To end within {self.error:g} of the minimum, a typical run takes {bill}.",
+            f"Of {len(runs)} rehearsals with shot_budget={self.shots:_}, {within} ended so "
+            f"near. Their errors go from {min(errors):.2g} to {max(errors):.2g}, with a median of "
+            f"{median(errors):.2g}. That budget has a margin, since so few runs leave the median "
+            "uncertain.",
         ]
         descent = f"Exact descent from the start ends at {self.minimum:.7g}."
         minima = [run.value - run.error for run in runs]
@@ -100,7 +101,7 @@ class Forecast:
         task = f"Reading the value once to ± {self.error:g}"
         if self.reading is None:
             return f"{task} would need more shots than a job may have."
-        return f"{task} would add {_in_words(self.reading)}."
+        return f"{task} would add {self.reading}."
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the error of each rehearsal against its price, or without prices its shots.
@@ -111,11 +112,11 @@ class Forecast:
         Returns:
             The axes.
         """
-        if ax is None:
-            _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
+        ax = axes_or_new(ax)
         ax.set(
             xlabel="price" if self.price else "shots", ylabel="error", xscale="log", yscale="log"
         )
+        ax.tick_params(axis="x", which="minor", labelrotation=90, labelsize="x-small")
         runs = [run for run in self.rehearsals if run.shots]
         if runs:
             self._draw_runs(runs, ax)
@@ -128,9 +129,8 @@ class Forecast:
     def _draw_runs(self, runs: Sequence[RehearsedRun], ax: Any) -> None:
         budgets = np.array([run.shot_budget for run in runs])
         spent = np.array([run.price if self.price else run.shots for run in runs])
-        errors = np.maximum(
-            [run.error for run in runs], self.error / 1000
-        )  # Zero has no logarithm.
+        least_shown = self.error / 1000  # Zero has no logarithm.
+        errors = np.maximum([run.error for run in runs], least_shown)
         ax.plot(spent, errors, ".", color="grey", alpha=0.7, label="one rehearsal")
         groups = [budgets == budget for budget in np.unique(budgets)]
         typical_spent = [np.median(spent[group]) for group in groups]
@@ -138,21 +138,6 @@ class Forecast:
         ax.plot(typical_spent, typical_errors, color="C0", label="median of each budget")
         label = f"forecast: {self.shots:,} shots"
         if self.price:
-            label += f", at a price of {_price_in_words(self.price)}"
+            label += f", at a price of {price_in_words(self.price)}"
         point = self.price or self.shots, np.median(errors[budgets == self.shots])
         ax.plot(*point, "o", color="black", label=label)
-
-
-def _price_in_words(price: float) -> str:
-    return f"{price:,.0f}" if price >= 100 else f"{price:.3g}"
-
-
-def _in_words(bill: Quote) -> str:
-    def counted(count: int, noun: str) -> str:
-        return f"{count:,} {noun}{'s' * (count != 1)}"
-
-    words = (
-        f"{counted(bill.shots, 'shot')} in {counted(bill.circuits, 'circuit')} and "
-        f"{counted(bill.device_calls, 'job')}"
-    )
-    return words if bill.price is None else f"{words}, at a price of {_price_in_words(bill.price)}"

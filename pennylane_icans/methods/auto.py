@@ -32,7 +32,7 @@ OPENING = 0.1
 #: A shortcut has failed after so many wrong predictions.
 MOST_FAILURES = 3
 _ASKED_FOR = "it was asked for"
-_NO_SHORTCUT = "no shortcut applies to this cost"
+_NO_SHORTCUT = "the methods for QAOA and for molecules do not suit this cost"
 
 
 class Candidate(NamedTuple):

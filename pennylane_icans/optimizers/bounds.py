@@ -53,8 +53,9 @@ def box_for(bounds: list[Side], arguments: Arguments) -> Box:
     if is_outside.any():
         index = int(is_outside.argmax())
         raise ValueError(
-            f"Parameter {index} is {x[index]:g}, which is outside its bounds of {box.low[index]:g} "
-            f"and {box.high[index]:g}. Start inside, for example with np.clip, or widen the bounds."
+            f"Parameter {index} is {x[index]:g}, counting through all the trained arrays from 0. "
+            f"That is outside its bounds of {box.low[index]:g} and {box.high[index]:g}. "
+            "Start inside, for example with np.clip, or widen the bounds."
         )
     return _safe_from_rounding(box, arguments)
 
@@ -83,7 +84,8 @@ def _check_order(box: Box) -> None:
         index = int(is_empty.argmax())
         raise ValueError(
             f"bounds has a low of {box.low[index]:g} above its high of {box.high[index]:g}, so no "
-            "value is allowed. Pass them as (low, high), with all the lows first."
+            "value is allowed. Pass (low, high), with all the lows first. For SciPy's pairs, pass "
+            "tuple(zip(*pairs))."
         )
 
 
@@ -100,10 +102,7 @@ def _flat(side: Side, arguments: Arguments, unbounded: float) -> np.ndarray:
     ):
         try:
             entries = dict(_paired(side, like))
-            arrays = [
-                np.broadcast_to(np.array(entries[index], dtype=float), shape)
-                for index, shape in enumerate(of_arrays)
-            ]
+            arrays = [_filled(entries[index], shape) for index, shape in enumerate(of_arrays)]
         except KeyError, TypeError, ValueError:
             continue
         flat = np.concatenate(arrays, axis=None)
@@ -111,8 +110,21 @@ def _flat(side: Side, arguments: Arguments, unbounded: float) -> np.ndarray:
     raise ValueError(
         f"The {'low' if unbounded < 0 else 'high'} side of bounds does not match the trained "
         f"parameters, whose shapes are {list(shapes)}. Pass a number, None, something shaped like "
-        f"them, or a flat list of {arguments.x.size}."
+        f"them, or a flat list of {arguments.x.size}. For one bound a row, pass a column such as "
+        "[[1], [2]]."
     )
+
+
+def _filled(entry: Side, shape: tuple[int, ...]) -> np.ndarray:
+    """Repeat a number, or an array along its axes of length one.
+
+    Raises:
+        ValueError: if it lacks an axis. A list could then be meant for the rows or the columns.
+    """
+    array = np.array(entry, dtype=float)
+    if array.size > 1 and array.ndim != len(shape):
+        raise ValueError
+    return np.broadcast_to(array, shape)
 
 
 def _paired(side: Side, like: Any) -> list[tuple[int, Side]]:

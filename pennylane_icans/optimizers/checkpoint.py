@@ -24,6 +24,7 @@ from pennylane_icans.optimizers.controls import Controls
 from pennylane_icans.optimizers.migration import VERSION, Stored, upgraded_checkpoint
 from pennylane_icans.optimizers.referee import Check
 from pennylane_icans.optimizers.result import Ending, Limits, StepRecord
+from pennylane_icans.sampling.providers import provider_for
 from pennylane_icans.spending.ledger import Bill, Prices, price_of
 from pennylane_icans.tracing.fingerprint import identify
 from pennylane_icans.tracing.identity import Problem
@@ -65,11 +66,13 @@ class Checkpoint:
 
     Attributes:
         prices: those of the run; before ``open``, those that were saved
+        limits: likewise
     """
 
     def __init__(self, path: str | os.PathLike[str], call: Call) -> None:
         self.path = Path(path).expanduser()
         self.prices: Prices | None = None
+        self.limits = Limits()
         self._history_path = self.path.with_name(self.path.name + ".history")
         self._call = call
         self._problem: Stored = {}
@@ -87,26 +90,30 @@ class Checkpoint:
                     raise self._refusal(error) from error
                 if self._stored.get("prices"):
                     self.prices = Prices(**self._stored["prices"])
+                self.limits = Limits(**self._stored.get("limits", {}))
             self._lock = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._lock.close()
 
-    def open(self, controls: Controls, prices: Prices | None) -> SavedRun:
+    def open(self, controls: Controls, prices: Prices | None, limits: Limits) -> SavedRun:
         """Load the optimizer and return the run so far, or start the files of a new run."""
         if self.prices not in (None, prices):
             raise self._refusal(f"it was made with {self.prices}, not {prices}")
         self._controls = controls
         self.prices = prices
+        self.limits = limits
         if self._stored is not None:
             return self._resume(self._stored)
         arguments = self._call.arguments
         self._earlier = controls.total
+        problem = Problem(*self._call, arguments.x)
         self._problem = {
             "shapes": [list(shape) for shape in arguments.shapes],
             "start": arguments.x.tolist(),
-            "aspects": Problem(*self._call, arguments.x).digests(),
+            "aspects": problem.digests(),
+            "machines": _machines(problem),
         }
         try:
             formats.write_atomically(self._history_path, "")
@@ -134,6 +141,7 @@ class Checkpoint:
             "problem": self._problem,
             "earlier": codec.encode(self._earlier),
             "prices": codec.encode(self.prices),
+            "limits": codec.encode(self.limits),
             "checks": [codec.encode(check) for check in checks],
             "reserve": reserve,
             "ending": codec.encode(ending),
@@ -158,7 +166,7 @@ class Checkpoint:
     def _refusal(self, cause: object) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} cannot be resumed: {cause}. It was left as it is. "
-            "Pass another path to start a new run."
+            "To resume it, repeat the call that made it. For a new run, pass another path."
         )
 
     def _resume(self, stored: Stored) -> SavedRun:
@@ -176,9 +184,18 @@ class Checkpoint:
         if not (np.array_equal(start, arguments.x) or np.array_equal(latest, arguments.x)):
             warn(f"Resuming {self.path}, which began at other parameters than those given.")
 
+        machines = _machines(Problem(*self._call, start))
+        earlier_machines = stored["problem"].get("machines", machines)
+        if machines != earlier_machines:
+            warn(
+                f"Resuming {self.path} on {', '.join(machines)}, though it last ran on "
+                f"{', '.join(earlier_machines)}. Its history and bill will mix the two. To keep "
+                "them apart, pass another path."
+            )
+
         self._controls.load(stored["optimizer"])
         stored = upgraded_checkpoint(stored, lines)
-        self._problem = stored["problem"]
+        self._problem = {**stored["problem"], "machines": machines}
         self._earlier = Bill(**stored["earlier"])
         text = "".join(formats.dumps(line) + "\n" for line in lines)
         formats.write_atomically(self._history_path, text)
@@ -257,6 +274,10 @@ class Checkpoint:
             "price": price_of(spent, self.prices),
         }
         return StepRecord(**fields)
+
+
+def _machines(problem: Problem) -> list[str]:
+    return sorted({provider_for(device).label for device in problem.devices()})
 
 
 def _checksum(value: Any, previous: int = 0) -> int:

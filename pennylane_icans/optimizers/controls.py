@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from pennylane_icans.box import Box
 from pennylane_icans.driver.driver import Call, Driver, Progress
 from pennylane_icans.driver.step import DryStep, Step
 from pennylane_icans.driver.turns import Extras, TakenStep, Turn, next_request, quote_step
@@ -74,6 +75,15 @@ class Controls:
                 "prices in one place, or the same in both."
             )
         return prices or of_optimizer
+
+    def shots_left_after(self, spent: Bill) -> int | None:
+        """Return what its own budget holds once so much is spent; None if it has none."""
+        budget = self.optimizer.shot_budget
+        return None if budget is None else max(0, int(budget) - spent.shots)
+
+    def box(self, call: Call) -> Box | None:
+        """Return the bounds that it keeps the parameters of a call in."""
+        return self.optimizer._with_own_terms(call, Conditions()).box
 
     def load(self, state: dict[str, Any]) -> None:
         """Load a stored state, but keep the prices that the optimizer has now."""

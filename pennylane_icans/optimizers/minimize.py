@@ -47,8 +47,8 @@ def minimize(
     Args:
         cost: a QNode, or a function in autograd, JAX or Torch that calls QNodes
         *args: its arguments, as for ``step``
-        shot_budget: the most shots that the run may spend, those before a resume included. It
-            is 100,000 unless there is a ``price_budget``.
+        shot_budget: the most shots that the run may spend, those before a resume included. If
+            neither budget is given, they are those of the checkpoint, or else 100,000 shots.
         optimizer: one of this package's; by default an :class:`AutoCANSOptimizer`
         kwargs: the keyword arguments of ``cost``
         callback: gets the :class:`StepRecord` of each step, and stops the run by returning True
@@ -107,11 +107,9 @@ class RunOptions(NamedTuple):
 def checked_limits(
     shot_budget: int | None, price_budget: float | None, precision: float | None = None
 ) -> Limits:
-    """Return the limits of a run, with the default budget if none is given."""
-    if shot_budget is not None or price_budget is None:
-        shot_budget = whole_number(
-            "shot_budget", _DEFAULT_SHOTS if shot_budget is None else shot_budget, 0
-        )
+    """Return the limits of a run, as the user gave them."""
+    if shot_budget is not None:
+        shot_budget = whole_number("shot_budget", shot_budget, 0)
     if price_budget is not None:
         price_budget = number_between("price_budget", price_budget, 0, low_allowed=True)
     if precision is not None:
@@ -132,6 +130,9 @@ def carry_out(
         if checkpoint is not None:
             saved = stack.enter_context(Checkpoint(checkpoint, call))
         prices = controls.prices_of_run(prices or (saved.prices if saved else None))
+        if saved:
+            limits = limits.with_budgets_of(saved.limits)
+        limits = limits.with_budgets_of(Limits(_DEFAULT_SHOTS))
         check_price_budget(limits.price_budget, prices, limits.shot_budget)
         run = run_class(call, controls, limits, prices, saved)
         status = Status(progress)

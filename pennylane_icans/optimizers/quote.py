@@ -29,6 +29,24 @@ class Quote:
     device_calls: int
     price: float | None
 
+    def __str__(self) -> str:
+        words = (
+            f"{_counted(self.shots, 'shot')} in {_counted(self.circuits, 'circuit')} and "
+            f"{_counted(self.device_calls, 'job')}"
+        )
+        if self.price is None:
+            return words
+        return f"{words}, at a price of {price_in_words(self.price)}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def price_in_words(price: float) -> str:
+    """Round a price to three digits, or to a whole number if it has more."""
+    return f"{price:,.0f}" if price >= 100 else f"{price:.3g}"
+
 
 def quote(
     cost: Callable[..., Any],

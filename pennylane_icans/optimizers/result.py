@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pennylane_icans.errors import require
+from pennylane_icans.optimizers.explaining.axes import axes_or_new
 from pennylane_icans.optimizers.explaining.course import Course, Reading, Stage
 from pennylane_icans.optimizers.explaining.plot import plot
 from pennylane_icans.optimizers.explaining.summary import summary
@@ -63,6 +63,18 @@ class Limits(NamedTuple):
     shot_budget: int | None = None
     price_budget: float | None = None
     precision: float | None = None
+
+    def with_budgets_of(self, other: Limits) -> Limits:
+        """Return them with another's budgets, unless they have one already."""
+        if self.shot_budget is None and self.price_budget is None:
+            return other._replace(precision=self.precision)
+        return self
+
+    def within(self, shots: int | None) -> Limits:
+        """Return them with a budget of at most so many shots."""
+        if shots is None or (self.shot_budget is not None and self.shot_budget <= shots):
+            return self
+        return self._replace(shot_budget=shots)
 
 
 class Ending(NamedTuple):
@@ -125,6 +137,7 @@ class MinimizeResult:
     plan: str | None = None
     _start: Reading | None = field(default=None, repr=False)
     _returned_step: int | None = field(default=None, repr=False)
+    _on_bounds: int = field(default=0, repr=False)
 
     def summary(self) -> str:
         """Say in a few lines what the run found, what it spent, and whether it was still falling.
@@ -137,7 +150,9 @@ class MinimizeResult:
             bill = bill.plus(record.bill)
         bill = bill._replace(shots=self.shots_used)
         returned_step = len(self.history) if self._returned_step is None else self._returned_step
-        return summary(self._course(), self.reason, bill, self.price, returned_step)
+        return summary(
+            self._course(), self.reason, bill, self.price, returned_step, self._on_bounds
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the run against its shots. No circuit runs.
@@ -152,8 +167,7 @@ class MinimizeResult:
         Returns:
             The axes.
         """
-        if ax is None:
-            _, ax = require("matplotlib.pyplot", "bench", "Plotting").subplots(layout="constrained")
+        ax = axes_or_new(ax)
         plot(self._course(), ax)
         return ax
 

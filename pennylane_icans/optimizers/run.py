@@ -51,7 +51,6 @@ class Run:
     ) -> None:
         self._call = call
         self._controls = controls
-        self._limits = limits
         self._prices = prices
         self._checkpoint = checkpoint
         self.history: list[StepRecord] = []
@@ -62,14 +61,18 @@ class Run:
         self._reserve = END_SHARE if controls.is_refereed else 0.0
         earlier = controls.total
         if checkpoint:
-            saved = checkpoint.open(controls, prices)
+            saved = checkpoint.open(controls, prices, limits)
             self.history = saved.history
             self._start = saved.start
             self._referee = Referee(saved.checks)
             self._reserve = self._reserve if saved.reserve is None else saved.reserve
             earlier = saved.earlier
-            if saved.ending and saved.ending.stands_for(limits):
-                self.ending = saved.ending
+            self.ending = saved.ending
+        # The referee needs its share of whichever budget runs out first.
+        limits = limits.within(controls.shots_left_after(earlier))
+        self._limits = limits
+        if self.ending and not self.ending.stands_for(limits):
+            self.ending = None
         self.budget = Budget(limits.shot_budget, limits.price_budget, prices or Prices(), earlier)
 
         #: The optimizer's progress as of the last record of the history, and what those cost.
@@ -245,8 +248,10 @@ class Run:
         latest = self.history[-1] if self.history else None
         start = next((check.value for check in self._referee.checks if not check.step), None)
         progress = self._controls.progress
+        returned = self.point(ending.returned_step)
+        box = self._controls.box(self._call)
         return MinimizeResult(
-            params=self._call.arguments.output(self.point(ending.returned_step)),
+            params=self._call.arguments.output(returned),
             shots_used=self.spent.shots,
             reason=ending.reason,
             history=self._billed_history(),
@@ -257,6 +262,7 @@ class Run:
             plan=latest.plan if latest else None,
             _start=Reading(start.value, start.standard_error) if start else None,
             _returned_step=ending.returned_step,
+            _on_bounds=box.count_on_bounds(returned) if box else 0,
         )
 
     def _billed_history(self) -> list[StepRecord]:

@@ -74,6 +74,14 @@ def test_the_result_is_a_circuit_with_a_true_value(h3):
     assert abs(icans.estimate_value(h3.circuit, shots=10**6, seed=0).value - exact) < 0.005
 
 
+def test_the_grown_circuit_takes_other_angles(h3):
+    assert h3.circuit(h3.params) == h3.circuit()
+    trained = icans.minimize(h3.circuit, 0 * h3.params, shot_budget=20_000, seed=0)
+    assert h3.circuit(trained.params) == pytest.approx(h3.circuit(), abs=2e-3)
+    with pytest.raises(ValueError, match="one for each"):
+        h3.circuit(np.zeros(99))
+
+
 def test_the_history_holds_every_shot_and_one_job_a_step(h3):
     assert sum(record.shots_used for record in h3.history) == h3.shots_used
     assert {record.device_calls for record in h3.history[:-1]} == {1}
@@ -139,6 +147,7 @@ def test_a_start_that_no_gate_improves_is_left_alone(pool):
     result = icans.adapt(bottom, pool, shot_budget=10_000)
     assert (result.gates, result.value) == ([], -1.0)
     assert result.circuit() == -1.0
+    assert "no gate of the pool has a slope" in result.why_stopped
 
 
 class Recording(DefaultQubit):
@@ -295,6 +304,7 @@ ROTATION = [qml.RY(0.0, 0)]
 REFUSED = {
     "empty": (spins(), [], "pool is empty"),
     "no parameter": (spins(), [*ROTATION, qml.CNOT([0, 1])], r"pool\[1\] = CNOT.* has 0 param"),
+    "a generator": (spins(), [qml.Y(0) @ qml.Z(1)], "qml.evolve"),
     "several": (spins(), [qml.Rot(0, 0, 0, 0)], "has 3 parameters"),
     "an array": (spins(), [qml.RY(np.zeros(2), 0)], "has 2 parameters"),
     "complex": (spins(), [qml.exp(qml.Y(0), 0.1j)], "qml.evolve"),

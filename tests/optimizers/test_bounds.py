@@ -175,3 +175,15 @@ def test_a_loop_that_clips_between_steps_finds_the_minimum_of_its_box(method):
             while True:
                 x = np.clip(optimizer.step(cost, x), 0, 0.35)
         assert cost(x) < lowest + 0.02
+
+
+def test_a_list_that_could_mean_rows_or_columns_is_refused():
+    def cost(table):
+        return separable([*table[0], table[1, 0]])
+
+    start = np.full((2, 2), 0.3)
+    with pytest.raises(ValueError, match="pass a column"):
+        icans.minimize(cost, start, bounds=(0, [0.5, 0.4]))
+    result = icans.minimize(cost, start, bounds=(0, [[0.5], [0.4]]), shot_budget=5000, seed=0)
+    assert np.all(result.params <= [[0.5], [0.4]])
+    assert "on a bound" in result.summary()

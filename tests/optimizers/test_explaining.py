@@ -98,3 +98,9 @@ def test_the_gradient_is_drawn_if_it_alone_shows_progress(fall, shrinking, axes)
     figure = Figure()
     plot(course, figure.subplots())
     assert len(figure.axes) == axes
+
+
+def test_a_file_name_in_place_of_axes_is_told_how_to_save():
+    result = icans.minimize(vqe(), START, shot_budget=500, seed=0)
+    with pytest.raises(TypeError, match="savefig"):
+        result.plot("run.png")

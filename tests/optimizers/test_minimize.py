@@ -186,7 +186,7 @@ def edit(old, new, suffix=""):
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
-        (edit('"version":4', '"version":7'), {}, "version 7, which is newer"),
+        (edit('"version":5', '"version":7'), {}, "version 7, which is newer"),
         (edit('"k":5', '"k":6'), {}, "damaged"),
         (edit('"step":2', '"step":9', ".history"), {}, "history .* is damaged"),
         (lambda path: path.write_text(path.read_text()[:200]), {}, "damaged"),
@@ -271,7 +271,7 @@ def test_the_checkpoint_of_version_3_opens_and_uses_what_was_paid_for(tmp_path):
 
 
 @pytest.mark.parametrize("name", stored_runs.PROBLEMS)
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_run_of_each_method_opens_whole_and_goes_on(tmp_path, name, version):
     for path in (TESTS / "data").glob(f"checkpoint-v{version}-{name}.json*"):
         shutil.copy(path, tmp_path)
@@ -341,3 +341,19 @@ def test_a_failure_in_mid_run_carries_the_result_so_far(culprit, tmp_path, monke
     assert (result.reason, len(result.history), result.shots_used) == ("error", 3, device.bill)
     np.testing.assert_array_equal(result.params, result.history[-1].params)
     assert minimize(tmp_path / "c", 500, cost=vqe(Machine())).shots_used > 460
+
+
+def test_a_resume_that_names_no_budget_keeps_that_of_the_checkpoint(tmp_path):
+    prices = icans.Prices(shot=3.5e-4, job=2.0)
+    path = tmp_path / "run"
+    icans.minimize(vqe(), START, prices=prices, price_budget=15, checkpoint=path, callback=bool)
+    result = icans.minimize(vqe(), START, checkpoint=path)
+    assert result.reason == "budget"
+    assert 12 < result.price <= 15
+
+
+def test_a_resume_on_another_device_is_pointed_out(tmp_path):
+    path = tmp_path / "run"
+    minimize(path, cost=vqe("default.qubit"), callback=bool)
+    with pytest.warns(UserWarning, match="on default.mixed.* last ran on default.qubit"):
+        minimize(path, cost=vqe("default.mixed"), callback=bool)

@@ -55,3 +55,11 @@ def test_a_job_that_was_paid_for_is_not_sent_again():
     optimizer.step(vqe(machine), START)
     whole_step = icans.quote(vqe(Machine()), START, optimizer=icans.ICANSOptimizer()).shots
     assert optimizer.total_shots_used == machine.bill == whole_step
+
+
+def test_the_value_gets_its_share_of_the_budget_that_runs_out_first():
+    optimizer = icans.AutoCANSOptimizer(shot_budget=9000, seed=0)
+    of_optimizer = icans.minimize(vqe(), START, optimizer=optimizer)
+    of_run = icans.minimize(vqe(), START, shot_budget=9000, seed=0)
+    assert of_optimizer.shots_used <= 9000
+    assert of_optimizer.standard_error == pytest.approx(of_run.standard_error, rel=0.3)

@@ -23,9 +23,7 @@ def plot(course: Course, ax: Any) -> None:
     else:
         places = course.shots
         ax.set(xlabel="shots spent", xscale="log")
-    result = (
-        f"result: {course.end.value:.5g} ± {course.end.standard_error:.2g}" if course.end else ""
-    )
+    result = f"result: {course.end}" if course.end else ""
     if not course.has_values:
         ax.plot(places, course.gradient_norms, ".-", linewidth=0.8)
         ax.set(ylabel="norm of the estimated gradient", yscale="log", title=result)

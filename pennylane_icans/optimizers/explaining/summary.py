@@ -13,13 +13,22 @@ _ENDINGS = {
     "no shots": "It stopped because its steps had nothing to measure.",
     "error": "An error ended it.",
 }
+_READ_AGAIN = "A cost is harder to read than to lower. icans.estimate_value reads it better."
 
 
 def summary(
-    course: Course, reason: str, bill: Bill, price: float | None, returned_step: int
+    course: Course,
+    reason: str,
+    bill: Bill,
+    price: float | None,
+    returned_step: int,
+    on_bounds: int = 0,
 ) -> str:
     """Return a few lines on what a run found and spent."""
     lines = [*_values(course), _bill(len(course.shots), bill, price), _ENDINGS[reason]]
+    if on_bounds:
+        subject = "One parameter lies" if on_bounds == 1 else f"{on_bounds} parameters lie"
+        lines.append(f"{subject} on a bound, so wider bounds may give a lower cost.")
     lines += map(_stage, course.stages)
     if returned_step < len(course.shots):
         earlier = f"step {returned_step}" if returned_step else "the start"
@@ -37,11 +46,12 @@ def _values(course: Course) -> list[str]:
     if course.end is None:
         return ["The cost at the result was not measured. icans.estimate_value can do that."]
     lines = [f"The cost at the result is {course.end}."]
-    if course.start:
-        fall = course.start.minus(course.end)
-        remark = "" if _is_clear(fall) else ", which these shots cannot tell from none"
-        lines.append(f"The fall from the start is {fall}{remark}.")
-    return lines
+    if course.start is None:
+        return [*lines, "The start was not measured, so the fall is not known.", _READ_AGAIN]
+    fall = course.start.minus(course.end)
+    if _is_clear(fall):
+        return [*lines, f"The fall from the start is {fall}."]
+    return [*lines, f"The fall from the start is {fall}, which is within the noise.", _READ_AGAIN]
 
 
 def _bill(steps: int, bill: Bill, price: float | None) -> str:
@@ -67,4 +77,7 @@ def _outlook(course: Course) -> list[str]:
             f"The cost was still falling, by {fall} over the last quarter of the shots.",
             "A larger budget should end lower.",
         ]
-    return [f"No fall shows in the last quarter of the shots: it measured {fall}."]
+    return [
+        f"Over the last quarter of the shots the cost fell by {fall}, which is within the noise.",
+        "That does not prove a minimum.",
+    ]

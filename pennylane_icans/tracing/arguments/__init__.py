@@ -47,7 +47,8 @@ class Arguments:
         if trains and not size:
             raise ValueError(
                 f"Nothing is trainable among the arguments ({_describe_types(args)}). Pass one "
-                "NumPy array, JAX arrays of floats, or mark those to train with requires_grad=True."
+                "NumPy array, JAX arrays of floats, or mark those to train with "
+                "requires_grad=True. To grow a circuit from a pool of gates, use icans.adapt."
             )
         check_limit(size, MAX_PARAMETERS, "trainable parameters", "Freeze some of them.")
         x = np.concatenate(arrays, axis=None) if arrays else np.zeros(0)

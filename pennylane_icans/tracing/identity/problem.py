@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pennylane.devices import Device
 
 from pennylane_icans.circuits.layout import Trace
 from pennylane_icans.tracing.arguments import Arguments
@@ -27,7 +28,7 @@ from pennylane_icans.tracing.identity.digests import (
 )
 from pennylane_icans.tracing.readings import Estimates, NeedsValue
 from pennylane_icans.tracing.recording import Look, Recorded
-from pennylane_icans.tracing.sampled import made_up_answers
+from pennylane_icans.tracing.sampled import first_call, made_up_answers
 from pennylane_icans.tracing.trace import TracedOnce, trace
 from pennylane_icans.tracing.undifferentiated import Kind, kind_of, placed_at, trace_at
 
@@ -97,6 +98,19 @@ class Problem:
             return False  # The repeats of a cost on samples show all that is random in it.
         first = self._digests_up_to_first_look()
         return any(self._digests_up_to_first_look() != first for _ in range(_REPEATS - 1))
+
+    def devices(self) -> list[Device]:
+        """Return those of the circuits that the cost asks for before it has any measured number."""
+        with contextlib.redirect_stdout(io.StringIO()):
+            if self.kind is Kind.SAMPLED:
+                with placed_at(self._cost, self._arguments, self._start) as args:
+                    traces = first_call(self._cost, args, self._kwargs).traces
+                return [block.device for traced in traces for block in traced.layout.blocks]
+            try:
+                return [block.device for block in self._trace(self._start).layout.blocks]
+            except NeedsValue as stopped:
+                (recorded,) = stopped.args
+                return [block.device for block, _ in recorded]
 
     def _at_all_probes(self) -> dict[str, list[str]]:
         """Call the cost once at each probe, and list the digests by aspect."""

@@ -6,12 +6,9 @@ from pennylane_icans.benchmarks.laws import runs, verdicts
 from pennylane_icans.benchmarks.laws.rows import ADAM
 from pennylane_icans.benchmarks.laws.sweep import complete
 
-#: Each point of the model needs a whole set of samples, so 3e4 shots buy it only a dozen steps.
-BEHIND_SPSA = pytest.mark.xfail(strict=True, reason="CVaR at depth 3 breaks the law of the floor")
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [*range(0, 80, 10), pytest.param(80, marks=BEHIND_SPSA)])
+@pytest.mark.parametrize("number", range(0, 90, 10))
 def test_the_default_keeps_the_laws(number):
     assert_laws_are_kept(
         complete(number, "default", [runs.SMALL, runs.LARGE, runs.PLAIN], known=[])

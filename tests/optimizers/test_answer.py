@@ -25,7 +25,11 @@ def test_the_value_of_a_result_has_an_honest_error_bar(task):
         scores.append((result.value - cost(result.params)) / result.standard_error)
     assert np.mean(np.abs(scores) < 2) >= 0.9
     assert np.std(scores) > 0.5
-    assert f"{result.value:.5g}" in result.plot().get_legend().get_texts()[-1].get_text()
+    label = result.plot().get_legend().get_texts()[-1].get_text()
+    shown = [float(number) for number in label.removeprefix("result: ").split(" ± ")]
+    assert shown == pytest.approx(
+        [result.value, result.standard_error], abs=result.standard_error / 20
+    )
 
 
 def test_a_rule_that_measures_no_value_reports_none():

@@ -102,6 +102,9 @@ class AutoMethod(Method[State]):
     def next_shots(self, state: State, size: int) -> np.ndarray:
         return self._method(state.method).next_shots(state.of_method, size)
 
+    def implied_falls(self, state: State, start: np.ndarray) -> np.ndarray:
+        return self._method(state.method).implied_falls(state.of_method, start)
+
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         at_given = TracePoint(given, LEAST_UNSHIFTED, needs_gradient=False)
         if state.method == "auto":

@@ -189,6 +189,10 @@ class Method[State]:
         """Return how many of its predictions have proved wrong, if it is a shortcut."""
         return 0
 
+    def implied_falls(self, state: State, start: np.ndarray) -> np.ndarray:
+        """Return rows of shots, and of the fall from ``start`` that its gradients imply by then."""
+        return np.zeros((0, 2))
+
     def taking_over(self, origin: np.ndarray, point: np.ndarray, shots: float) -> State:
         """Return its state at ``point``, to which so many shots a circuit led from ``origin``."""
         return self.initial_state(point.size)

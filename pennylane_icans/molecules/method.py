@@ -14,6 +14,7 @@ from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Repo
 from pennylane_icans.methods.classical import classical_minimum
 from pennylane_icans.methods.descent.shots import LEAST_UNSHIFTED
 from pennylane_icans.molecules import newton
+from pennylane_icans.molecules.falls import implied_falls
 from pennylane_icans.molecules.focused import FocusedPlan, GradientSize, TermChoice
 from pennylane_icans.molecules.point import why_not_focus
 from pennylane_icans.planning.requests import Draw, GradientRequest
@@ -40,11 +41,13 @@ class State(NamedTuple):
     Attributes:
         shots: those of each parameter in the latest step
         total_shots: those of all steps
+        frequency: each parameter's highest, which turns its moves into radians; empty if unknown
     """
 
     rule: newton.State
     shots: np.ndarray
     total_shots: float = 0.0
+    frequency: np.ndarray = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,11 @@ class NewtonMethod(Method[State]):
 
     def failures(self, state: State) -> int:
         return state.rule.failures
+
+    def implied_falls(self, state: State, start: np.ndarray) -> np.ndarray:
+        if not state.frequency.size:
+            return super().implied_falls(state, start)
+        return implied_falls(state.rule.history, start, state.frequency)
 
     def prepare(self, state: State, given: np.ndarray) -> tuple[State, TracePoint]:
         return state, TracePoint(given, LEAST_UNSHIFTED)
@@ -175,7 +183,7 @@ class NewtonMethod(Method[State]):
         iterate = np.where(
             measured.structure.term_only_parameters, state.rule.iterate, rule.iterate
         )
-        state = State(rule._replace(iterate=iterate), shots, state.total_shots + spent)
+        state = State(rule._replace(iterate=iterate), shots, state.total_shots + spent, frequency)
         return Outcome(iterate, state, Report.of(measured))
 
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import numpy as np
+
 from pennylane_icans.box import Box
 from pennylane_icans.driver.driver import Call, Driver, Progress
 from pennylane_icans.driver.step import DryStep, Step
@@ -84,6 +86,12 @@ class Controls:
     def box(self, call: Call) -> Box | None:
         """Return the bounds that it keeps the parameters of a call in."""
         return self.optimizer._with_own_terms(call, Conditions()).box
+
+    def implied_falls(self, start: np.ndarray) -> np.ndarray:
+        """Return rows of shots, and of the fall from ``start`` that its gradients imply by then."""
+        if self.progress is None:
+            return np.zeros((0, 2))
+        return self.optimizer._method().implied_falls(self.progress.state, start)
 
     def load(self, state: dict[str, Any]) -> None:
         """Load a stored state, but keep the prices that the optimizer has now."""

@@ -138,6 +138,7 @@ class MinimizeResult:
     _start: Reading | None = field(default=None, repr=False)
     _returned_step: int | None = field(default=None, repr=False)
     _on_bounds: int = field(default=0, repr=False)
+    _implied_falls: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)), repr=False)
 
     def summary(self) -> str:
         """Say in a few lines what the run found, what it spent, and whether it was still falling.
@@ -191,4 +192,5 @@ class MinimizeResult:
             stages=stages,
             start=self._start,
             end=end,
+            implied_falls=self._implied_falls,
         )

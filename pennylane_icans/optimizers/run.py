@@ -263,6 +263,7 @@ class Run:
             _start=Reading(start.value, start.standard_error) if start else None,
             _returned_step=ending.returned_step,
             _on_bounds=box.count_on_bounds(returned) if box else 0,
+            _implied_falls=self._controls.implied_falls(self._start),
         )
 
     def _billed_history(self) -> list[StepRecord]:

@@ -1,5 +1,7 @@
 """Costs as chemists write them, on the focused plan. Errors are exact, in mHa."""
 
+import re
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -10,7 +12,9 @@ from pennylane_icans.benchmarks.chemistry.systems import error_of, system
 from pennylane_icans.benchmarks.tasks.exact import exact_value
 from pennylane_icans.driver.requests import measure
 from pennylane_icans.driver.step import Step
+from pennylane_icans.molecules.falls import implied_falls
 from pennylane_icans.molecules.focused import FocusedPlan, GradientSize
+from pennylane_icans.molecules.newton import Measurement
 from pennylane_icans.sampling.sampler import Sampler
 from pennylane_icans.tracing.arguments import Arguments
 from pennylane_icans.tracing.trace import TracedOnce
@@ -182,6 +186,26 @@ def test_a_small_budget_does_not_spoil_a_good_start(h4, start):
     angles = getattr(h4.exact, start)()
     errors = h4.errors(TracedOnce(h4.energy, angles), angles, 10_000, seeds=12)
     assert errors.mean() < h4.error(angles) + 2 * errors.std() / np.sqrt(len(errors) - 1)
+
+
+def test_the_gradients_show_a_fall_that_the_values_are_too_noisy_for(h4):
+    result = icans.minimize(h4.energy, h4.zeros, shot_budget=300_000, seed=0)
+    fall = (h4.error(h4.zeros) - h4.error(result.params)) / 1e3
+    implied = float(re.search(r"imply a fall of about ([\d.]*\d)", result.summary())[1])
+    assert implied == pytest.approx(fall, abs=0.015)  # three standard errors
+    (line,) = (line for line in result.plot().lines if "gradients imply" in line.get_label())
+    first, *_, last = line.get_ydata()
+    assert (first - last, last) == pytest.approx((implied, result.value), abs=1e-3)
+
+
+def test_no_fall_is_implied_over_a_long_move_or_from_another_start():
+    def falls(length, start):
+        points = np.array([0.0, length])
+        history = Measurement(points, points - length, np.full(2, 1e-6), np.ones(2), np.ones(2))
+        return implied_falls(history, np.array([start]), frequency=np.ones(1)).tolist()
+
+    assert falls(0.5, start=0.0) == [[1, 0], [2, 0.125]]
+    assert falls(2.0, start=0.0) == falls(0.5, start=0.1) == []
 
 
 def test_the_angles_that_cost_no_shot_have_their_known_errors(h4):

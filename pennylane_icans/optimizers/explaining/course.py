@@ -61,6 +61,7 @@ class Course(NamedTuple):
         values: the cost that it measured before its move
         start: the cost at the start
         end: the cost at the result
+        implied_falls: rows of shots, and of the fall that the gradients imply by then; often none
     """
 
     shots: np.ndarray
@@ -70,6 +71,7 @@ class Course(NamedTuple):
     stages: Sequence[Stage]
     start: Reading | None
     end: Reading | None
+    implied_falls: np.ndarray = np.zeros((0, 2))
 
     @property
     def has_values(self) -> bool:

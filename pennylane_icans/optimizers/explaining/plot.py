@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pennylane_icans.optimizers.explaining.course import Course
+from pennylane_icans.optimizers.explaining.course import Course, Reading
 
 #: The axis counts steps, if checks and tests would take more than this part of an axis of shots.
 _MOST_FOR_CHECKS = 0.3
@@ -32,16 +32,22 @@ def plot(course: Course, ax: Any) -> None:
     ax.set(ylabel="estimated cost")
     means, errors = course.running_estimates().T
     _draw_steps(course, places, ax)
-    _draw_running_estimate(course, places, means, errors, ax)
+    takes_implied_cost = len(course.implied_falls) and _is_fall_drowned(course, errors)
+    if takes_implied_cost and course.end:
+        _draw_implied_cost(course, course.end, places, ax)
+    else:
+        _draw_running_estimate(course, places, means, errors, ax)
     if course.start:
         value, error = course.start
-        ax.axhline(value, color="C3", linestyle="--", linewidth=1, label=f"start: {course.start}")
+        reach = 0.1 if takes_implied_cost else 1.0  # So noisy a value is no level to compare with.
+        style = {"color": "C3", "linestyle": "--", "linewidth": 1}
+        ax.axhline(value, xmax=reach, label=f"start: {course.start}", **style)
         ax.errorbar(places[:1], value, error, color="C3", capsize=4, linewidth=1)
     for stage in course.stages[1:]:
         label = f"hand-over to the {stage.method} method, {stage.plan} plan"
         ax.axvline(places[stage.first_step - 1], color="C2", linestyle=":", label=label)
     handles, labels = ax.get_legend_handles_labels()
-    if _only_the_gradient_shows_progress(course, errors):
+    if not takes_implied_cost and _only_the_gradient_shows_progress(course, errors):
         handles.append(_draw_gradient(course, places, ax))
         labels.append("norm of the gradient (right axis)")
     if course.end and len(places):
@@ -101,6 +107,24 @@ def _draw_running_estimate(
         ax.set_ylim(np.nanmin(shown) - 0.3 * span, np.nanmax(shown) + 0.6 * span)
 
 
+def _draw_implied_cost(course: Course, end: Reading, places: np.ndarray, ax: Any) -> None:
+    """Draw the fall that the gradients imply, so that it ends at the result's value."""
+    shots, falls = course.implied_falls.T
+    costs = end.value + falls[-1] - falls
+    label = "cost that the gradients imply, back from the result"
+    of_gradients = np.interp(shots, np.cumsum(course.own_shots), places)
+    ax.plot(of_gradients, costs, color="C0", linewidth=2, label=label)
+    margin = max(falls[-1], 2 * end.standard_error)
+    ax.set_ylim(costs.min() - 0.6 * margin, costs.max() + margin)
+
+
+def _is_fall_drowned(course: Course, errors: np.ndarray) -> bool:
+    """Tell whether the values are too noisy to show the fall."""
+    if course.start is None:
+        return True
+    return bool(_fall(course) < _CLEAR * np.hypot(course.start.standard_error, errors[-1]))
+
+
 def _only_the_gradient_shows_progress(course: Course, errors: np.ndarray) -> bool:
     """On a molecule, the energy is far noisier than its gradient, and than the whole fall."""
     norms = course.gradient_norms
@@ -108,8 +132,7 @@ def _only_the_gradient_shows_progress(course: Course, errors: np.ndarray) -> boo
     if not (third and course.start):
         return False
     has_shrunk = np.median(norms[-third:]) < _SHRUNK * np.median(norms[:third])
-    noise = np.hypot(course.start.standard_error, errors[-1])
-    return bool(has_shrunk and _fall(course) < _CLEAR * noise)
+    return bool(has_shrunk and _is_fall_drowned(course, errors))
 
 
 def _draw_gradient(course: Course, places: np.ndarray, ax: Any) -> Any:

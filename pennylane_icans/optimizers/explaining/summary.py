@@ -47,11 +47,19 @@ def _values(course: Course) -> list[str]:
         return ["The cost at the result was not measured. icans.estimate_value can do that."]
     lines = [f"The cost at the result is {course.end}."]
     if course.start is None:
-        return [*lines, "The start was not measured, so the fall is not known.", _READ_AGAIN]
+        return [*lines, "The start was not measured.", *_without_a_clear_fall(course)]
     fall = course.start.minus(course.end)
     if _is_clear(fall):
         return [*lines, f"The fall from the start is {fall}."]
-    return [*lines, f"The fall from the start is {fall}, which is within the noise.", _READ_AGAIN]
+    lines.append(f"The fall from the start is {fall}, which is within the noise.")
+    return [*lines, *_without_a_clear_fall(course)]
+
+
+def _without_a_clear_fall(course: Course) -> list[str]:
+    if not len(course.implied_falls):
+        return [_READ_AGAIN]
+    _, fall = course.implied_falls[-1]
+    return [f"The gradients are less noisy, and imply a fall of about {fall:.2g}.", _READ_AGAIN]
 
 
 def _bill(steps: int, bill: Bill, price: float | None) -> str:

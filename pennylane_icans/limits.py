@@ -9,6 +9,8 @@ MAX_DENSITY_MATRIX_QUBITS = 14
 MAX_PROBS_WIRES = 22
 #: Up to so many parameters in classical terms have their curvatures worked out one by one.
 FEW_TERMS = 4
+#: The shots a circuit of a first look at a point, which finds its noise and its curvature.
+PILOT_SHOTS = 64
 
 
 def check_limit(amount: float, limit: int, what: str, remedy: str) -> None:

@@ -14,12 +14,10 @@ from pennylane_icans.driver.step import Step
 from pennylane_icans.errors import ShotBudgetExhausted
 from pennylane_icans.gradients.pool import Pool
 from pennylane_icans.gradients.value import Value
-from pennylane_icans.limits import MAX_STEP_SHOTS
+from pennylane_icans.limits import MAX_STEP_SHOTS, PILOT_SHOTS
 from pennylane_icans.planning.requests import Selection
 from pennylane_icans.tracing.undifferentiated import Kind
 
-#: The shots a circuit of a first round, which finds out where the noise is.
-PILOT_SHOTS = 64
 #: With a budget for fewer pilots than this, a single round is better.
 _FEWEST_PILOTS = 8
 #: A round aims this far above the shots that seem needed.

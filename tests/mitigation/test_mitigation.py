@@ -217,7 +217,7 @@ def test_the_result_of_minimize_has_a_true_error_bar(choice):
     best = optimize.minimize(ideal, ANGLES)
     # ANGLES is near a hilltop, from which a run may descend to another minimum.
     start, lowest = (ANGLES + best.x) / 2, best.fun
-    for seed in range(max(3, SEEDS // 20)):
+    for seed in range(max(8, SEEDS // 20)):
         optimizer = icans.AutoCANSOptimizer(seed=seed, min_shots=100, **choice, **ON)
         result = icans.minimize(cost, start, shot_budget=40_000, optimizer=optimizer)
         scores.append((result.value - ideal(result.params)) / result.standard_error)

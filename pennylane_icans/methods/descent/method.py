@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pennylane_icans.limits import PILOT_SHOTS
 from pennylane_icans.methods.base import MeasuredGradient, Method, Outcome, Report, TracePoint, View
 from pennylane_icans.methods.descent import chain
 from pennylane_icans.methods.descent.observation import SMALLEST, Observation
@@ -13,9 +14,6 @@ from pennylane_icans.methods.published.rules import MOST_SHOTS
 from pennylane_icans.planning.requests import Draw, GradientRequest
 from pennylane_icans.spending.ledger import Bill
 from pennylane_icans.spending.pacer import FEWEST_STEPS, PROBE_SHOTS, Pace, Tariff, Wish, pace
-
-#: The shots of the unshifted circuits in the first step, which judges the start by its curvature.
-FIRST_UNSHIFTED = 64
 
 
 @dataclass(frozen=True)
@@ -128,4 +126,4 @@ class GradientMethod(Method[chain.State]):
     def _first_unshifted_shots(self, view: View) -> int:
         """Return those that show whether the start lies in a bowl, as far as a budget allows."""
         affordable = view.funds.steps_in_all(Bill(view.structure.value_circuits)) / FEWEST_STEPS
-        return int(min(FIRST_UNSHIFTED, affordable, self.most_shots))
+        return int(min(PILOT_SHOTS, affordable, self.most_shots))

@@ -85,8 +85,8 @@ def with_curvature_of_kinks(seen: Observation) -> Observation:
 
     Shifts show how the measurements curve, but not how the loss does. At the bottom of a hinge or
     an absolute value that is all the curvature there is. A sinusoid curves by as much as it lies
-    below its mean, so the depth below the cost of random outcomes stands in, as
-    large as the noise allows.
+    below its mean, so the depth below the cost of random outcomes stands in, as large as the noise
+    allows.
     """
     is_used = seen.frequency > 0
     if not (seen.may_have_kinks and seen.random_value < math.inf and is_used.any()):
